@@ -1,0 +1,21 @@
+"""The array types that the packages share."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Tensors: TypeAlias = dict[str, Array]
+
+
+def frozen(array: Array) -> Array:
+    """Make an array read-only, so that threads and checkpoints can share it without a copy."""
+    array.flags.writeable = False
+    return array
+
+
+def all_finite(array: Array) -> bool:
+    # A finite sum of squares settles it in one pass, with no temporary array.
+    flat = array.reshape(-1)
+    return bool(np.isfinite(np.vdot(flat, flat)) or np.isfinite(flat).all())

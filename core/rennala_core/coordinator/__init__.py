@@ -1,0 +1,23 @@
+"""The collection loops, as state machines: an event goes in, and commands come out.
+
+The gRPC server drives a coordinator with sockets, and the simulator drives it with a heap. It has
+no timers and sees no tensors. Progress never depends on noticing that a worker has died.
+"""
+
+from collections.abc import Callable
+
+from rennala_core.coordinator.asynchronous import AsyncCoordinator
+from rennala_core.coordinator.base import Coordinator
+from rennala_core.coordinator.rounds import RoundCoordinator
+from rennala_core.methods.base import AsyncMethod, Method
+
+__all__ = ["Coordinator", "coordinator_for"]
+
+
+def coordinator_for(
+    method: Method | AsyncMethod, first_round: int, distance: Callable[[int], float]
+) -> Coordinator:
+    """`distance(k)` is how far the point of round k lies from the current point."""
+    if isinstance(method, Method):
+        return RoundCoordinator(method, first_round)
+    return AsyncCoordinator(method, first_round, distance)

@@ -1,0 +1,76 @@
+"""The loop of the asynchronous methods, in which a round is one step on one gradient."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+from rennala_core.coordinator.base import Coordinator
+from rennala_core.coordinator.commands import Command, Compute, Draws, Job, Keep, Step
+from rennala_core.methods.base import AsyncMethod
+
+
+class AsyncCoordinator(Coordinator):
+    def __init__(
+        self, method: AsyncMethod, first_round: int, distance: Callable[[int], float]
+    ) -> None:
+        super().__init__(first_round)
+        self._method = method
+        self._distance = distance
+        self._jobs: OrderedDict[int, Job] = OrderedDict()  # the oldest point first
+        self._skipped: dict[int, int] = {}  # gradients at the current point not to draw again
+
+    def job_of(self, worker: int) -> Job | None:
+        return self._jobs.get(worker)
+
+    def rounds_in_use(self) -> set[int]:
+        return {self.round, *(job.round for job in self._jobs.values())}
+
+    def waiting_for(self) -> list[int]:
+        return []
+
+    def check(self) -> None:
+        super().check()
+        assert not self.started or self._jobs.keys() == self.present - self.resting
+        rounds = [job.round for job in self._jobs.values()]
+        assert rounds == sorted(rounds)
+        assert not self._overdue()
+
+    def _begin(self) -> list[Command]:
+        return [command for worker in sorted(self.present) for command in self._assign(worker)]
+
+    def _assign(self, worker: int) -> list[Command]:
+        self._withdraw(worker)
+        job = self._jobs[worker] = self._new_job(self._skipped.get(worker, 0), 1)
+        return [Compute(worker, job)]
+
+    def _withdraw(self, worker: int) -> None:
+        self._jobs.pop(worker, None)
+
+    def _accept(self, worker: int, count: int, divisible: bool) -> list[Command]:
+        job = self._jobs[worker]
+        factor = self._method.step_factor(self.round - job.round, lambda: self._distance(job.round))
+        if factor is None:
+            self._skip(worker, 1)
+            return self._assign(worker)
+        step = Step(self.round, (Draws(worker, job.round, job.first, 1),), {worker: 1.0}, factor)
+        self._next_round()
+        self._skipped.clear()
+        commands: list[Command] = [Keep(worker, 1), step, *self._assign(worker), *self.wake()]
+        while self._overdue():
+            commands += self._assign(next(iter(self._jobs)))
+        return commands
+
+    def _overdue(self) -> bool:
+        if not self._method.max_delay or not self._jobs:
+            return False
+        return self.round - next(iter(self._jobs.values())).round >= self._method.max_delay
+
+    def _skip(self, worker: int, count: int) -> None:
+        job = self._jobs[worker]
+        if job.round == self.round:
+            self._skipped[worker] = job.first + count
+
+    def _next_index(self, worker: int) -> int:
+        return self._jobs[worker].first
+
+    def _can_end(self) -> bool:
+        return bool(self._jobs)

@@ -1,0 +1,141 @@
+"""The collection loop of the methods that work in rounds.
+
+Only delivered gradients end a round. Workers that keep a sum announce their counts, and are asked
+for the sums once the counts *on offer* meet the rule. A sum that has been asked for is no longer on
+offer. So if its worker falls silent, the others compute on until they meet the rule by themselves,
+and are asked again: there is no timeout to tune.
+
+Starting a round costs nothing for a worker that gives it nothing.
+"""
+
+from bisect import bisect_left
+
+from rennala_core.coordinator.base import Coordinator
+from rennala_core.coordinator.commands import Command, Compute, Draws, Job, Keep, Step, Upload
+from rennala_core.counts import ENDLESS, Counts
+from rennala_core.methods.base import Method
+
+
+class RoundCoordinator(Coordinator):
+    def __init__(self, method: Method, first_round: int) -> None:
+        super().__init__(first_round)
+        self._method = method
+        self._common_job: Job | None = None
+        self._forget_round()
+
+    def _forget_round(self) -> None:
+        self._own_jobs: dict[int, Job | None] = {}  # of those who joined, failed or were cancelled
+        self._next: dict[int, int] = {}  # the number of each worker's next gradient
+        self._used: list[Draws] = []
+        self._delivered = Counts()
+        self._offered = Counts()  # delivered, plus announced by those not in `_asked`
+        self._announced: dict[int, int] = {}  # the end of each worker's undelivered sum
+        self._asked: set[int] = set()
+
+    def job_of(self, worker: int) -> Job | None:
+        return self._own_jobs.get(worker, self._common_job) if worker in self.present else None
+
+    def rounds_in_use(self) -> list[int]:
+        return [self.round]
+
+    def waiting_for(self) -> list[int]:
+        heard = self._delivered.keys() | self._announced.keys()
+        plenty = self._method.quota or ENDLESS
+        if self._method.ready(Counts(dict.fromkeys(heard & self.present or {0}, plenty))):
+            return []
+        everyone = set(range(self._method.workers))
+        return sorted(everyone - heard or everyone - self.present)
+
+    def finished(self, worker: int, job: int, end: int) -> list[Command]:
+        current = self.job_of(worker)
+        if current is None or current.id != job or end <= self._next_index(worker):
+            return []
+        self._announced[worker] = end
+        self._offer(worker)
+        return self._ask()
+
+    def check(self) -> None:
+        super().check()
+        assert not self._delivered or not self._method.ready(self._delivered)
+        assert not self._offered or not self._method.ready(self._offered)
+        assert self._asked | set(self._announced) <= self.present - self.resting
+        for worker in range(self._method.workers):
+            assert self._delivered[worker] == sum(d.size for d in self._used if d.worker == worker)
+            assert self._delivered[worker] <= min(self._offered[worker], self._next_index(worker))
+            assert self._delivered[worker] <= (self._method.quota or ENDLESS)
+
+    def _begin(self) -> list[Command]:
+        self._forget_round()
+        self.resting.clear()
+        self._common_job = self._new_job(0, self._method.quota)
+        return [Compute(None, self._common_job)]
+
+    def _assign(self, worker: int) -> list[Command]:
+        self._withdraw(worker)
+        quota = self._method.quota
+        limit = None if quota is None else quota - self._delivered[worker]
+        if limit == 0:
+            return []
+        job = self._own_jobs[worker] = self._new_job(self._next_index(worker), limit)
+        return [Compute(worker, job)]
+
+    def _withdraw(self, worker: int) -> None:
+        self._own_jobs[worker] = None
+        self._announced.pop(worker, None)
+        self._asked.discard(worker)
+        self._offer(worker)
+
+    def _accept(self, worker: int, count: int, divisible: bool) -> list[Command]:
+        before = self._delivered[worker]
+
+        def ready_with(extra: int) -> bool:
+            self._delivered[worker] = before + extra
+            return self._method.ready(self._delivered)
+
+        ready = ready_with(count)
+        if ready and divisible and count > 1:
+            count = 1 + bisect_left(range(1, count), True, key=ready_with)
+            self._delivered[worker] = before + count
+        self._used.append(Draws(worker, self.round, self._next_index(worker), count))
+        self._skip(worker, count)
+        if ready:
+            return [Keep(worker, count), self._step(), *self._begin()]
+        self._asked.discard(worker)
+        self._offer(worker)
+        return [Keep(worker, count), *self._ask()]
+
+    def _step(self) -> Step:
+        weights = self._method.weights(self._delivered)
+        weights = {w: weights[w] for w in sorted(weights) if weights[w] and w in self._delivered}
+        step = Step(self.round, tuple(d for d in self._used if d.worker in weights), weights)
+        self._next_round()
+        return step
+
+    def _offer(self, worker: int) -> None:
+        held = self._announced.get(worker, 0) - self._next_index(worker)
+        if held <= 0:
+            self._announced.pop(worker, None)
+        on_offer = held if held > 0 and worker not in self._asked else 0
+        self._offered[worker] = self._delivered[worker] + on_offer
+
+    def _ask(self) -> list[Command]:
+        if not self._announced or not self._offered or not self._method.ready(self._offered):
+            return []
+        commands: list[Command] = []
+        for worker in sorted(self._announced.keys() - self._asked):
+            job = self.job_of(worker)
+            assert job is not None, "withdrawing a job forgets its announcements"
+            self._asked.add(worker)
+            self._offer(worker)
+            commands.append(Upload(worker, job.id))
+        return commands
+
+    def _skip(self, worker: int, count: int) -> None:
+        self._next[worker] = self._next_index(worker) + count
+
+    def _next_index(self, worker: int) -> int:
+        return self._next.get(worker, 0)
+
+    def _can_end(self) -> bool:
+        working = dict.fromkeys(self.present - self.resting, self._method.quota or ENDLESS)
+        return bool(working) and self._method.ready(Counts({**self._delivered, **working}))

@@ -1,0 +1,65 @@
+"""LIBSVM files: `label index:value …` on each line. The features stay sparse."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+
+from rennala_core import limits
+from rennala_core.data.rows import Rows
+from rennala_core.errors import InputError
+
+
+def parse_libsvm(text: str, path: Path) -> Rows:
+    """Column j holds index j, so column 0 is empty unless the file counts from 0."""
+    text = text.replace("\xa0", " ").replace("−", "-")
+    try:
+        return _parse(text)
+    except ValueError:
+        lines = [_in_order(line) for line in text.split("\n")]
+    try:
+        return _parse("\n".join(lines))
+    except ValueError as error:
+        number, reason = _first_bad_line(lines, error)
+    raise InputError(
+        f"{path}, line {number + 1}: {reason}; a LIBSVM line looks like '+1 3:0.5 7:1', "
+        f"and this one is {lines[number][:80]!r}"
+    )
+
+
+def _parse(text: str) -> Rows:
+    from scipy.sparse import csr_array
+    from sklearn.datasets import load_svmlight_file
+
+    past_limit = ValueError(f"an index is past the limit of {limits.FEATURES:,} features")
+    try:
+        features, targets = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
+    except OverflowError:
+        raise past_limit from None
+    if features.shape[1] > limits.FEATURES + 1:
+        raise past_limit
+    if not (np.isfinite(features.data).all() and np.isfinite(targets).all()):
+        raise ValueError("a value is not finite")
+    return Rows(csr_array(features), targets)
+
+
+def _in_order(line: str) -> str:
+    """The format wants rising indices, but a line without them has only one reading."""
+    label, *pairs = line.partition("#")[0].split() or [""]
+    if all(re.match(r"\d{1,20}:", pair) for pair in pairs):
+        pairs.sort(key=lambda pair: int(pair.partition(":")[0]))
+    return " ".join([label, *pairs])
+
+
+def _first_bad_line(lines: list[str], reason: ValueError) -> tuple[int, ValueError]:
+    """The parser does not say where it failed, so halve the lines until one is left."""
+    low, high = 0, len(lines)
+    while high - low > 1:
+        middle = (low + high) // 2
+        try:
+            _parse("\n".join(lines[low:middle]))
+            low = middle
+        except ValueError as error:
+            high, reason = middle, error
+    return low, reason

@@ -1,0 +1,45 @@
+"""A finished round, and its line in record.jsonl."""
+
+import json
+from typing import NamedTuple
+
+from rennala_core.coordinator.commands import Draws, Step
+from rennala_core.folder.files import to_json
+
+
+class Delays(NamedTuple):
+    """Seconds lost in a round, as the server measured them."""
+
+    server: float = 0.0  # from the end of the last round to handing out this one's point
+    network: float = 0.0  # down to, and back up from, the worker that ended the round
+    compute: float = 0.0  # the most that any worker's real compute ran behind its schedule
+
+
+class Entry(NamedTuple):
+    time: float
+    step: Step
+    fingerprint: list[float]
+    delays: Delays = Delays()
+    ideal: float | None = None
+
+    def to_line(self) -> str:
+        step = self.step
+        fields = {
+            "round": step.round,
+            "time": self.time,
+            "used": step.used,
+            "weights": list(step.weights.items()),
+            "factor": step.factor,
+            "fingerprint": self.fingerprint,
+            "delays": [round(delay, 7) for delay in self.delays],
+            "ideal": self.ideal,
+        }
+        return to_json(fields).replace(" ", "") + "\n"
+
+    @staticmethod
+    def from_line(line: bytes) -> "Entry":
+        fields = json.loads(line)
+        used = tuple(Draws(*draws) for draws in fields["used"])
+        step = Step(fields["round"], used, dict(fields["weights"]), fields["factor"])
+        delays = Delays(*fields["delays"])
+        return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"])

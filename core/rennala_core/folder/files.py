@@ -1,0 +1,131 @@
+"""The names of a run's files, and how they are written so that a crash leaves them whole."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from rennala_core.errors import InputError, RunError
+
+FORMAT = 1
+
+EXPERIMENT = "experiment.toml"
+ROUNDS = "rounds.csv"
+EVENTS = "events.jsonl"
+SUMMARY = "summary.json"
+MODEL = "model.safetensors"
+REPORT = "report.html"
+RECORD = "record.jsonl"
+START = "start.safetensors"
+CHECKPOINT = "checkpoint.safetensors"
+ALL = (SUMMARY, EXPERIMENT, ROUNDS, EVENTS, MODEL, REPORT, RECORD, START, CHECKPOINT)
+
+COLUMNS = ("round", "time", "predicted", "gradients", "counts", "loss", "modelled")
+
+
+def check_unused(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(
+            f"{existing} is a file, so {folder} cannot hold a run; choose another --out"
+        )
+    if (folder / SUMMARY).exists():
+        raise InputError(
+            f"{folder} already holds a run; choose another --out, or continue it with --resume"
+        )
+    for name in ALL:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder} has a {name} that a run would overwrite; choose another --out"
+            )
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not writable; choose another --out")
+
+
+def check_format(version: object, path: Path) -> None:
+    if str(version) != str(FORMAT):
+        raise InputError(
+            f"{path} has format {version}, and this rennala reads format {FORMAT}; upgrade rennala"
+        )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, SafetensorError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise RunError(
+            f"cannot write to {path}: {reason}. The last checkpoint is whole: "
+            "make room, and continue with --resume"
+        ) from error
+
+
+def replace(path: Path, write: Callable[[Path], object]) -> None:
+    """Write a file beside `path`, and rename it once it is on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            write(partial)
+            _sync(partial)
+            partial.replace(path)
+            _sync(path.parent)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def replace_text(path: Path, text: str) -> None:
+    replace(path, lambda partial: partial.write_text(text, encoding="utf-8"))
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    replace_text(folder / SUMMARY, to_json(summary, indent=2) + "\n")
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def whole_lines(path: Path) -> Iterator[bytes]:
+    """A log's lines, without the torn one that a crash may have left at the end."""
+    try:
+        with path.open("rb") as file:
+            yield from (line for line in file if line.endswith(b"\n"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def keep_lines(path: Path, count: int | None = None) -> int:
+    """Cut a log back to its whole lines, or to the first `count`. Returns how many are left."""
+    size = kept = 0
+    for line in whole_lines(path):
+        if kept == count:
+            break
+        size, kept = size + len(line), kept + 1
+    os.truncate(path, size)
+    return kept
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON, in which infinity and NaN are null."""
+    try:
+        return json.dumps(value, indent=indent, allow_nan=False)
+    except ValueError:
+        return json.dumps(_finite(value), indent=indent)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,186 @@
+"""Writing a run folder as the run goes.
+
+The logs reach the disk before the checkpoint that follows them, so they always cover it. Resuming
+cuts them back to the checkpoint, which leaves each round recorded once.
+"""
+
+import fcntl
+import math
+import os
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+from rennala_core.folder.entry import Entry
+from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.tensors import save_checkpoint, save_tensors
+from rennala_core.forecast import Forecast
+from rennala_core.model import Model
+from rennala_core.problems.task import Task
+from rennala_core.spec.experiment import Experiment, powers_of
+from rennala_core.spec.loading import to_toml
+
+
+class Journal:
+    """Call `create` or `reopen` first, and `close` last. One thread at a time."""
+
+    def __init__(
+        self, folder: Path, experiment: Experiment, task: Task, model: Model, simulated: bool
+    ) -> None:
+        self.folder = folder
+        self._experiment = experiment
+        self._task = task
+        self._simulated = simulated
+        size = None if simulated else model.x.nbytes
+        self.forecast = Forecast(experiment, powers_of(experiment), size)
+        self.summary: dict[str, Any] = {
+            "format": files.FORMAT,
+            "status": "running",
+            "rounds": 0,
+            "time": 0.0,
+            "predicted": None,
+            "ratio": None,
+            "modelled": None,
+            "metrics": {},
+            "simulated": simulated,
+            "reason": None,
+            "notes": list(task.notes),
+        }
+        self._evaluated: int | None = None  # the round that the metrics are of
+        self._opened = ExitStack()
+        self._logs: dict[str, IO[str]] = {}
+
+    def create(self, model: Model) -> None:
+        self._evaluate(model)  # a faulty evaluate() should fail before there is a folder
+        with files.writing(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._lock()
+            self._write_summary()  # first, so that a half-made folder is known to be ours
+            files.replace_text(self.folder / files.EXPERIMENT, to_toml(self._experiment))
+            save_tensors(self.folder / files.START, {"x": model.x})
+            self._open_logs("w")
+            self._logs[files.ROUNDS].write(",".join(files.COLUMNS) + "\n")
+        self.checkpoint(model, 0.0)
+
+    def reopen(self, model: Model, time: float) -> None:
+        self._lock()
+        for name, lines in (files.ROUNDS, model.rounds + 1), (files.RECORD, model.rounds):
+            if files.keep_lines(self.folder / name, lines) < lines:
+                raise InputError(
+                    f"{self.folder / name} ends before the checkpoint's round, {model.rounds}, "
+                    "so it has been cut or edited; restore it, or start a new run"
+                )
+        files.keep_lines(self.folder / files.EVENTS)
+        stored = RunFolder(self.folder)
+        for change in stored.power_changes():
+            self.forecast.change_power(*change)
+        for _ in range(model.rounds):
+            expected = self.forecast.next_round()
+            self.summary |= {"predicted": expected.predicted, "modelled": expected.modelled}
+        self.summary |= {"rounds": model.rounds, "time": time}
+        self.summary |= {key: stored.summary[key] for key in ("metrics", "notes")}
+        with files.writing(self.folder):
+            files.replace_text(self.folder / files.EXPERIMENT, to_toml(self._experiment))
+            self._open_logs("a")
+        self._write_summary()
+
+    def wants_loss(self, round: int) -> bool:
+        """By default each of the first 200 rounds, and then rounds about 1% apart."""
+        every = self._experiment.evaluate_every or max(1, round // 100)
+        return round % every == 0 or round == self._experiment.rounds
+
+    def record(self, entry: Entry, model: Model | None) -> None:
+        """Log a round, and evaluate its model if that is given."""
+        predicted, modelled, ideal = self.forecast.next_round(self.summary["time"])
+        modelled = entry.time if self._simulated else modelled
+        loss = self._evaluate(model).get("loss") if model else None
+        counts = sorted(entry.step.counts.items())
+        row = (
+            entry.step.round,
+            entry.time,
+            None if predicted == math.inf else predicted,
+            sum(count for _, count in counts),
+            " ".join(f"{worker}:{count}" for worker, count in counts),
+            loss,
+            None if modelled == math.inf else modelled,
+        )
+        self._write(
+            files.ROUNDS, ",".join("" if cell is None else str(cell) for cell in row) + "\n"
+        )
+        self._write(files.RECORD, entry._replace(ideal=ideal).to_line())
+        self.summary |= {"rounds": row[0], "time": row[1], "predicted": row[2], "modelled": row[6]}
+
+    def event(self, time: float, event: str, fields: dict[str, Any]) -> None:
+        self._write(files.EVENTS, files.to_json({"time": time, "event": event} | fields) + "\n")
+
+    @property
+    def reached_target(self) -> bool:
+        target, loss = self._experiment.target_loss, self.summary["metrics"].get("loss")
+        return target is not None and loss is not None and loss <= target
+
+    def flush(self) -> None:
+        with files.writing(self.folder):
+            for log in self._logs.values():
+                log.flush()
+
+    def checkpoint(self, model: Model, time: float) -> None:
+        self.flush()
+        with files.writing(self.folder):
+            for log in self._logs.values():
+                os.fsync(log.fileno())
+        save_checkpoint(self.folder, model, time)
+        self._write_summary()
+
+    def finish(self, model: Model, status: str, reason: str | None) -> None:
+        """Save the result. The status is written last, so a finished run has all its files."""
+        self.checkpoint(model, self.summary["time"])
+        files.replace(self.folder / files.MODEL, partial(self._task.problem.save, model.result))
+        if self._evaluated != model.rounds and status != "failed":
+            self._evaluate(model)
+        self.mark(status, reason)
+
+    def mark(self, status: str, reason: str | None) -> None:
+        self.summary |= {"status": status, "reason": reason}
+        self._write_summary()
+
+    def close(self) -> None:
+        with suppress(OSError):  # all that matters was flushed, or its failure reported
+            self._opened.close()
+
+    def _evaluate(self, model: Model) -> dict[str, float]:
+        with np.errstate(all="ignore"):
+            metrics = self.summary["metrics"] = self._task.problem.evaluate(model.result)
+        self._evaluated = model.rounds
+        return metrics
+
+    def _lock(self) -> None:
+        descriptor = os.open(self.folder, os.O_RDONLY)
+        self._opened.callback(os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another server is writing to {self.folder}; stop it first") from None
+        except OSError:
+            pass  # some network file systems cannot lock
+
+    def _open_logs(self, mode: str) -> None:
+        for name in files.ROUNDS, files.RECORD, files.EVENTS:
+            if mode == "w":
+                (self.folder / name).write_bytes(b"")
+            # Events go out a line at a time, because a launcher appends the server's faults.
+            log = (self.folder / name).open("a", 1 if name == files.EVENTS else -1, "utf-8")
+            self._logs[name] = self._opened.enter_context(log)
+
+    def _write(self, name: str, line: str) -> None:
+        with files.writing(self.folder):
+            self._logs[name].write(line)
+
+    def _write_summary(self) -> None:
+        predicted = self.summary["predicted"]
+        self.summary["ratio"] = self.summary["time"] / predicted if predicted else None
+        files.write_summary(self.folder, self.summary)

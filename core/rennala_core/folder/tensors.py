@@ -1,0 +1,55 @@
+"""Tensors on disk: the checkpoint, the starting point and the result."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
+
+from rennala_core.arrays import Array, Tensors
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+from rennala_core.model import Model
+
+_STATE = "state."
+
+
+class Checkpoint(NamedTuple):
+    rounds: int
+    time: float
+    x: Array
+    state: Tensors
+    mean: Array | None
+
+
+def save_tensors(path: Path, tensors: Tensors, metadata: dict[str, str] | None = None) -> None:
+    contiguous = {
+        name: tensor if tensor.flags.c_contiguous else tensor.copy()
+        for name, tensor in tensors.items()
+    }
+    files.replace(path, lambda partial: save_file(contiguous, partial, metadata))
+
+
+def load_tensors(path: Path) -> tuple[Tensors, dict[str, str]]:
+    try:
+        with safe_open(path, framework="numpy") as file:
+            names = file.keys()
+            return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
+    except (OSError, SafetensorError) as error:
+        raise InputError(f"{path}: is missing or damaged: {error}") from None
+
+
+def save_checkpoint(folder: Path, model: Model, time: float) -> None:
+    tensors = {"x": model.x} | {_STATE + name: value for name, value in model.state.items()}
+    if model.mean is not None:
+        tensors["mean"] = model.mean
+    metadata = {"format": str(files.FORMAT), "round": str(model.rounds), "time": repr(time)}
+    save_tensors(folder / files.CHECKPOINT, tensors, metadata)
+
+
+def load_checkpoint(folder: Path) -> Checkpoint:
+    tensors, metadata = load_tensors(folder / files.CHECKPOINT)
+    files.check_format(metadata.get("format"), folder / files.CHECKPOINT)
+    state = {name.removeprefix(_STATE): t for name, t in tensors.items() if name.startswith(_STATE)}
+    rounds, time = int(metadata["round"]), float(metadata["time"])
+    return Checkpoint(rounds, time, tensors["x"], state, tensors.get("mean"))

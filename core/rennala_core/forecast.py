@@ -1,0 +1,75 @@
+"""The times that a run is measured against, worked out round by round as powers change."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.power import Power
+from rennala_core.predictor import Predictor
+from rennala_core.simulator.cluster import Cluster
+from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of
+
+
+class Expected(NamedTuple):
+    """None is unknown, and infinity is never."""
+
+    predicted: float | None = None  # t̄_k
+    modelled: float | None = None  # the simulator's time, with links and faults
+    ideal: float | None = None  # the end of this round alone, from the measured end of the last
+
+
+def is_predictable(method: Method | AsyncMethod) -> bool:
+    return isinstance(method, Method) or not method.uses_distance
+
+
+class Forecast:
+    """`model_bytes` sizes the messages on modelled links. With None, nothing is modelled."""
+
+    def __init__(
+        self, experiment: Experiment, powers: dict[int, Power], model_bytes: int | None = None
+    ) -> None:
+        self._method = method_of(experiment)
+        self._powers = dict(powers)
+        self._known = len(powers) == experiment.size and is_predictable(self._method)
+        self._predicted = 0.0
+        self._predictor: Predictor | None = None
+        self._ideal: _Timeline | None = None
+        self._modelled: _Timeline | None = None
+        if not self._known:
+            return
+        if isinstance(self._method, AsyncMethod):
+            self._ideal = _Timeline(Cluster(experiment, powers))
+        if model_bytes is not None and (experiment.faults or fault_plans_of(experiment)):
+            self._modelled = _Timeline(Cluster(experiment, powers, model_bytes))
+
+    def change_power(self, worker: int, time: float, power: Power) -> None:
+        if self._known:
+            self._powers[worker] = self._powers[worker].then(time, power)
+            self._predictor = None
+            for timeline in filter(None, (self._ideal, self._modelled)):
+                timeline.cluster.set_power(worker, self._powers[worker])
+
+    def next_round(self, measured_start: float | None = None) -> Expected:
+        if not self._known:
+            return Expected()
+        ideal = None
+        if self._ideal:
+            self._predicted = self._ideal.next_time()
+        elif isinstance(self._method, Method):
+            predictor = self._predictor = self._predictor or Predictor(self._method, self._powers)
+            start, self._predicted = self._predicted, predictor.round_end(self._predicted)
+            if measured_start is not None:
+                on_time = math.isclose(measured_start, start, rel_tol=1e-12)
+                ideal = self._predicted if on_time else predictor.round_end(measured_start)
+        modelled = self._modelled.next_time() if self._modelled else self._predicted
+        return Expected(self._predicted, modelled, ideal)
+
+
+class _Timeline:
+    def __init__(self, cluster: Cluster) -> None:
+        self.cluster = cluster
+        self._times: Iterator[float] = (time for time, _ in cluster.steps())
+
+    def next_time(self) -> float:
+        return next(self._times, math.inf)

@@ -1,0 +1,16 @@
+"""The bounds on what a user may ask for. docs/limits.md lists them."""
+
+WORKERS = 100_000
+LOCAL_WORKERS = 256  # processes that `rennala run` starts
+ROUNDS = 10_000_000
+BATCH_SIZE = 10**12
+SAMPLES = 1_000_000
+POWER = 1e9  # gradients a second
+SECONDS = 1e9
+SHORTEST_INTERVAL = 1e-3  # seconds, for anything that repeats
+PIECES = 5_000_000  # of one power schedule
+PARAMETERS = 4_000_000_000
+FEATURES = 100_000_000
+CLASSES = 1_000
+EXPERIMENT_BYTES = 16 << 20
+DATA_BYTES = 2 << 30

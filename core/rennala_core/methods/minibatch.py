@@ -1,0 +1,38 @@
+"""Minibatch SGD, with backup workers when the quorum is below n."""
+
+from rennala_core.counts import Counts
+from rennala_core.methods.base import Method
+
+
+class Minibatch(Method):
+    """End the round when m workers have ⌈S/m⌉ gradients each, and step on the mean of those."""
+
+    quota: int
+
+    def __init__(self, workers: int, batch_size: int, quorum: int) -> None:
+        super().__init__(workers, batch_size)
+        self.quorum = quorum
+        self.quota = -(-batch_size // quorum)
+
+    def ready(self, counts: Counts) -> bool:
+        return self._slowest_of_quorum(counts) >= self.quota
+
+    def weights(self, counts: Counts) -> dict[int, float]:
+        done = [worker for worker, count in counts.items() if count >= self.quota]
+        return dict.fromkeys(done, 1 / (self.quota * len(done)))
+
+    def progress(self, counts: Counts) -> float:
+        return self._slowest_of_quorum(counts) / self.quota
+
+    @property
+    def unbiased_on_shards(self) -> bool:
+        return self.quorum == self.workers
+
+    def _slowest_of_quorum(self, counts: Counts) -> int:
+        """The m-th largest count."""
+        needed = self.quorum
+        for count in sorted(counts.histogram, reverse=True):
+            needed -= counts.histogram[count]
+            if needed <= 0:
+                return count
+        return 0

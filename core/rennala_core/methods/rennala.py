@@ -1,0 +1,20 @@
+"""Rennala SGD (Tyurin and Richtárik, 2023), for workers that share one data set."""
+
+from rennala_core.counts import Counts
+from rennala_core.methods.base import Method
+
+
+class Rennala(Method):
+    """End the round when Σ B_i ≥ S, whoever computed them, and step on the mean of all."""
+
+    pooled = True
+
+    def __init__(self, workers: int, batch_size: int) -> None:
+        super().__init__(workers, batch_size)
+        self.quota = batch_size
+
+    def ready(self, counts: Counts) -> bool:
+        return counts.total >= self.batch_size
+
+    def progress(self, counts: Counts) -> float:
+        return counts.total / self.batch_size

@@ -1,0 +1,15 @@
+"""When a round is due, so that a scheduled outage is not mistaken for a stall."""
+
+import math
+from collections.abc import Mapping
+
+from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.power import Power
+from rennala_core.predictor import Predictor
+
+
+def scheduled_end(method: Method | AsyncMethod, powers: Mapping[int, Power], start: float) -> float:
+    """When these workers alone would end a round begun at `start`. Infinity means never."""
+    if isinstance(method, Method):
+        return Predictor(method, powers).round_end(start)
+    return min((power.begin(start).finish(1) for power in powers.values()), default=math.inf)

@@ -1,0 +1,177 @@
+"""A worker's power v(t), in gradients a second, and its work V(t), the integral of v.
+
+Work begun at t0 has finished ⌊V(t) − V(t0)⌋ gradients by t. People type round numbers, so a
+gradient often ends exactly as an outage begins. Amounts that differ by less than TIE of their
+size are therefore equal, and such a gradient ends on the breakpoint itself.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, count, takewhile
+
+from rennala_core import limits
+from rennala_core.errors import InputError
+from rennala_core.piece import Piece
+
+TIE = 1e-11
+
+
+class Curve:
+    """Pieces in time order, read only as far as they are needed, so they may be endless.
+
+    The last piece holds for ever, or until `period` repeats the whole. `peak` is an upper bound
+    on the rate. A curve is not safe to share between threads.
+    """
+
+    def __init__(
+        self, pieces: Iterable[Piece], peak: float = math.inf, period: float | None = None
+    ) -> None:
+        self.peak = peak
+        self._period = period
+        self._unread: Iterator[Piece] | None = iter(
+            chain(pieces, [Piece(period, 0.0)]) if period else pieces
+        )
+        self._pieces = [next(self._unread)]
+        self._starts = [self._pieces[0].start]
+        self._works = [0.0]  # V at each start
+        self._index(period or self._starts[0])
+
+    @property
+    def constant(self) -> bool:
+        first = self._pieces[0]
+        return not (self._unread or len(self._pieces) > 1 or first.slope or first.amplitude)
+
+    @property
+    def total(self) -> float:
+        """V(∞), or infinity while there are pieces still unread."""
+        if self._period:
+            return math.inf if self._works[-1] else 0.0
+        return math.inf if self._unread or self._pieces[-1].level else self._works[-1]
+
+    def rate(self, time: float) -> float:
+        time = time % self._period if self._period else time
+        return self._pieces[self._index(time)].rate(time)
+
+    def work(self, time: float) -> float:
+        done = 0.0
+        if self._period:
+            cycles, time = divmod(time, self._period)
+            done = cycles * self._works[-1]
+        index = self._index(time)
+        return done + self._works[index] + self._pieces[index].work(time)
+
+    def reach(self, work: float, slack: float) -> float:
+        """The first time at which V is `work`, or a breakpoint where it is within `slack`."""
+        elapsed = 0.0
+        if self._period and self._works[-1]:
+            cycles = max(0, math.ceil((work - slack) / self._works[-1]) - 1)
+            elapsed, work = cycles * self._period, work - cycles * self._works[-1]
+            work = min(work, self._works[-1])
+        while self._unread and self._works[-1] < work - slack:
+            self._read()
+        index = bisect_left(self._works, work - slack)
+        if index < len(self._works) and self._works[index] <= work + slack:
+            return elapsed + self._starts[index]
+        return elapsed + self._pieces[index - 1].reach(work - self._works[index - 1])
+
+    def pieces(self, start: float) -> Iterator[Piece]:
+        """The curve from `start` on, with any period written out."""
+        cycle, within = divmod(start, self._period) if self._period else (0.0, start)
+        index = self._index(within)
+        yield self._pieces[index].from_time(within)._replace(start=start)
+        for position in count(index + 1):
+            if self._period:
+                cycles, position = divmod(position, len(self._pieces) - 1)
+                piece = self._pieces[position]
+                yield piece._replace(start=piece.start + (cycle + cycles) * self._period)
+            elif position < len(self._pieces) or self._read():
+                yield self._pieces[position]
+            else:
+                return
+
+    def _index(self, time: float) -> int:
+        while self._unread and self._starts[-1] <= time:
+            self._read()
+        return max(0, bisect_right(self._starts, time) - 1)
+
+    def _read(self) -> bool:
+        piece = next(self._unread, None) if self._unread else None
+        if piece is None:
+            self._unread = None
+            return False
+        if len(self._pieces) >= limits.PIECES:
+            raise InputError(
+                f"a power schedule has passed the limit of {limits.PIECES:,} pieces, at "
+                f"{piece.start:g} s; make it change less often, or raise the power"
+            )
+        self._works.append(self._works[-1] + max(0.0, self._pieces[-1].work(piece.start)))
+        self._pieces.append(piece)
+        self._starts.append(piece.start)
+        return True
+
+
+@dataclass(frozen=True, slots=True)
+class Power:
+    """A curve times a scale, so that the workers of a group can share one curve."""
+
+    curve: Curve
+    scale: float = 1.0
+
+    @staticmethod
+    def fixed(rate: float) -> "Power":
+        return Power(Curve([Piece(0.0, rate)], peak=rate))
+
+    @property
+    def peak(self) -> float:
+        return self.curve.peak * self.scale
+
+    def rate(self, time: float) -> float:
+        return self.curve.rate(time) * self.scale
+
+    def work(self, time: float) -> float:
+        return self.curve.work(time) * self.scale
+
+    def begin(self, start: float) -> "Work":
+        return Work(self, start)
+
+    def pieces(self, start: float) -> Iterator[Piece]:
+        return (piece.scaled(self.scale) for piece in self.curve.pieces(start))
+
+    def then(self, time: float, other: "Power") -> "Power":
+        """This power until `time`, and `other` from then on."""
+        before = list(takewhile(lambda piece: piece.start < time, self.pieces(0.0)))
+        return Power(Curve(chain(before, other.pieces(time)), max(self.peak, other.peak)))
+
+
+class Work:
+    """Gradients computed one after another, from a start time."""
+
+    __slots__ = ("_base", "_noise", "_power", "_start")
+
+    def __init__(self, power: Power, start: float) -> None:
+        self._power = power
+        self._start = start
+        self._base = power.work(start)
+        self._noise = power.rate(start) * start  # what an error in `start` is multiplied by
+
+    def count(self, time: float) -> int:
+        """How many have finished by `time`."""
+        return self._whole(self._power.work(time))
+
+    def most(self) -> int | None:
+        """How many will ever finish, or None if there is no known end."""
+        total = self._power.curve.total
+        return None if total == math.inf else self._whole(total * self._power.scale)
+
+    def finish(self, gradients: int) -> float:
+        """When that many have finished. Infinity means never."""
+        scale, work = self._power.scale, self._base + gradients
+        return max(self._start, self._power.curve.reach(work / scale, self._slack(work) / scale))
+
+    def _whole(self, work: float) -> int:
+        return max(0, math.floor(work - self._base + self._slack(work)))
+
+    def _slack(self, work: float) -> float:
+        return min(0.01, TIE * (work + self._noise))

@@ -1,0 +1,144 @@
+"""Logistic regression and least squares: the mean loss over rows, plus ½·l2·‖W‖².
+
+x is W, of shape (features, outputs) in row-major order, followed by the intercepts, which are not
+penalised. Two classes have one output, the log-odds of the second; more have one output each.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_core.data.rows import Rows
+from rennala_core.problems.base import Constant, Problem
+
+
+class Linear(Problem):
+    """What a worker needs. `classes` is 0 for least squares."""
+
+    def __init__(self, rows: Rows, classes: int, l2: float, samples: int) -> None:
+        self.rows = rows
+        self.classes = classes
+        self.l2 = l2
+        self.samples = samples
+        self.shape = (rows.features.shape[1] + 1, classes if classes > 2 else 1)
+
+    def initial_point(self) -> Array:
+        return np.zeros(math.prod(self.shape))
+
+    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
+        batch = self.rows.take(rng.integers(len(self.rows), size=self.samples))
+        return self.weighted_gradient(x, batch, 1 / self.samples)
+
+    def weighted_gradient(self, x: Array, rows: Rows, weights: Array | float) -> Array:
+        residuals = self.residuals(self.scores(x, rows), rows.targets) * np.c_[weights]
+        gradient = np.empty(self.shape)
+        gradient[:-1] = rows.features.T @ residuals
+        gradient[-1] = residuals.sum(0)
+        if self.l2:
+            gradient[:-1] += self.l2 * x.reshape(self.shape)[:-1]
+        return gradient.reshape(-1)
+
+    def weighted_loss(self, x: Array, rows: Rows, weights: Array) -> float:
+        scores, targets = self.scores(x, rows), rows.targets
+        if not self.classes:
+            losses = (scores[:, 0] - targets) ** 2 / 2
+        elif self.classes == 2:
+            losses = np.logaddexp(0, scores[:, 0]) - targets * scores[:, 0]
+        else:
+            losses = np.logaddexp.reduce(scores, axis=1) - scores[np.arange(len(rows)), targets]
+        return float(weights @ losses + self.l2 / 2 * np.sum(x[: -self.shape[1]] ** 2))
+
+    def scores(self, x: Array, rows: Rows) -> Array:
+        matrix = x.reshape(self.shape)
+        scores: Array = rows.features @ matrix[:-1] + matrix[-1]
+        return scores
+
+    def residuals(self, scores: Array, targets: Array) -> Array:
+        """The derivative of each row's loss with respect to its scores."""
+        if self.classes <= 2:
+            outputs = (1 + np.tanh(scores / 2)) / 2 if self.classes else scores
+            return outputs - targets[:, None]
+        residuals: Array = np.exp(scores - scores.max(axis=1, keepdims=True))
+        residuals /= residuals.sum(axis=1, keepdims=True)
+        residuals[np.arange(len(targets)), targets] -= 1
+        return residuals
+
+    def predict(self, x: Array, rows: Rows) -> Array:
+        """A class number or, for least squares, a value for each row."""
+        scores = self.scores(x, rows)
+        if self.classes > 2:
+            return np.asarray(scores.argmax(axis=1))
+        return (scores[:, 0] > 0).astype(int) if self.classes else scores[:, 0]
+
+
+@dataclass
+class LinearObjective(Problem):
+    """The server's view: all the training rows, weighted so that every shard counts the same."""
+
+    linear: Linear
+    weights: Array
+    scored: Rows  # the held-out rows, or the training rows if there are none
+
+    def initial_point(self) -> Array:
+        return self.linear.initial_point()
+
+    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
+        return self._exact_gradient(x)
+
+    def evaluate(self, x: Array) -> dict[str, float]:
+        predicted, targets = self.linear.predict(x, self.scored), self.scored.targets
+        if self.linear.classes:
+            return {"loss": self._loss(x), "accuracy": float(np.mean(predicted == targets))}
+        return {"loss": self._loss(x), "rmse": float(np.sqrt(np.mean((predicted - targets) ** 2)))}
+
+    def constant(self, name: str) -> Constant:
+        linear, start = self.linear, self.initial_point()
+        # Of one row's gradient. A class's residual is at most 1 in size, and a softmax's √2.
+        squares = (linear.rows.features * linear.rows.features).sum(axis=1) + 1
+        squares = squares * (min(linear.shape[1], 2) if linear.classes else linear.rows.targets**2)
+        match name:
+            case "smoothness":
+                return Constant(self._smoothness())
+            case "gap":
+                return Constant(self._loss(start))  # no loss is below 0
+            case "variance":
+                variance = float(self.weights @ squares) / linear.samples
+                return Constant(variance, estimated=not linear.classes)
+            case "lipschitz" if linear.classes:
+                penalty = linear.l2 and 2 * linear.l2 * self._radius
+                return Constant(float(self.weights @ np.sqrt(squares)) + penalty, bool(penalty))
+            case "lipschitz":
+                return Constant(self._smoothness() * self._radius, estimated=True)
+        return Constant(self._radius, estimated=True)
+
+    def _smoothness(self) -> float:
+        from scipy import sparse
+        from scipy.sparse.linalg import svds
+
+        rows = self.linear.rows
+        design = sparse.hstack([sparse.csr_array(rows.features), np.ones((len(rows), 1))])
+        design = sparse.diags_array(np.sqrt(self.weights)) @ design
+        if min(design.shape) <= 2:
+            largest = np.linalg.norm(design.toarray(), 2)
+        else:
+            first = np.cos(np.arange(min(design.shape)))  # any fixed start makes this repeatable
+            largest = svds(design, k=1, v0=first, return_singular_vectors=False)[0]
+        curvature = {0: 1, 2: 1 / 4}.get(self.linear.classes, 1 / 2)
+        return float(curvature * largest**2 + self.linear.l2)
+
+    @cached_property
+    def _radius(self) -> float:
+        from scipy.optimize import minimize
+
+        start = self.initial_point()
+        found = minimize(self._loss, start, jac=self._exact_gradient, method="L-BFGS-B")
+        return float(np.linalg.norm(found.x - start))
+
+    def _loss(self, x: Array) -> float:
+        return self.linear.weighted_loss(x, self.linear.rows, self.weights)
+
+    def _exact_gradient(self, x: Array) -> Array:
+        return self.linear.weighted_gradient(x, self.linear.rows, self.weights)

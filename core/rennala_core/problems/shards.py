@@ -1,0 +1,67 @@
+"""Which rows are held out, and which worker gets each of the rest."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_core.errors import InputError
+from rennala_core.seeds import Purpose, rng_for
+
+_VALUE_BINS = 10  # a Dirichlet split treats a continuous target as this many classes
+
+
+def hold_out(rows: int, share: float, seed: int) -> tuple[Array, Array]:
+    """The training rows, and the rows to score: those held out or, with a share of 0, the same."""
+    if not share:
+        return np.arange(rows), np.arange(rows)
+    held = max(1, round(share * rows))
+    if held >= rows:
+        raise InputError(f"problem.holdout: {share} leaves none of the {rows} rows; lower it")
+    order = rng_for(seed, Purpose.HOLDOUT).permutation(rows)
+    return np.sort(order[held:]), np.sort(order[:held])
+
+
+def shard(
+    rows: int, targets: Callable[[], Array], split: str | float, workers: int, seed: int
+) -> list[Array]:
+    """Row numbers for each worker. Every row is in one shard, and no shard is empty."""
+    if rows < workers:
+        raise InputError(
+            f"problem.split: {rows} rows cannot make a shard for each of {workers} workers; "
+            "use fewer workers or more data"
+        )
+    rng = rng_for(seed, Purpose.SHARDS)
+    order = rng.permutation(rows)
+    if split == "iid":
+        return np.array_split(order, workers)
+    labels = targets()
+    order = order[np.argsort(labels[order], kind="stable")]
+    if split == "label":
+        return np.array_split(order, workers)
+    boundaries = np.flatnonzero(np.diff(labels[order])) + 1
+    continuous = labels.dtype.kind == "f" and len(boundaries) >= _VALUE_BINS
+    classes = np.array_split(order, _VALUE_BINS) if continuous else np.split(order, boundaries)
+    return _dirichlet(classes, float(split), workers, rng)
+
+
+def _dirichlet(
+    classes: list[Array], alpha: float, workers: int, rng: np.random.Generator
+) -> list[Array]:
+    shards: list[list[int]] = [[] for _ in range(workers)]
+    for members in classes:
+        cuts = np.cumsum(rng.dirichlet(np.full(workers, alpha)))[:-1] * len(members)
+        for rows, part in zip(shards, np.split(members, cuts.round().astype(int)), strict=True):
+            rows.extend(part)
+    for rows in shards:
+        if not rows:
+            rows.append(max(shards, key=len).pop())
+    return [np.array(rows) for rows in shards]
+
+
+def row_weights(rows: int, shards: list[Array] | None) -> Array:
+    """Weights under which a sum over rows is the plain mean of the workers' mean losses."""
+    weights = np.full(rows, 1 / rows)
+    for members in shards or []:
+        weights[members] = 1 / (len(shards or []) * len(members))
+    return weights

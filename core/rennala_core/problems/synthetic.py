@@ -1,0 +1,118 @@
+"""The two test functions of this literature, whose oracle reveals one coordinate at a time."""
+
+import math
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_core.problems.base import Constant, Problem
+
+
+def progress(x: Array) -> int:
+    """The position, from 1, of the last nonzero coordinate; 0 if there is none."""
+    nonzero = x[::-1] != 0
+    last = int(nonzero.argmax())
+    return len(x) - last if nonzero[last] else 0
+
+
+def _hide(gradient: Array, x: Array, keep: float, rng: np.random.Generator) -> Array:
+    """Multiply the coordinates past the progress of x by ξ/p, with ξ ~ Bernoulli(p)."""
+    if keep < 1:
+        gradient[progress(x) :] *= (rng.random() < keep) / keep
+    return gradient
+
+
+class Quadratic(Problem):
+    """f = ½xᵀAx − bᵀx, with A = ¼·tridiag(−1, 2, −1), b = −¼e₁ and x⁰ = √d·e₁."""
+
+    def __init__(self, dimension: int, noise: float, keep: float) -> None:
+        self._dimension = dimension
+        self._noise = noise
+        self._keep = keep
+        self._minimum = -dimension / (8 * (dimension + 1))
+
+    def initial_point(self) -> Array:
+        x = np.zeros(self._dimension)
+        x[0] = math.sqrt(self._dimension)
+        return x
+
+    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
+        gradient = _hide(self._exact_gradient(x), x, self._keep, rng)
+        if self._noise:
+            gradient += rng.normal(0, self._noise, len(x))
+        return gradient
+
+    def evaluate(self, x: Array) -> dict[str, float]:
+        gradient = self._exact_gradient(x)
+        loss = float(x @ gradient / 2 + x[0] / 8)
+        return {
+            "loss": loss,
+            "excess_loss": loss - self._minimum,
+            "squared_gradient": float(gradient @ gradient),
+        }
+
+    def constant(self, name: str) -> Constant | None:
+        d, start = self._dimension, self.initial_point()
+        smoothness = (1 + math.cos(math.pi / (d + 1))) / 2
+        radius = float(np.linalg.norm(start + np.arange(d, 0, -1) / (d + 1)))
+        hidden = d / 16 * (1 - self._keep) / self._keep  # at x⁰, where the next coordinate is √d/4
+        return {
+            "smoothness": Constant(smoothness),
+            "gap": Constant(self.evaluate(start)["excess_loss"]),
+            "radius": Constant(radius),
+            "variance": Constant(d * self._noise**2 + hidden, estimated=bool(hidden)),
+            "lipschitz": Constant(smoothness * radius, estimated=True),
+        }[name]
+
+    def _exact_gradient(self, x: Array) -> Array:
+        gradient = 2 * x
+        gradient[1:] -= x[:-1]
+        gradient[:-1] -= x[1:]
+        gradient[0] += 1
+        gradient /= 4
+        return gradient
+
+
+class Chain(Problem):
+    """F_T(x) = −Ψ(1)Φ(x₁) + Σ [Ψ(−x_{i−1})Φ(−x_i) − Ψ(x_{i−1})Φ(x_i)], of Carmon et al. (2020).
+
+    Ψ(x) = exp(1 − 1/(2x−1)²) above ½ and 0 below, and Φ(x) = √e·∫ exp(−t²/2) dt up to x.
+    """
+
+    def __init__(self, dimension: int, keep: float) -> None:
+        self._dimension = dimension
+        self._keep = keep
+
+    def initial_point(self) -> Array:
+        return np.zeros(self._dimension)
+
+    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
+        return _hide(self._value_and_gradient(x)[1], x, self._keep, rng)
+
+    def evaluate(self, x: Array) -> dict[str, float]:
+        loss, gradient = self._value_and_gradient(x)
+        return {
+            "loss": loss,
+            "squared_gradient": float(gradient @ gradient),
+            "progress": progress(x),
+        }
+
+    def constant(self, name: str) -> Constant | None:
+        return {
+            "smoothness": Constant(152),
+            "gap": Constant(12 * self._dimension),
+            "variance": Constant(23**2 * (1 - self._keep) / self._keep),
+        }.get(name)
+
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        from scipy.special import ndtr
+
+        # With x₀ = 1, and s the sign of x_{i−1}, term i is −s·Ψ(|x_{i−1}|)·Φ(s·x_i).
+        before = np.concatenate([[1.0], x[:-1]])
+        sign = np.sign(before)
+        margin = np.maximum(2 * np.abs(before) - 1, 1e-2)  # below which Ψ underflows to 0
+        psi = np.exp(1 - 1 / margin**2)
+        phi = math.sqrt(math.tau * math.e) * ndtr(sign * x)
+        gradient = -psi * np.exp((1 - x**2) / 2)
+        gradient[:-1] -= (4 * psi / margin**3 * phi)[1:]
+        return float(-(sign * psi) @ phi), gradient

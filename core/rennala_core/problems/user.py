@@ -1,0 +1,65 @@
+"""A problem that the user's factory makes, with what it returns checked at the border."""
+
+from typing import Any
+
+import numpy as np
+
+from rennala_core.arrays import Array, all_finite
+from rennala_core.errors import InputError, user_code
+from rennala_core.plugins import load_object
+from rennala_core.problems.base import Problem
+
+
+def call_factory(factory: str, worker: int | None, workers: int, args: dict[str, Any]) -> Any:
+    make = load_object(factory)
+    with user_code(factory):
+        return make(worker, workers, **args)
+
+
+class UserProblem(Problem):
+    def __init__(
+        self, factory: str, worker: int | None, workers: int, args: dict[str, Any]
+    ) -> None:
+        self._name = factory
+        self._own = call_factory(factory, worker, workers, args)
+        needed = "initial_point" if worker is None else "gradient"
+        if not callable(getattr(self._own, needed, None)):
+            raise InputError(
+                f"{factory} returned a {type(self._own).__name__}, which has no {needed}(); "
+                "return an object with initial_point() and gradient(x, rng)"
+            )
+
+    def initial_point(self) -> Array:
+        with user_code(f"initial_point() of {self._name}"):
+            x = np.array(self._own.initial_point())
+        if x.ndim != 1 or not x.size or x.dtype not in (np.float32, np.float64):
+            raise InputError(
+                f"initial_point() of {self._name} returned shape {x.shape} and type {x.dtype}; "
+                "return a flat float32 or float64 array"
+            )
+        if not all_finite(x):
+            raise InputError(f"initial_point() of {self._name} returned NaN or infinity")
+        return x
+
+    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
+        with user_code(f"gradient() of {self._name}"):
+            gradient = np.asarray(self._own.gradient(x, rng))
+        if gradient.shape != x.shape or gradient.dtype.kind not in "fiu":
+            raise InputError(
+                f"gradient() of {self._name} returned shape {gradient.shape} and type "
+                f"{gradient.dtype}; the point has shape {x.shape} and type {x.dtype}"
+            )
+        return gradient.astype(x.dtype)  # a copy, because the user may reuse their array
+
+    def evaluate(self, x: Array) -> dict[str, float]:
+        if not hasattr(self._own, "evaluate"):
+            return {}
+        with user_code(f"evaluate() of {self._name}"):
+            metrics = self._own.evaluate(x)
+        try:
+            return {str(name): float(value) for name, value in metrics.items()}
+        except (AttributeError, TypeError, ValueError):
+            raise InputError(
+                f"evaluate() of {self._name} returned {metrics!r:.80}; "
+                "return a dict of floats, such as {'loss': 0.5}"
+            ) from None

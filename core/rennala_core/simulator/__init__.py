@@ -1,0 +1,1 @@
+"""The paper's time-oracle protocol: the coordinator, driven in virtual time."""

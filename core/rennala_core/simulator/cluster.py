@@ -1,0 +1,154 @@
+"""A cluster in virtual time. It yields each step with its time, and leaves the gradients to others.
+
+A round costs nothing for a worker that is too slow to matter to it. Workers with ideal links are
+woken in order of peak power, each at the earliest moment it could finish a gradient.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from rennala_core.coordinator import coordinator_for
+from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
+from rennala_core.patience import scheduled_end
+from rennala_core.power import TIE, Power
+from rennala_core.simulator.agenda import Agenda
+from rennala_core.simulator.node import LinkedNode, Node, World
+from rennala_core.spec.experiment import (
+    Experiment,
+    fault_plans_of,
+    method_of,
+    process_faults_of_server,
+)
+from rennala_core.spec.faults import Change, Fault, FaultPlan
+
+
+class Cluster:
+    """With `model_bytes` it has the experiment's links and faults; with None it is ideal."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        powers: dict[int, Power],
+        model_bytes: int | None = None,
+        distance: Callable[[int], float] = lambda round: 0.0,
+        log: Callable[[float, str, dict[str, Any]], None] = lambda time, event, fields: None,
+    ) -> None:
+        self._experiment = experiment
+        self._method = method_of(experiment)
+        self._ideal = model_bytes is None
+        self._log = log
+        self.agenda = Agenda()
+        self.coordinator = coordinator_for(self._method, 1, distance)
+        self._server_faults = [] if self._ideal else process_faults_of_server(experiment)
+        plans = {} if self._ideal else self._plans()
+        size = model_bytes or 0
+        sums = bool(plans) and experiment.method.uploads_sums(self._method, size)
+        world = World(self.agenda, self.coordinator, self._execute, log, sums, size, size)
+        self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}
+        self._nodes = [self._linked.get(w) or Node(world, w, powers[w]) for w in range(len(powers))]
+        self._sort_sleepers()
+        self._broadcast: tuple[Job, float] | None = None
+        self._steps: deque[tuple[float, Step]] = deque()
+        self._next_checkpoint = 0.0
+        self.deadline = math.inf  # for the next step, before the cluster counts as stalled
+
+    def steps(self, until: float = math.inf) -> Iterator[tuple[float, Step]]:
+        """Ends when the cluster stalls, or when its next event comes after `until`."""
+        for node in self._nodes:
+            self._execute(self.coordinator.joined(node.worker))
+        self._execute(self.coordinator.start())
+        self._lose_unsaved_rounds()
+        timeout = math.inf if self._ideal else self._experiment.stall_timeout
+        since, self.deadline = 0.0, timeout
+        while True:
+            upcoming = self.agenda.next_time
+            if upcoming > self.deadline:
+                self.deadline = max(self.deadline, self._scheduled_end(since) + timeout)
+            if upcoming == math.inf or upcoming > min(self.deadline, until * (1 + TIE)):
+                return
+            self.agenda.run_next()
+            while self._steps:
+                since, step = self._steps.popleft()
+                self.deadline = since + timeout
+                yield since, step
+                self._lose_unsaved_rounds()
+
+    def set_power(self, worker: int, power: Power) -> None:
+        """To be called between steps."""
+        self._nodes[worker].set_power(power)
+        self._sort_sleepers()
+        if self._broadcast:
+            self._broadcast = (self._broadcast[0], self._broadcast[1])  # a new object: start over
+            self._set_alarm(self._broadcast, 0)
+
+    def _execute(self, commands: list[Command]) -> None:
+        for command in commands:
+            match command:
+                case Step():
+                    self._steps.append((self.agenda.now, command))
+                case Compute(None, job):
+                    self._broadcast = (job, self.agenda.now)
+                    self._set_alarm(self._broadcast, 0)
+                    for node in self._linked.values():
+                        node.send_job(job)
+                case Compute(int(worker), job):
+                    self._nodes[worker].send_job(job)
+                case Upload(worker, job_id):
+                    self.agenda.add(
+                        self.agenda.now, partial(self._nodes[worker].ask_for_sum, job_id)
+                    )
+
+    def _sort_sleepers(self) -> None:
+        direct = (n for n in self._nodes if n.worker not in self._linked and n.power.peak > 0)
+        self._sleepers = sorted(direct, key=lambda node: -float(f"{node.power.peak:.12g}"))
+
+    def _set_alarm(self, broadcast: tuple[Job, float], index: int) -> None:
+        if index < len(self._sleepers):
+            node = self._sleepers[index]
+            wake = partial(self._wake, broadcast, index)
+            self.agenda.add(broadcast[1] + 1 / node.power.peak, wake, node.worker)
+
+    def _wake(self, broadcast: tuple[Job, float], index: int) -> None:
+        if broadcast is self._broadcast:
+            self._sleepers[index].begin(*broadcast)
+            self._set_alarm(broadcast, index + 1)
+
+    def _scheduled_end(self, start: float) -> float:
+        present = {w: self._nodes[w].power for w in self.coordinator.present}
+        end = scheduled_end(self._method, present, start)
+        return end if end < math.inf else start
+
+    def _plans(self) -> dict[int, FaultPlan]:
+        """Server faults reach every worker through `_undergo`, so each then needs a link."""
+        experiment = self._experiment
+        plans = fault_plans_of(experiment)
+        if not self._server_faults:
+            return plans
+        for fault in self._server_faults:
+            for time, begins in (fault.at, True), (fault.end, False):
+                self.agenda.add(time, partial(self._undergo, Change(time, begins, fault), True))
+        size, seed = experiment.size, experiment.seed
+        plain = partial(FaultPlan, workers=size, seed=seed, link=None, faults=[], chaos=None)
+        return {worker: plans.get(worker) or plain(worker=worker) for worker in range(size)}
+
+    def _undergo(self, change: Change, logged: bool = False) -> None:
+        if logged:
+            fields = {"worker": "server", "kind": change.fault.kind}
+            self._log(change.time, "fault" if change.begins else "heal", fields)
+        for node in self._linked.values():
+            node.apply(change)
+
+    def _lose_unsaved_rounds(self) -> None:
+        """A killed server redoes the rounds after its last checkpoint, so here it skips them."""
+        now = self.agenda.now
+        if not self._server_faults or now < self._next_checkpoint:
+            return
+        self._next_checkpoint = now + self._experiment.checkpoint_every
+        for kill in self._server_faults:
+            if kill.kind == "kill" and now < kill.at < self._next_checkpoint:
+                lost = Fault(at=now, worker="server", kind="kill")
+                self._undergo(Change(now, True, lost))
+                self.agenda.add(kill.at, partial(self._undergo, Change(kill.at, False, lost)))

@@ -1,0 +1,73 @@
+"""A whole run in virtual time, which computes only the gradients that are used."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+from rennala_core.folder.entry import Entry
+from rennala_core.folder.journal import Journal
+from rennala_core.patience import scheduled_end
+from rennala_core.problems.task import Task
+from rennala_core.replay import Replay
+from rennala_core.simulator.cluster import Cluster
+from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
+
+
+class Simulation:
+    def __init__(self, experiment: Experiment, folder: Path) -> None:
+        files.check_unused(folder)
+        self._experiment = experiment
+        self._powers = all_powers_of(experiment, "simulate")
+        task = Task(experiment)
+        self._replay = Replay(experiment, task, task.problem.initial_point())
+        self.journal = Journal(folder, experiment, task, self._replay.model, simulated=True)
+        size, distance = self._replay.model.x.nbytes, self._replay.points.distance
+        self._cluster = Cluster(experiment, self._powers, size, distance, self.journal.event)
+
+    def run(self, carry_on: Callable[[dict[str, Any]], bool]) -> None:
+        """`carry_on` sees the summary after each round, and stops the run by returning False."""
+        with closing(self.journal):
+            self.journal.create(self._replay.model)
+            for worker in self._powers:
+                self.journal.event(0.0, "join", {"worker": worker})
+            try:
+                status, reason = self._train(carry_on)
+            except InputError as error:
+                self.journal.finish(self._replay.model, "failed", str(error))
+                raise
+            self.journal.finish(self._replay.model, status, reason)
+
+    def _train(self, carry_on: Callable[[dict[str, Any]], bool]) -> tuple[str, str | None]:
+        experiment, journal, replay = self._experiment, self.journal, self._replay
+        method, until = method_of(experiment), experiment.max_time or math.inf
+        # Only a power that ends can leave a round unfinished while other workers keep busy.
+        may_never_end = any(power.begin(0.0).most() is not None for power in self._powers.values())
+        steps, time = self._cluster.steps(until), 0.0
+        while replay.model.rounds < experiment.rounds and not journal.reached_target:
+            number = replay.model.rounds + 1
+            if may_never_end and scheduled_end(method, self._powers, time) == math.inf:
+                return "stalled", f"under these powers, round {number} never ends"
+            if (following := next(steps, None)) is None:
+                return self._ending(number, until)
+            time, step = following
+            if (mark := replay.advance(step)) is None:
+                return "diverged", f"the step of round {number} is not finite; lower step_size"
+            replay.points.keep_only(self._cluster.coordinator.rounds_in_use)
+            journal.record(
+                Entry(time, step, mark), replay.model if journal.wants_loss(number) else None
+            )
+            if not carry_on(journal.summary):
+                return "stopped", "interrupted"
+        return "finished", None
+
+    def _ending(self, number: int, until: float) -> tuple[str, str | None]:
+        if until <= self._cluster.deadline:
+            return "finished", "max_time was reached"
+        missing = ", ".join(map(str, self._cluster.coordinator.waiting_for()))
+        return "stalled", f"round {number} did not end" + (
+            missing and f": waiting for worker {missing}"
+        )

@@ -1,0 +1,64 @@
+"""One worker's connection in virtual time, with its delay, bandwidth and faults."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from rennala_core.simulator.agenda import Action, Agenda
+from rennala_core.spec.faults import Conditions
+
+
+class Direction:
+    """Messages arrive in the order in which they were sent, or not at all."""
+
+    def __init__(self, agenda: Agenda, conditions: Conditions, rng: np.random.Generator) -> None:
+        self._agenda = agenda
+        self._conditions = conditions
+        self._rng = rng
+        self.reset()
+
+    def reset(self) -> None:
+        """Lose everything on the way, as a broken connection does."""
+        self._unsent: deque[tuple[int, Action, Callable[[], bool]]] = deque()
+        self._flying: deque[Action] = deque()
+        self._arrived: deque[Action] = deque()
+        self._sending = False
+        self._last_arrival = 0.0
+
+    def send(self, size: int, deliver: Action, wanted: Callable[[], bool]) -> None:
+        """A message that is no longer `wanted` when its turn comes is not sent."""
+        self._unsent.append((size, deliver, wanted))
+        self.flow()
+
+    def flow(self) -> None:
+        """Move whatever can move. A frozen worker's connection looks like a partitioned one."""
+        if self._conditions.has("partition", "freeze"):
+            return
+        while self._arrived:
+            self._arrived.popleft()()
+        while self._unsent and not self._sending:
+            size, deliver, wanted = self._unsent.popleft()
+            if wanted():
+                self._transmit(size, deliver)
+
+    def _transmit(self, size: int, deliver: Action) -> None:
+        link, flying = self._conditions.link, self._flying
+        sent = self._agenda.now + link.sending_time(size)
+        self._last_arrival = max(self._last_arrival, sent + link.latency(self._rng.random()))
+        self._sending = sent > self._agenda.now
+        flying.append(deliver)
+
+        def free() -> None:
+            if flying is self._flying:
+                self._sending = False
+                self.flow()
+
+        def arrive() -> None:
+            if flying is self._flying:
+                self._arrived.append(flying.popleft())
+                self.flow()
+
+        if self._sending:
+            self._agenda.add(sent, free)
+        self._agenda.add(self._last_arrival, arrive)

@@ -1,0 +1,165 @@
+"""The experiment as a whole."""
+
+from collections.abc import Iterator
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from rennala_core import limits
+from rennala_core.errors import InputError
+from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.power import Power
+from rennala_core.spec.base import Duration, NonNegative, Positive, Table, Whole, one_of
+from rennala_core.spec.faults import SIGNAL_KINDS, Chaos, Fault, FaultPlan, Link
+from rennala_core.spec.method import MethodTable
+from rennala_core.spec.powers import Constant, PowerSpec, PowerTable
+from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
+
+Rounds = Annotated[Whole, Field(ge=1, le=limits.ROUNDS)]
+Workers = Annotated[Whole, Field(ge=1, le=limits.WORKERS)]
+
+
+class WorkerGroup(Table):
+    count: Workers = 1
+    power: PowerSpec | None = None
+    decay: Annotated[float, Field(ge=0, le=10)] = 0.0
+    link: Link | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.decay and self.power is None:
+            raise ValueError("decay divides the power, so give the group a power")
+        return self
+
+
+class TheoryTable(Table):
+    setting: Annotated[str, one_of("nonconvex", "convex", "smooth-convex")] = "nonconvex"
+    epsilon: Positive = 0.01
+    variance: NonNegative | None = None
+    smoothness: Positive | None = None
+    gap: Positive | None = None
+    lipschitz: Positive | None = None
+    radius: Positive | None = None
+    estimated: list[str] = Field(
+        default_factory=list
+    )  # constants that are neither exact nor bounds
+
+
+class Experiment(Table):
+    """An experiment file, checked, with its defaults filled in. `rennala.load` makes one."""
+
+    seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
+    rounds: Rounds = 200
+    max_time: Duration | None = None
+    target_loss: float | None = None
+    min_workers: Workers | None = None
+    stall_timeout: Duration = 300.0
+    checkpoint_every: Duration = 1.0
+    evaluate_every: Rounds | None = None
+
+    problem: ProblemSpec = Field(default_factory=LinearTable)
+    method: MethodTable = Field(default_factory=MethodTable)
+    theory: TheoryTable | None = None
+    workers: list[WorkerGroup] = Field(
+        default_factory=lambda: [WorkerGroup(count=4, power=Constant(value=200.0), decay=0.5)],
+        min_length=1,
+    )
+    faults: list[Fault] = Field(default_factory=list)
+    chaos: Chaos | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        size = self.size
+        if size > limits.WORKERS:
+            raise ValueError(f"workers: the counts add up to {size:,}; at most {limits.WORKERS:,}")
+        for key, value in ("min_workers", self.min_workers), ("method.quorum", self.method.quorum):
+            if value and value > size:
+                raise ValueError(f"{key}: {value} is more than the {size} workers; lower it")
+        for index, fault in enumerate(self.faults):
+            if isinstance(fault.worker, int) and fault.worker >= size:
+                raise ValueError(
+                    f"faults[{index}].worker: there is no worker {fault.worker}; "
+                    f"they count from 0 to {size - 1}"
+                )
+        return self
+
+    @property
+    def size(self) -> int:
+        """n, the number of places for workers."""
+        return sum(group.count for group in self.workers)
+
+
+def method_of(experiment: Experiment) -> Method | AsyncMethod:
+    return experiment.method.build(experiment.size)
+
+
+def split_of(experiment: Experiment) -> str | float | None:
+    """How the rows are sharded, if they are."""
+    problem = experiment.problem
+    if not isinstance(problem, RowsTable):
+        return None
+    if problem.split is None and isinstance(problem, LinearTable):
+        return "iid" if method_of(experiment).sharded else None
+    return problem.split
+
+
+def groups_of(experiment: Experiment) -> Iterator[tuple[WorkerGroup, range]]:
+    first = 0
+    for group in experiment.workers:
+        yield group, range(first, first + group.count)
+        first += group.count
+
+
+def powers_of(experiment: Experiment) -> dict[int, Power]:
+    """The power of each worker that has one. The others run flat out."""
+    powers: dict[int, Power] = {}
+    for group, workers in groups_of(experiment):
+        if group.power is not None:
+            powers |= group_powers(group.power, experiment.seed, workers, group.decay)
+    return powers
+
+
+def all_powers_of(experiment: Experiment, purpose: str) -> dict[int, Power]:
+    for index, group in enumerate(experiment.workers):
+        if group.power is None:
+            raise InputError(
+                f"workers[{index}] has no power, so there is no time to {purpose}; "
+                "give it one, such as power = 100"
+            )
+    return powers_of(experiment)
+
+
+def group_powers(
+    table: PowerTable, seed: int, workers: range, decay: float = 0.0
+) -> dict[int, Power]:
+    curves, scale = table.curves(seed, workers)
+    return {
+        worker: Power(curve, scale / rank**decay) if scale else Power.fixed(0.0)
+        for rank, (worker, curve) in enumerate(zip(workers, curves, strict=True), start=1)
+    }
+
+
+def process_faults_of_server(experiment: Experiment) -> list[Fault]:
+    return [f for f in experiment.faults if f.worker == "server" and f.kind in SIGNAL_KINDS]
+
+
+def fault_plans_of(experiment: Experiment) -> dict[int, FaultPlan]:
+    """A plan for each worker that has a link or a fault. The server's link is everyone's link."""
+    shared = [f for f in experiment.faults if f.worker == "server" and f.kind not in SIGNAL_KINDS]
+    own: dict[int | str, list[Fault]] = {}
+    for fault in experiment.faults:
+        own.setdefault(fault.worker, []).append(fault)
+    size = experiment.size
+    return {
+        worker: FaultPlan(
+            worker=worker,
+            workers=size,
+            seed=experiment.seed,
+            link=group.link,
+            faults=shared + own.get(worker, []),
+            chaos=experiment.chaos,
+        )
+        for group, workers in groups_of(experiment)
+        for worker in workers
+        if group.link or shared or worker in own or experiment.chaos
+    }

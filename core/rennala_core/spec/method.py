@@ -1,0 +1,107 @@
+"""The `[method]` table, and the method and update rule that it names.
+
+Keys of other methods are accepted and ignored, so that one file can be swept over `name`.
+"""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from rennala_core import limits, updates
+from rennala_core.errors import InputError, user_code
+from rennala_core.methods.asynchronous import Async, Picky, Ringmaster
+from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.malenia import Malenia
+from rennala_core.methods.minibatch import Minibatch
+from rennala_core.methods.rennala import Rennala
+from rennala_core.plugins import load_object
+from rennala_core.spec.base import (
+    Arguments,
+    NonNegative,
+    Positive,
+    Table,
+    Whole,
+    one_of,
+    one_of_or_code,
+)
+
+METHODS = ("rennala", "malenia", "minibatch", "async", "picky", "ringmaster")
+UPDATES = ("sgd", "momentum", "nesterov", "adagrad", "adam", "accelerated")
+LARGEST_SINGLE_UPLOAD = 128 << 10  # bytes; `upload = "auto"` sums the gradients of larger models
+
+Decay = Annotated[float, Field(ge=0, lt=1)]
+Count = Annotated[Whole, Field(ge=1, le=limits.BATCH_SIZE)]
+
+
+class MethodTable(Table):
+    name: Annotated[str, one_of_or_code(*METHODS)] = "rennala"
+    batch_size: Count = 32
+    step_size: Positive = 0.1
+    update: Annotated[str, one_of_or_code(*UPDATES)] = "sgd"
+    upload: Annotated[str, one_of("auto", "each", "sum")] = "auto"
+
+    quorum: Count | None = None
+    delay_adaptive: bool = True
+    max_distance: NonNegative = 1.0
+    max_delay: Count | None = None
+
+    momentum: Decay = 0.9
+    betas: Annotated[list[Decay], Field(min_length=2, max_length=2)] = [0.9, 0.999]
+    weight_decay: NonNegative = 0.0
+    warmup: Annotated[Whole, Field(ge=0, le=limits.ROUNDS)] = 0
+    schedule: Annotated[str, one_of("constant", "cosine")] = "constant"
+    average: bool = False
+
+    args: Arguments = {}
+    update_args: Arguments = {}
+
+    def build(self, workers: int) -> Method | AsyncMethod:
+        sizes = (workers, self.batch_size)
+        match self.name:
+            case "rennala":
+                return Rennala(*sizes)
+            case "malenia":
+                return Malenia(*sizes)
+            case "minibatch":
+                return Minibatch(*sizes, self.quorum or workers)
+            case "async":
+                return Async(*sizes, self.delay_adaptive)
+            case "picky":
+                return Picky(*sizes, self.max_distance)
+            case "ringmaster":
+                return Ringmaster(*sizes, self.max_delay or self.batch_size)
+        own: Method | AsyncMethod = _instance(self.name, (Method, AsyncMethod), sizes, self.args)
+        return own
+
+    def build_update(self) -> updates.Update:
+        match self.update:
+            case "sgd":
+                return updates.Sgd()
+            case "momentum" | "nesterov":
+                return updates.Momentum(self.momentum, nesterov=self.update == "nesterov")
+            case "adagrad":
+                return updates.Adagrad()
+            case "adam":
+                return updates.Adam(*self.betas)
+            case "accelerated":
+                return updates.Accelerated()
+        own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
+        return own
+
+    def uploads_sums(self, method: Method | AsyncMethod, model_bytes: int) -> bool:
+        if isinstance(method, AsyncMethod):
+            return False
+        return self.upload == "sum" or (
+            self.upload == "auto" and model_bytes > LARGEST_SINGLE_UPLOAD
+        )
+
+
+def _instance(
+    reference: str, bases: tuple[type, ...], sizes: tuple[int, ...], args: dict[str, Any]
+) -> Any:
+    cls = load_object(reference)
+    if not (isinstance(cls, type) and issubclass(cls, bases)):
+        expected = " or ".join(f"rennala.{base.__name__}" for base in bases)
+        raise InputError(f"{reference} must be a subclass of {expected}")
+    with user_code(reference):
+        return cls(*sizes, **args)

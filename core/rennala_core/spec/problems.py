@@ -1,0 +1,90 @@
+"""The `[problem]` table."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    SerializeAsAny,
+    ValidationInfo,
+)
+
+from rennala_core import limits
+from rennala_core.spec.base import (
+    Arguments,
+    Code,
+    NonNegative,
+    Table,
+    Whole,
+    by_kind,
+    resolve_path,
+)
+
+BUILT_IN_DATA = ("digits", "iris", "wine", "breast-cancer", "diabetes")
+
+
+def _read_split(split: Any) -> Any:
+    if split in ("iid", "label") or (type(split) in (int, float) and 0 < split < 1e9):
+        return split
+    raise ValueError(f'should be "iid", "label" or a positive Dirichlet α, not {split!r}')
+
+
+def _read_data(data: str, info: ValidationInfo) -> str:
+    name = data.replace("_", "-")
+    return name if name in BUILT_IN_DATA else resolve_path(data, info)
+
+
+Split = Annotated[str | float, PlainValidator(_read_split, json_schema_input_type=Any)]
+Dimension = Annotated[Whole, Field(ge=1, le=limits.PARAMETERS)]
+Probability = Annotated[float, Field(gt=0, le=1)]
+
+
+class ProblemTable(Table):
+    kind: str
+
+
+class RowsTable(ProblemTable):
+    """A problem whose gradient is taken on a few rows of a data set."""
+
+    samples: Annotated[Whole, Field(ge=1, le=limits.SAMPLES)] = 16
+    holdout: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    split: SerializeAsAny[Split] | None = None
+
+
+class LinearTable(RowsTable):
+    kind: Literal["logistic", "least-squares"] = "logistic"
+    data: Annotated[str, AfterValidator(_read_data)] = "digits"
+    l2: NonNegative = 0.0
+
+
+class QuadraticTable(ProblemTable):
+    kind: Literal["quadratic"] = "quadratic"
+    dimension: Dimension = 100
+    noise: NonNegative = 0.0
+    keep: Probability = 1.0
+
+
+class ChainTable(ProblemTable):
+    kind: Literal["chain"] = "chain"
+    dimension: Dimension = 100
+    keep: Probability = 1.0
+
+
+class PythonTable(ProblemTable):
+    kind: Literal["python"] = "python"
+    factory: Code = Field(default="model.py:make", validate_default=True)
+    args: Arguments = {}
+
+
+_TABLES: dict[str, type[Table]] = {
+    "logistic": LinearTable,
+    "least-squares": LinearTable,
+    "quadratic": QuadraticTable,
+    "chain": ChainTable,
+    "python": PythonTable,
+}
+ProblemSpec = Annotated[
+    SerializeAsAny[ProblemTable], BeforeValidator(by_kind(_TABLES, default="logistic"))
+]

@@ -1,0 +1,52 @@
+"""Adding a round's gradients up, and a fingerprint of the result."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from rennala_core.arrays import Array
+
+_SAMPLED = 1024  # coordinates in a fingerprint's projections
+
+
+class Sums:
+    """A sum for each worker or, if `pooled`, one for all. Takes over the arrays it is given."""
+
+    def __init__(self, pooled: bool) -> None:
+        self._pooled = pooled
+        self._sums: dict[int, Array] = {}
+
+    def add(self, worker: int, gradients: Array) -> None:
+        key = 0 if self._pooled else worker
+        if key in self._sums:
+            self._sums[key] += gradients
+        else:
+            self._sums[key] = gradients
+
+    def combine(self, weights: dict[int, float]) -> Array:
+        """The round's gradient. The sums are then empty."""
+        sums, self._sums = self._sums, {}
+        if self._pooled:
+            weights = {0: next(iter(weights.values()))}
+        parts = []
+        for key, weight in weights.items():
+            sums[key] *= weight
+            parts.append(sums[key])
+        for part in parts[1:]:
+            parts[0] += part
+        return parts[0]
+
+
+def fingerprint(gradient: Array) -> list[float]:
+    """The norm, and three fixed projections of evenly spaced coordinates."""
+    sampled = gradient[:: -(-len(gradient) // _SAMPLED)]
+    norm = math.sqrt(abs(np.vdot(gradient, gradient)))
+    return [norm, *(_directions(len(sampled)) @ sampled).tolist()]
+
+
+@cache
+def _directions(size: int) -> Array:
+    """Chirps, which no model's structure lines up with, and no library update can change."""
+    directions: Array = np.sin(np.outer([1, 2, 3], np.arange(1, size + 1) ** 2))
+    return directions / math.sqrt(size)

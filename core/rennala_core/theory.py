@@ -1,0 +1,177 @@
+"""`[theory]`: the batch size, step size and rounds that the theorems prescribe, and their times.
+
+The formulas are evaluated in exact fractions of the decimals that the user typed, so that
+0.07 / 0.01 is 7. docs/theory.md lists them.
+"""
+
+import math
+from fractions import Fraction
+from itertools import islice
+from typing import Any, cast
+
+from rennala_core import limits
+from rennala_core.errors import InputError
+from rennala_core.methods.base import Method
+from rennala_core.methods.malenia import Malenia
+from rennala_core.methods.rennala import Rennala
+from rennala_core.power import Power
+from rennala_core.predictor import Predictor
+from rennala_core.problems.task import Task
+from rennala_core.spec.experiment import Experiment, TheoryTable
+
+_NEEDS = {
+    "nonconvex": ("variance", "smoothness", "gap"),
+    "convex": ("variance", "lipschitz", "radius"),
+    "smooth-convex": ("variance", "smoothness", "radius"),
+}
+
+
+def apply_theory(experiment: Experiment) -> Experiment:
+    """Fill in whichever of `batch_size`, `step_size`, `update` and `rounds` the file left out."""
+    if experiment.theory is None:
+        return experiment
+    method = experiment.method
+    if method.name not in ("rennala", "malenia"):
+        raise InputError(
+            f"theory: the theorems cover rennala and malenia, not {method.name}; "
+            "remove [theory], and set batch_size, step_size and rounds yourself"
+        )
+    theory = _with_constants(experiment, experiment.theory)
+    batch_size, rounds = _sizes(theory)
+    batch_size = max(batch_size, experiment.size if method.name == "malenia" else 1)
+    batch_size = method.batch_size if "batch_size" in method.model_fields_set else batch_size
+    rounds = experiment.rounds if "rounds" in experiment.model_fields_set else rounds
+    for key, value, limit in (
+        ("rounds", rounds, limits.ROUNDS),
+        ("method.batch_size", batch_size, limits.BATCH_SIZE),
+    ):
+        if value > limit:
+            raise InputError(
+                f"theory: asks for {key} of about 10^{len(str(value)) - 1}, past the limit of "
+                f"{limit:,}; raise epsilon, or set {key} yourself"
+            )
+    filled: dict[str, Any] = {
+        "batch_size": batch_size,
+        "step_size": _step_size(theory, method.name, batch_size, rounds),
+        "update": "accelerated" if theory.setting == "smooth-convex" else "sgd",
+        "average": theory.setting == "convex",
+    }
+    method = method.model_copy(
+        update={key: value for key, value in filled.items() if key not in method.model_fields_set}
+    )
+    return experiment.model_copy(update={"method": method, "rounds": rounds, "theory": theory})
+
+
+def describe_theory(experiment: Experiment) -> str:
+    theory, method = experiment.theory, experiment.method
+    assert theory is not None
+    constants = ", ".join(
+        f"{name} {getattr(theory, name):.4g}" + " (an estimate)" * (name in theory.estimated)
+        for name in ("epsilon", *_NEEDS[theory.setting])
+    )
+    return (
+        f"theory ({theory.setting}): {constants}; batch_size {method.batch_size:,}, "
+        f"step_size {method.step_size:.4g}, rounds {experiment.rounds:,}"
+    )
+
+
+def theorem_time(experiment: Experiment, powers: dict[int, Power]) -> float | None:
+    """The nonconvex theorem's printed sequence, at the last round."""
+    if experiment.theory is None or experiment.theory.setting != "nonconvex":
+        return None
+    epsilon, variance, *_ = _exact(experiment.theory)
+    n = experiment.size
+    if experiment.method.name == "rennala":
+        return _time_of(Rennala(n, experiment.method.batch_size), powers, experiment.rounds)
+    return _time_of(_harmonic(n, 2 * variance / (n * epsilon)), powers, experiment.rounds)
+
+
+def lower_bound(experiment: Experiment, powers: dict[int, Power]) -> float | None:
+    """The time that no zero-respecting method beats on the worst nonconvex problem."""
+    if experiment.theory is None or experiment.theory.setting != "nonconvex":
+        return None
+    epsilon, variance, smoothness, gap = _exact(experiment.theory)
+    n, length = experiment.size, smoothness * gap / (2 * epsilon * 152 * 12)
+    if experiment.method.name == "rennala":
+        trials = max(variance / (2 * epsilon * 23**2), Fraction(1))  # 1/p
+        rule: Method = Rennala(n, math.ceil(trials / 4))
+        return _time_of(rule, powers, (math.floor(length) - 1) // 2) / 2
+    faster = {worker: Power(power.curve, 16 * power.scale) for worker, power in powers.items()}
+    rule = _harmonic(n, variance / (32 * 23**2 * epsilon * n))
+    return _time_of(rule, faster, (math.floor(length / 2) - 2) // 2) / 2
+
+
+def _harmonic(workers: int, mean: Fraction) -> Malenia:
+    """The rule "the harmonic mean of the B_i is at least max(mean, 1)"."""
+    return Malenia(workers, cast(int, workers * max(mean, Fraction(1))))
+
+
+def _time_of(rule: Method, powers: dict[int, Power], rounds: int) -> float:
+    if rounds < 1:
+        return 0.0
+    predictor = Predictor(rule, powers)
+    if all(power.curve.constant for power in powers.values()):
+        return rounds * predictor.round_end(0.0)
+    if rounds > limits.ROUNDS:
+        raise InputError(
+            f"theory: the lower bound spans over {limits.ROUNDS:,} rounds; raise epsilon"
+        )
+    return next(islice(predictor.times(), rounds - 1, None))
+
+
+def _with_constants(experiment: Experiment, theory: TheoryTable) -> TheoryTable:
+    missing = [name for name in _NEEDS[theory.setting] if getattr(theory, name) is None]
+    if not missing:
+        return theory
+    problem = Task(experiment).problem
+    found: dict[str, Any] = {"estimated": list(theory.estimated)}
+    for name in missing:
+        constant = problem.constant(name)
+        if constant is None or not (constant.value > 0 or name == "variance"):
+            raise InputError(
+                f"theory.{name}: the {theory.setting} setting needs it, and it cannot be worked "
+                f"out for this {experiment.problem.kind} problem; give it in [theory]"
+            )
+        found[name] = float(f"{constant.value:.12g}")  # the same on every machine
+        found["estimated"] += [name] * constant.estimated
+    return theory.model_copy(update=found)
+
+
+def _exact(theory: TheoryTable) -> list[Fraction]:
+    """ε, and then the setting's three constants in the order of `_NEEDS`."""
+    return [Fraction(str(getattr(theory, name))) for name in ("epsilon", *_NEEDS[theory.setting])]
+
+
+def _sizes(theory: TheoryTable) -> tuple[int, int]:
+    """S and K."""
+    epsilon, variance, first, second = _exact(theory)
+    if theory.setting == "nonconvex":
+        smoothness, gap = first, second
+        return math.ceil(variance / epsilon), math.ceil(24 * smoothness * gap / epsilon)
+    if theory.setting == "convex":
+        lipschitz, radius = first, second
+        return math.ceil(variance / lipschitz**2), math.ceil(
+            2 * (lipschitz * radius / epsilon) ** 2
+        )
+    smoothness, radius = first, second
+    batch_size = _ceil_sqrt((variance * radius) ** 2 / (epsilon**3 * smoothness))
+    return batch_size, _ceil_sqrt(64 * smoothness * radius**2 / epsilon)
+
+
+def _step_size(theory: TheoryTable, method: str, batch_size: int, rounds: int) -> float:
+    epsilon, variance, first, radius = _exact(theory)
+    if theory.setting == "convex":
+        return float(epsilon / (first**2 + variance / batch_size))
+    smoothness = first
+    if theory.setting == "smooth-convex":
+        noise = 4 * variance * (rounds + 1) * (rounds + 2) ** 2
+        noisy = math.sqrt(3 * radius**2 * batch_size / noise) if variance else math.inf
+        return min(float(1 / (4 * smoothness)), noisy)
+    if method == "rennala":
+        return float(1 / (2 * smoothness))
+    return float(min(epsilon * batch_size / (2 * variance) if variance else 1, 1) / smoothness)
+
+
+def _ceil_sqrt(value: Fraction) -> int:
+    whole = math.ceil(value)
+    return math.isqrt(whole - 1) + 1 if whole else 0
