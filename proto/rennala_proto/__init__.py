@@ -1,0 +1,1 @@
+"""The wire: the .proto, its generated code, tensor framing and channel options."""

@@ -1,0 +1,35 @@
+"""HOST:PORT."""
+
+import socket
+from contextlib import closing
+from typing import NamedTuple
+
+from rennala_core.errors import InputError
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @staticmethod
+    def parse(text: str) -> "Address":
+        host, colon, port = text.rpartition(":")
+        if not colon or not port.isdecimal() or int(port) > 65535 or "/" in host:
+            raise InputError(f"{text!r} is not an address; write HOST:PORT, such as 127.0.0.1:7070")
+        return Address(host.strip("[]") or "127.0.0.1", int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def check_free(address: Address) -> None:
+    """gRPC does not say why it cannot bind, and may settle for one of a name's addresses."""
+    try:
+        for family, _, _, _, where in socket.getaddrinfo(*address, type=socket.SOCK_STREAM):
+            with closing(socket.socket(family)) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind(where)
+            return
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"cannot listen on {address}: {reason}; choose another --listen") from None

@@ -1,0 +1,152 @@
+"""Tensors as a stream of `Frame` messages.
+
+The two fields of a frame are written and read by hand, because protobuf would copy the data twice
+more. The bytes are still a valid `Frame`, so a client in another language can use generated code.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from rennala_core.arrays import Array
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.options import CHUNK_BYTES
+
+TENSORS_METHOD = "/rennala.v1.Workers/Tensors"
+
+POINT_WINDOW = 8  # the cost of the points that may be on their way to one worker
+
+DTYPES: dict[pb.Shape.Type, np.dtype[Any]] = {
+    pb.Shape.FLOAT32: np.dtype("<f4"),
+    pb.Shape.FLOAT64: np.dtype("<f8"),
+}
+_TYPES = {dtype: code for code, dtype in DTYPES.items()}
+_HEADER_TAG, _DATA_TAG = b"\x0a", b"\x12"
+_INLINE_BYTES = 256 << 10  # a larger tensor starts after its header, in frames that can be shared
+
+
+class ProtocolError(Exception):
+    """The peer sent something that the protocol does not allow."""
+
+
+def point_cost(size: int) -> int:
+    """A small point costs 1, and a large one the whole window."""
+    return min(POINT_WINDOW, 1 + (size >> 14))
+
+
+def encode(header: pb.Header | None, data: memoryview | bytes = b"") -> bytes:
+    head = b"" if header is None else header.SerializeToString()
+    head = b"" if header is None else _HEADER_TAG + _varint(len(head)) + head
+    return b"".join((head, _DATA_TAG, _varint(len(data)), data))
+
+
+def decode(frame: bytes) -> tuple[pb.Header | None, memoryview]:
+    head, rest = _take_field(memoryview(frame), _HEADER_TAG)
+    data, rest = _take_field(rest, _DATA_TAG)
+    if rest:
+        raise ProtocolError("a frame must be a header and then data")
+    try:
+        return None if head is None else pb.Header.FromString(bytes(head)), data or rest
+    except DecodeError as error:
+        raise ProtocolError(f"a frame's header is malformed: {error}") from None
+
+
+class Outgoing:
+    """A vector, or a matrix of them, to send. With `shared`, many sendings serialise it once."""
+
+    def __init__(self, tensor: Array, shared: bool = False) -> None:
+        self.size = tensor.nbytes
+        rows, size = tensor.shape if tensor.ndim == 2 else (1, len(tensor))
+        self._shape = pb.Shape(type=_TYPES[tensor.dtype], size=size, rows=rows)
+        self._data = np.ascontiguousarray(tensor).reshape(-1).view(np.uint8).data
+        self._chunks: list[bytes] | None = [] if shared else None
+
+    def first(self, header: pb.Header) -> bytes:
+        header.shape.CopyFrom(self._shape)
+        return encode(header, self._data if self.size <= _INLINE_BYTES else b"")
+
+    def following(self, index: int) -> bytes | None:
+        """The frames after the first, from index 0 and in order; None after the last."""
+        if self.size <= _INLINE_BYTES or index * CHUNK_BYTES >= self.size:
+            return None
+        if self._chunks is not None and index < len(self._chunks):
+            return self._chunks[index]
+        chunk = encode(None, self._data[index * CHUNK_BYTES : (index + 1) * CHUNK_BYTES])
+        if self._chunks is not None:
+            self._chunks.append(chunk)
+        return chunk
+
+    def frames(self, header: pb.Header) -> Iterator[bytes]:
+        frame: bytes | None = self.first(header)
+        index = 0
+        while frame is not None:
+            yield frame
+            frame, index = self.following(index), index + 1
+
+
+class Incoming:
+    """Puts tensors back together.
+
+    `wanted` sees each header before any memory is set aside, and is where a size is refused.
+    """
+
+    def __init__(self, wanted: Callable[[pb.Header], bool]) -> None:
+        self._wanted = wanted
+        self._missing = 0
+        self._partial: tuple[pb.Header, Array, memoryview] | None = None
+
+    def feed(self, frame: bytes) -> tuple[pb.Header, Array] | None:
+        """The header and the rows of the tensor that this frame completes, if it does."""
+        header, data = decode(frame)
+        if header is not None:
+            self._begin(header)
+        if len(data) > self._missing:
+            raise ProtocolError("more data arrived than the header announced")
+        self._missing -= len(data)
+        if self._partial is None:
+            return None
+        header, rows, buffer = self._partial
+        end = len(buffer) - self._missing
+        buffer[end - len(data) : end] = data
+        if self._missing:
+            return None
+        self._partial = None
+        return header, rows
+
+    def abandon(self) -> None:
+        """Free the tensor under way. The rest of it is skipped."""
+        self._partial = None
+
+    def _begin(self, header: pb.Header) -> None:
+        shape, self._partial = header.shape, None
+        if shape.type not in DTYPES or not shape.size or not shape.rows:
+            raise ProtocolError("a tensor has no known type, or is empty")
+        self._missing = shape.rows * shape.size * DTYPES[shape.type].itemsize
+        if self._wanted(header):
+            rows = np.empty((shape.rows, shape.size), DTYPES[shape.type])
+            self._partial = header, rows, rows.reshape(-1).view(np.uint8).data
+
+
+def _varint(value: int) -> bytes:
+    digits = bytearray()
+    while value >= 0x80:
+        digits.append(value & 0x7F | 0x80)
+        value >>= 7
+    digits.append(value)
+    return bytes(digits)
+
+
+def _take_field(view: memoryview, tag: bytes) -> tuple[memoryview | None, memoryview]:
+    if view[:1] != tag:
+        return None, view
+    length = 0
+    for position, digit in enumerate(view[1:6]):
+        length |= (digit & 0x7F) << 7 * position
+        if digit < 0x80 and position + 2 + length <= len(view):
+            start = position + 2
+            return view[start : start + length], view[start + length :]
+        if digit < 0x80:
+            break
+    raise ProtocolError("a frame is cut short")

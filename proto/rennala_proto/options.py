@@ -1,0 +1,49 @@
+"""Both sides' gRPC options, in one place because they must agree and a typo is silently ignored."""
+
+from typing import NamedTuple
+
+PROTOCOL = 1
+
+CHUNK_BYTES = 1 << 20
+LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)
+LARGEST_REPLY = 64 << 20  # a status of 100,000 workers, or a factory's arguments
+
+Options = list[tuple[str, int | str]]
+
+
+class Keepalive(NamedTuple):
+    """Generous, since a ping can queue behind a slow transfer and no round waits for a death."""
+
+    idle: float = 10.0  # seconds of silence before a ping
+    timeout: float = 30.0
+
+
+def _shared(keepalive: Keepalive) -> Options:
+    return [
+        ("grpc.keepalive_time_ms", round(keepalive.idle * 1000)),
+        ("grpc.keepalive_timeout_ms", round(keepalive.timeout * 1000)),
+        # Not a public option, but without it an unanswered ping is given 60 s.
+        ("grpc.http2.ping_timeout_ms", round(keepalive.timeout * 1000)),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+    ]
+
+
+def server_options(keepalive: Keepalive = Keepalive()) -> Options:  # noqa: B008
+    return [
+        *_shared(keepalive),
+        ("grpc.http2.min_ping_interval_without_data_ms", round(keepalive.idle * 500)),
+        ("grpc.max_receive_message_length", LARGEST_REQUEST),
+        ("grpc.so_reuseport", 0),  # or a second server would share a busy port
+    ]
+
+
+def client_options(keepalive: Keepalive = Keepalive()) -> Options:  # noqa: B008
+    return [
+        *_shared(keepalive),
+        ("grpc.max_receive_message_length", LARGEST_REPLY),
+        ("grpc.enable_http_proxy", 0),  # http_proxy would capture even 127.0.0.1
+        ("grpc.use_local_subchannel_pool", 1),  # a TCP connection for each channel
+        ("grpc.enable_retries", 0),  # which would keep a copy of what is sent
+        ("grpc.service_config_disable_resolution", 1),  # no DNS TXT look-up
+    ]

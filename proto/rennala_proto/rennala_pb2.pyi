@@ -1,0 +1,395 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class FromWorker(_message.Message):
+    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "failure", "received", "fault")
+    HELLO_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
+    ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
+    CANCELLED_FIELD_NUMBER: _ClassVar[int]
+    APPLIED_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    hello: Hello
+    probe: Probe
+    announce: Announce
+    cancelled: Cancelled
+    applied: Applied
+    failure: Failure
+    received: Received
+    fault: FaultReport
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ...) -> None: ...
+
+class ToWorker(_message.Message):
+    __slots__ = ("welcome", "wait", "echo", "schedule", "upload", "cancel", "finish")
+    WELCOME_FIELD_NUMBER: _ClassVar[int]
+    WAIT_FIELD_NUMBER: _ClassVar[int]
+    ECHO_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULE_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    CANCEL_FIELD_NUMBER: _ClassVar[int]
+    FINISH_FIELD_NUMBER: _ClassVar[int]
+    welcome: Welcome
+    wait: Wait
+    echo: Echo
+    schedule: Schedule
+    upload: Upload
+    cancel: CancelJob
+    finish: Finish
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., schedule: _Optional[_Union[Schedule, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., cancel: _Optional[_Union[CancelJob, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ...) -> None: ...
+
+class Hello(_message.Message):
+    __slots__ = ("protocol", "version", "identity", "role", "place", "insist")
+    class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        WORKER: _ClassVar[Hello.Role]
+        SUPERVISOR: _ClassVar[Hello.Role]
+        SUPERVISED: _ClassVar[Hello.Role]
+    WORKER: Hello.Role
+    SUPERVISOR: Hello.Role
+    SUPERVISED: Hello.Role
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    ROLE_FIELD_NUMBER: _ClassVar[int]
+    PLACE_FIELD_NUMBER: _ClassVar[int]
+    INSIST_FIELD_NUMBER: _ClassVar[int]
+    protocol: int
+    version: str
+    identity: str
+    role: Hello.Role
+    place: int
+    insist: bool
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ...) -> None: ...
+
+class Welcome(_message.Message):
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience")
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    PLACE_FIELD_NUMBER: _ClassVar[int]
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    RECIPE_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    PATIENCE_FIELD_NUMBER: _ClassVar[int]
+    run: str
+    place: int
+    session: str
+    recipe: str
+    plan: str
+    time: float
+    patience: float
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ...) -> None: ...
+
+class Wait(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Probe(_message.Message):
+    __slots__ = ("sent", "effort")
+    SENT_FIELD_NUMBER: _ClassVar[int]
+    EFFORT_FIELD_NUMBER: _ClassVar[int]
+    sent: float
+    effort: Effort
+    def __init__(self, sent: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ...) -> None: ...
+
+class Echo(_message.Message):
+    __slots__ = ("sent", "now", "epoch")
+    SENT_FIELD_NUMBER: _ClassVar[int]
+    NOW_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    sent: float
+    now: float
+    epoch: float
+    def __init__(self, sent: _Optional[float] = ..., now: _Optional[float] = ..., epoch: _Optional[float] = ...) -> None: ...
+
+class Effort(_message.Message):
+    __slots__ = ("computed", "busy", "overdue", "dropped")
+    COMPUTED_FIELD_NUMBER: _ClassVar[int]
+    BUSY_FIELD_NUMBER: _ClassVar[int]
+    OVERDUE_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FIELD_NUMBER: _ClassVar[int]
+    computed: int
+    busy: float
+    overdue: int
+    dropped: int
+    def __init__(self, computed: _Optional[int] = ..., busy: _Optional[float] = ..., overdue: _Optional[int] = ..., dropped: _Optional[int] = ...) -> None: ...
+
+class Piece(_message.Message):
+    __slots__ = ("start", "level", "slope", "amplitude", "frequency", "phase")
+    START_FIELD_NUMBER: _ClassVar[int]
+    LEVEL_FIELD_NUMBER: _ClassVar[int]
+    SLOPE_FIELD_NUMBER: _ClassVar[int]
+    AMPLITUDE_FIELD_NUMBER: _ClassVar[int]
+    FREQUENCY_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
+    start: float
+    level: float
+    slope: float
+    amplitude: float
+    frequency: float
+    phase: float
+    def __init__(self, start: _Optional[float] = ..., level: _Optional[float] = ..., slope: _Optional[float] = ..., amplitude: _Optional[float] = ..., frequency: _Optional[float] = ..., phase: _Optional[float] = ...) -> None: ...
+
+class Schedule(_message.Message):
+    __slots__ = ("pieces", "until", "change")
+    PIECES_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_FIELD_NUMBER: _ClassVar[int]
+    pieces: _containers.RepeatedCompositeFieldContainer[Piece]
+    until: float
+    change: int
+    def __init__(self, pieces: _Optional[_Iterable[_Union[Piece, _Mapping]]] = ..., until: _Optional[float] = ..., change: _Optional[int] = ...) -> None: ...
+
+class Applied(_message.Message):
+    __slots__ = ("change", "time")
+    CHANGE_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    change: int
+    time: float
+    def __init__(self, change: _Optional[int] = ..., time: _Optional[float] = ...) -> None: ...
+
+class Announce(_message.Message):
+    __slots__ = ("job", "end")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    end: int
+    def __init__(self, job: _Optional[int] = ..., end: _Optional[int] = ...) -> None: ...
+
+class Upload(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    def __init__(self, job: _Optional[int] = ...) -> None: ...
+
+class CancelJob(_message.Message):
+    __slots__ = ("job", "request")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    request: int
+    def __init__(self, job: _Optional[int] = ..., request: _Optional[int] = ...) -> None: ...
+
+class Cancelled(_message.Message):
+    __slots__ = ("request", "round", "finished", "unfinished")
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    FINISHED_FIELD_NUMBER: _ClassVar[int]
+    UNFINISHED_FIELD_NUMBER: _ClassVar[int]
+    request: int
+    round: int
+    finished: int
+    unfinished: bool
+    def __init__(self, request: _Optional[int] = ..., round: _Optional[int] = ..., finished: _Optional[int] = ..., unfinished: bool = ...) -> None: ...
+
+class Failure(_message.Message):
+    __slots__ = ("job", "count", "error")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    count: int
+    error: str
+    def __init__(self, job: _Optional[int] = ..., count: _Optional[int] = ..., error: _Optional[str] = ...) -> None: ...
+
+class Received(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    def __init__(self, job: _Optional[int] = ...) -> None: ...
+
+class FaultReport(_message.Message):
+    __slots__ = ("time", "kind", "begins")
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    BEGINS_FIELD_NUMBER: _ClassVar[int]
+    time: float
+    kind: str
+    begins: bool
+    def __init__(self, time: _Optional[float] = ..., kind: _Optional[str] = ..., begins: bool = ...) -> None: ...
+
+class Finish(_message.Message):
+    __slots__ = ("why", "reason")
+    class Why(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ENDED: _ClassVar[Finish.Why]
+        PAUSED: _ClassVar[Finish.Why]
+        DROPPED: _ClassVar[Finish.Why]
+    ENDED: Finish.Why
+    PAUSED: Finish.Why
+    DROPPED: Finish.Why
+    WHY_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    why: Finish.Why
+    reason: str
+    def __init__(self, why: _Optional[_Union[Finish.Why, str]] = ..., reason: _Optional[str] = ...) -> None: ...
+
+class FetchRequest(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: str
+    def __init__(self, session: _Optional[str] = ...) -> None: ...
+
+class Share(_message.Message):
+    __slots__ = ("data",)
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    def __init__(self, data: _Optional[bytes] = ...) -> None: ...
+
+class Frame(_message.Message):
+    __slots__ = ("header", "data")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    data: bytes
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class Header(_message.Message):
+    __slots__ = ("attach", "compute", "gradients", "shape")
+    ATTACH_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_FIELD_NUMBER: _ClassVar[int]
+    GRADIENTS_FIELD_NUMBER: _ClassVar[int]
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    attach: Attach
+    compute: Compute
+    gradients: Gradients
+    shape: Shape
+    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ...) -> None: ...
+
+class Shape(_message.Message):
+    __slots__ = ("type", "size", "rows")
+    class Type(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        NONE: _ClassVar[Shape.Type]
+        FLOAT32: _ClassVar[Shape.Type]
+        FLOAT64: _ClassVar[Shape.Type]
+    NONE: Shape.Type
+    FLOAT32: Shape.Type
+    FLOAT64: Shape.Type
+    TYPE_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    type: Shape.Type
+    size: int
+    rows: int
+    def __init__(self, type: _Optional[_Union[Shape.Type, str]] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
+
+class Attach(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: str
+    def __init__(self, session: _Optional[str] = ...) -> None: ...
+
+class Compute(_message.Message):
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    ISSUED_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    QUIET_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    round: int
+    first: int
+    limit: int
+    sums: bool
+    issued: float
+    epoch: float
+    quiet: float
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ...) -> None: ...
+
+class Gradients(_message.Message):
+    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort")
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_FIELD_NUMBER: _ClassVar[int]
+    RELEASED_FIELD_NUMBER: _ClassVar[int]
+    LATE_FIELD_NUMBER: _ClassVar[int]
+    EFFORT_FIELD_NUMBER: _ClassVar[int]
+    run: str
+    round: int
+    job: int
+    first: int
+    count: int
+    began: float
+    released: float
+    late: float
+    effort: Effort
+    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ...) -> None: ...
+
+class StatusRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class RunStatus(_message.Message):
+    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for")
+    class MetricsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    STARTED_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    RATIO_FIELD_NUMBER: _ClassVar[int]
+    METRICS_FIELD_NUMBER: _ClassVar[int]
+    WORKERS_FIELD_NUMBER: _ClassVar[int]
+    WAITING_FOR_FIELD_NUMBER: _ClassVar[int]
+    status: str
+    started: bool
+    round: int
+    rounds: int
+    time: float
+    ratio: float
+    metrics: _containers.ScalarMap[str, float]
+    workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
+    waiting_for: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class WorkerStatus(_message.Message):
+    __slots__ = ("id", "connected", "power", "gradients", "dropped")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    CONNECTED_FIELD_NUMBER: _ClassVar[int]
+    POWER_FIELD_NUMBER: _ClassVar[int]
+    GRADIENTS_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    connected: bool
+    power: float
+    gradients: int
+    dropped: int
+    def __init__(self, id: _Optional[int] = ..., connected: bool = ..., power: _Optional[float] = ..., gradients: _Optional[int] = ..., dropped: _Optional[int] = ...) -> None: ...
+
+class CancelRequest(_message.Message):
+    __slots__ = ("worker",)
+    WORKER_FIELD_NUMBER: _ClassVar[int]
+    worker: int
+    def __init__(self, worker: _Optional[int] = ...) -> None: ...
+
+class SetPowerRequest(_message.Message):
+    __slots__ = ("worker", "power")
+    WORKER_FIELD_NUMBER: _ClassVar[int]
+    POWER_FIELD_NUMBER: _ClassVar[int]
+    worker: int
+    power: str
+    def __init__(self, worker: _Optional[int] = ..., power: _Optional[str] = ...) -> None: ...
+
+class StopRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

@@ -1,0 +1,1 @@
+"""The server: the coordinator, driven by gRPC streams and the wall clock."""

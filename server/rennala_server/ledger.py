@@ -1,0 +1,53 @@
+"""What each worker has given, and what it says about its own speed."""
+
+import logging
+from collections import Counter
+
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.recorder import Recorder
+from rennala_server.session import Session
+
+log = logging.getLogger("rennala")
+
+_SPEED_EVERY = 0.5  # seconds between two `speed` events of a worker
+
+
+class Ledger:
+    def __init__(self, recorder: Recorder, used: Counter[int]) -> None:
+        self.used = used
+        self.dropped: Counter[int] = Counter()  # by the worker, or by the server as too late
+        self._recorder = recorder
+        self._slow: set[int] = set()
+        self._unreported: dict[int, tuple[float, int, float]] = {}  # since when, gradients, seconds
+
+    def note_effort(self, session: Session, effort: pb.Effort, now: float, flat_out: bool) -> None:
+        worker, before = session.worker, session.effort
+        if effort.computed <= before.computed:
+            return  # nothing new, or overtaken by a message on the other stream
+        session.effort = effort
+        self.dropped[worker] += max(0, effort.dropped - before.dropped)
+        if flat_out:
+            since, gradients, busy = self._unreported.get(worker, (now, 0, 0.0))
+            gradients += effort.computed - before.computed
+            self._unreported[worker] = since, gradients, busy + effort.busy - before.busy
+            if now - since >= _SPEED_EVERY:
+                self.report_speed(worker, now)
+        elif worker not in self._slow and effort.overdue >= max(3, effort.computed / 2):
+            self._slow.add(worker)
+            self._say_slow(worker, effort, now)
+
+    def report_speed(self, worker: int, now: float) -> None:
+        """Log how fast a flat-out worker has been, from which its power is estimated later."""
+        _, gradients, busy = self._unreported.pop(worker, (now, 0, 0.0))
+        if busy > 0:
+            self._recorder.event(now, "speed", worker=worker, power=gradients / busy)
+
+    def _say_slow(self, worker: int, effort: pb.Effort, now: float) -> None:
+        seconds = effort.busy / effort.computed
+        note = (
+            f"warning: worker {worker} computes more slowly than its power: a gradient takes "
+            f"{seconds * 1000:.3g} ms, so the run will lag behind the prediction"
+        )
+        log.warning(note)
+        self._recorder.journal.summary["notes"].append(note)
+        self._recorder.event(now, "slow", worker=worker, seconds=seconds)

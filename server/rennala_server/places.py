@@ -1,0 +1,119 @@
+"""Who holds each of the run's places.
+
+A place belongs to an identity: a worker, with its supervisor if it has one. The same identity
+takes its place back at once. Another gets it only when it is empty or its holder is silent.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass, field
+
+import grpc
+
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.session import Session
+
+SILENCE = 4.0  # seconds without a probe, after which a worker that wants the place may have it
+WAITING_WORKERS = 1024
+_POLL = 0.05
+
+
+class Refusal(Exception):
+    def __init__(self, code: grpc.StatusCode, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@dataclass
+class _Place:
+    identity: str = ""
+    sessions: dict[bool, Session] = field(default_factory=dict)  # by whether it is a supervisor's
+    reserved_until: float = 0.0  # for a worker that is turning into a supervisor
+
+    def is_open_to(self, identity: str) -> bool:
+        held = self.sessions or time.monotonic() < self.reserved_until
+        return identity == self.identity or not held
+
+    @property
+    def last_heard(self) -> float:
+        heard = [session.last_heard for session in self.sessions.values()]
+        return max(heard, default=self.reserved_until - SILENCE)
+
+
+class Places:
+    """`on_release` is called once for each session, before another can have its place."""
+
+    def __init__(self, size: int, on_release: Callable[[Session], None]) -> None:
+        self._places = [_Place() for _ in range(size)]
+        self._on_release = on_release
+        self.by_key: dict[str, Session] = {}
+        self.waiting = 0
+
+    def __iter__(self) -> Iterator[Session]:
+        return iter(list(self.by_key.values()))
+
+    def worker(self, number: int) -> Session | None:
+        return self._places[number].sessions.get(False)
+
+    async def claim(
+        self, hello: pb.Hello, say_wait: Callable[[], Awaitable[None]], ended: asyncio.Event
+    ) -> Session | None:
+        """None if the run ends first."""
+        if hello.insist and hello.place >= len(self._places):
+            raise Refusal(
+                grpc.StatusCode.OUT_OF_RANGE,
+                f"there is no worker {hello.place}; --id counts from 0 to {len(self._places) - 1}",
+            )
+        asked, told = time.monotonic(), hello.insist
+        while not ended.is_set():
+            number = self._contest(hello, asked) if hello.insist else self._find_open(hello)
+            if number is not None:
+                return self._seat(hello, number)
+            if self.waiting >= WAITING_WORKERS:
+                raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, "too many workers are waiting")
+            self.waiting += 1
+            try:
+                await (asyncio.sleep(_POLL * (1 + self.waiting / 10)) if told else say_wait())
+                told = True
+            finally:
+                self.waiting -= 1
+        return None
+
+    def reserve(self, number: int) -> None:
+        self._places[number].reserved_until = time.monotonic() + 5 * SILENCE
+
+    def release(self, session: Session) -> None:
+        if self.by_key.pop(session.key, None):
+            del self._places[session.worker].sessions[session.role == pb.Hello.SUPERVISOR]
+            session.closed.set()
+            self._on_release(session)
+
+    def _contest(self, hello: pb.Hello, asked: float) -> int | None:
+        place = self._places[hello.place]
+        if place.is_open_to(hello.identity) or time.monotonic() - place.last_heard > SILENCE:
+            return hello.place
+        # Allow for a last message that was already on its way when its sender died.
+        if place.sessions and place.last_heard > asked + 0.5:
+            raise Refusal(
+                grpc.StatusCode.ALREADY_EXISTS,
+                f"worker {hello.place} is already connected and alive; stop it, "
+                "or choose another --id",
+            )
+        return None
+
+    def _find_open(self, hello: pb.Hello) -> int | None:
+        had = [hello.place] if hello.HasField("place") and hello.place < len(self._places) else []
+        had += [n for n, place in enumerate(self._places) if place.identity == hello.identity]
+        candidates = (*had, *range(len(self._places)))
+        return next((n for n in candidates if self._places[n].is_open_to(hello.identity)), None)
+
+    def _seat(self, hello: pb.Hello, number: int) -> Session:
+        place, supervisor = self._places[number], hello.role == pb.Hello.SUPERVISOR
+        for is_supervisor, old in list(place.sessions.items()):
+            if place.identity != hello.identity or is_supervisor == supervisor:
+                self.release(old)
+        session = place.sessions[supervisor] = Session(hello, number)
+        place.identity, place.reserved_until = hello.identity, 0.0
+        self.by_key[session.key] = session
+        return session

@@ -1,0 +1,127 @@
+"""The thread that logs, predicts, evaluates and checkpoints, so that no round waits for those.
+
+It works through its backlog a few times a second, and not as each round ends, when the event loop
+most needs the interpreter.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+from rennala_core.folder.entry import Entry
+from rennala_core.folder.journal import Journal
+from rennala_core.model import Model
+from rennala_core.spec.experiment import Experiment
+
+BACKLOG = 200_000  # rounds and events; at this many, the event loop waits for the disk
+HELD_BYTES = 64 << 20  # of models waiting to be evaluated, beyond the first
+_PAUSE = 0.1
+_EVALUATION_SHARE = 0.1  # of the wall clock, unless the user sets `evaluate_every`
+_CHECKPOINT_SHARE = 0.02
+
+Chore = Callable[[], None]
+
+
+class Recorder:
+    """`on_error` is called from the thread. After it, nothing more is written."""
+
+    def __init__(
+        self, journal: Journal, experiment: Experiment, on_error: Callable[[Exception], None]
+    ) -> None:
+        self.journal = journal
+        self.error: Exception | None = None
+        self._experiment = experiment
+        self._on_error = on_error
+        self._backlog: deque[Chore | Future[Chore]] = deque()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        self._models_held = self._models_done = 0
+        self._evaluation_cost = 0.02  # seconds; a guess, until one is measured
+        self._next_evaluation = 0.0
+        self._next_checkpoint = time.monotonic() + experiment.checkpoint_every
+        self._thread.start()
+
+    def event(self, when: float, event: str, **fields: Any) -> None:
+        self._add(partial(self.journal.event, when, event, fields))
+
+    def round(self, entry: Entry, model: Model) -> None:
+        now = time.monotonic()
+        if self._should_evaluate(model, now):
+            self._models_held += 1
+            self._add(partial(self._record_and_evaluate, entry, model))
+        else:
+            self._add(partial(self.journal.record, entry, None))
+        if now >= self._next_checkpoint:
+            self._next_checkpoint = float("inf")
+            self._add(partial(self._checkpoint, model, entry.time))
+
+    def placeholder(self) -> Future[Chore]:
+        """A chore that is not known yet. Everything after it waits."""
+        future: Future[Chore] = Future()
+        self._backlog.append(future)
+        return future
+
+    def close(self) -> None:
+        """Wait until the backlog is written. The journal is then the caller's."""
+        self._closing.set()
+        self._thread.join()
+
+    def _add(self, chore: Chore) -> None:
+        while len(self._backlog) >= BACKLOG and not self.error and not self._is_held():
+            time.sleep(_PAUSE)
+        if not self.error:
+            self._backlog.append(chore)
+
+    def _is_held(self) -> bool:
+        try:
+            first = self._backlog[0]
+        except IndexError:
+            return False
+        return isinstance(first, Future) and not first.done()
+
+    def _should_evaluate(self, model: Model, now: float) -> bool:
+        if model.rounds == self._experiment.rounds:
+            return True
+        held = (self._models_held - self._models_done) * model.x.nbytes
+        if not self.journal.wants_loss(model.rounds) or held > HELD_BYTES:
+            return False
+        if self._experiment.evaluate_every:
+            return True
+        if now < self._next_evaluation:
+            return False
+        cost = self._evaluation_cost
+        self._next_evaluation = max(self._next_evaluation, now - 1) + cost / _EVALUATION_SHARE
+        return True
+
+    def _record_and_evaluate(self, entry: Entry, model: Model) -> None:
+        started = time.monotonic()
+        self.journal.record(entry, model)
+        self._evaluation_cost = time.monotonic() - started
+        self._models_done += 1
+
+    def _checkpoint(self, model: Model, when: float) -> None:
+        started = time.monotonic()
+        self.journal.checkpoint(model, when)
+        rest = (time.monotonic() - started) / _CHECKPOINT_SHARE
+        every = self._experiment.checkpoint_every
+        # Disks have slow moments, and one of them should not put the next checkpoint far off.
+        self._next_checkpoint = started + (max(every, rest) if model.x.nbytes > 1 << 20 else every)
+
+    def _run(self) -> None:
+        try:
+            closing = False
+            while not closing:
+                closing = self._closing.wait(_PAUSE)
+                while self._backlog and not self._is_held():
+                    chore = self._backlog.popleft()
+                    (chore.result() if isinstance(chore, Future) else chore)()
+                    del chore  # which may hold a model
+                self.journal.flush()
+        except Exception as error:
+            self.error = error
+            self._backlog.clear()
+            self._on_error(error)

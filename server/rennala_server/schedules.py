@@ -1,0 +1,110 @@
+"""Streaming each worker's power to it ahead of time, and changing a power in mid-run."""
+
+import asyncio
+import math
+from collections.abc import Iterable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from itertools import count
+
+from rennala_core import limits
+from rennala_core.power import Power
+from rennala_core.spec.experiment import Experiment, group_powers
+from rennala_core.spec.loading import to_document
+from rennala_core.spec.powers import PowerTable
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.clock import RunClock
+from rennala_server.recorder import Chore, Recorder
+from rennala_server.session import Session
+
+HORIZON = 20.0  # seconds ahead
+PIECES_IN_A_MESSAGE = 2048
+
+_FLAT_OUT = Power.fixed(limits.POWER)
+
+
+@dataclass
+class _Change:
+    worker: int
+    table: PowerTable
+    asked: float
+    record: Future[Chore]
+    applied: asyncio.Future[float]
+
+
+class Schedules:
+    def __init__(
+        self, experiment: Experiment, powers: dict[int, Power], clock: RunClock, recorder: Recorder
+    ) -> None:
+        self.powers = powers
+        self.changes_made = 0
+        self._seed = experiment.seed
+        self._clock = clock
+        self._recorder = recorder
+        self._streams: dict[Session, tuple[Power, float]] = {}  # and how far it has been sent
+        self._pending: dict[int, _Change] = {}
+        self._numbers = count(1)
+
+    def among(self, workers: Iterable[int]) -> dict[int, Power]:
+        return {worker: self.powers.get(worker, _FLAT_OUT) for worker in workers}
+
+    def open(self, session: Session) -> None:
+        if power := self.powers.get(session.worker):
+            self._send(session, power, self._clock.now())
+
+    def close(self, session: Session) -> None:
+        self._streams.pop(session, None)
+        for number, change in list(self._pending.items()):
+            if change.worker == session.worker:
+                self.applied(session.worker, number, change.asked)
+
+    def top_up(self) -> None:
+        soon = self._clock.now() + HORIZON / 2
+        for session, (power, until) in self._streams.items():
+            if until < soon:
+                self._send(session, power, until)
+
+    def change(
+        self, worker: int, table: PowerTable, session: Session | None
+    ) -> asyncio.Future[float]:
+        """The time from which the change counts: when the worker applied it, if it is there."""
+        power, number, now = self._build(table, worker), next(self._numbers), self._clock.now()
+        if session:
+            self._send(session, power, now, number)
+        # The rounds that end before the answer comes must be predicted with the new power.
+        applied: asyncio.Future[float] = asyncio.Future()
+        self._pending[number] = _Change(worker, table, now, self._recorder.placeholder(), applied)
+        if not session:
+            self.applied(worker, number, now)
+        return applied
+
+    def applied(self, worker: int, number: int, time: float) -> None:
+        if number not in self._pending or self._pending[number].worker != worker:
+            return
+        change, journal = self._pending.pop(number), self._recorder.journal
+        time = time if change.asked <= time < math.inf else change.asked
+        power, for_forecast = self._build(change.table, worker), self._build(change.table, worker)
+        self.powers[worker] = (
+            self.powers[worker].then(time, power) if worker in self.powers else power
+        )
+        self.changes_made += 1
+
+        def record() -> None:
+            journal.forecast.change_power(worker, time, for_forecast)
+            journal.event(time, "power", {"worker": worker, "power": to_document(change.table)})
+
+        change.record.set_result(record)
+        change.applied.set_result(time)
+
+    def _build(self, table: PowerTable, worker: int) -> Power:
+        return group_powers(table, self._seed, range(worker, worker + 1))[worker]
+
+    def _send(self, session: Session, power: Power, start: float, change: int = 0) -> None:
+        schedule = pb.Schedule(until=math.inf, change=change)
+        for piece in power.pieces(start):
+            if piece.start > start + HORIZON or len(schedule.pieces) == PIECES_IN_A_MESSAGE:
+                schedule.until = piece.start
+                break
+            schedule.pieces.add(**piece._asdict())
+        self._streams[session] = power, schedule.until
+        session.send(pb.ToWorker(schedule=schedule))

@@ -1,0 +1,78 @@
+"""One connection of a worker or a supervisor, and what is waiting to be written to it."""
+
+import asyncio
+import secrets
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+from rennala_proto import framing
+from rennala_proto import rennala_pb2 as pb
+
+OUTBOX_MESSAGES = 4096  # a peer that lets this many pile up is disconnected
+
+
+class Session:
+    def __init__(self, hello: pb.Hello, worker: int) -> None:
+        self.worker = worker
+        self.role = hello.role
+        self.key = secrets.token_hex(16)
+        self.last_heard = time.monotonic()
+        self.attached = False  # it has opened its tensor stream
+        self.dismissed = False
+        self.incoming: framing.Incoming | None = None
+        self.effort = pb.Effort()
+        self.closed = asyncio.Event()
+        self._outbox: deque[pb.ToWorker] = deque()
+        self._has_messages = asyncio.Event()
+        self._header: pb.Header | None = None
+        self._point: framing.Outgoing | None = None
+        self._on_the_way: deque[tuple[int, int]] = deque()  # job and cost
+        self._may_send = asyncio.Event()
+
+    def send(self, message: pb.ToWorker) -> None:
+        if len(self._outbox) >= OUTBOX_MESSAGES:
+            self.closed.set()
+        else:
+            self._outbox.append(message)
+            self._has_messages.set()
+
+    def send_point(self, header: pb.Header, point: framing.Outgoing) -> None:
+        """Replaces a point that is waiting or half sent, so a slow worker gets only the newest."""
+        self._header, self._point = header, point
+        self._may_send.set()
+
+    def received(self, job: int) -> None:
+        while self._on_the_way and self._on_the_way[0][0] <= job:
+            self._on_the_way.popleft()
+        if self._header is not None:
+            self._may_send.set()
+
+    async def write_messages(self, write: Callable[[pb.ToWorker], Awaitable[None]]) -> None:
+        while True:
+            await self._has_messages.wait()
+            self._has_messages.clear()
+            while self._outbox:
+                await write(self._outbox.popleft())
+
+    async def write_points(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+        while True:
+            await self._may_send.wait()
+            self._may_send.clear()
+            if sum(cost for _, cost in self._on_the_way) < framing.POINT_WINDOW:
+                await self._write_point(write)
+
+    async def _write_point(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+        # Only `self` refers to the point, so a write stuck on a frozen worker keeps no old model.
+        header, self._header = self._header, None
+        if header is None or self._point is None:
+            return
+        frame, index = self._point.first(header), 0
+        while (following := self._point.following(index)) is not None:
+            await write(frame)
+            if self._header is not None:
+                return
+            frame, index = following, index + 1
+        self._on_the_way.append((header.compute.job, framing.point_cost(self._point.size)))
+        self._point = None
+        await write(frame)

@@ -1,0 +1,33 @@
+"""The run's clock, as a worker reads it from its own monotonic one. The time of day is unused.
+
+A server's reading that has just arrived is a lower bound on that clock. Adding half the shortest
+round trip centres the estimate on a slow link. A margin is held back, so that on a fast link the
+estimate is never ahead, and no gradient is released before its time.
+"""
+
+import time
+from collections import deque
+
+_MARGIN = 0.005  # seconds
+_PROBES_KEPT = 16  # few enough that clocks cannot drift far apart meanwhile
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.epoch: float | None = None  # the server's clock at time 0 of the run
+        self._probes: deque[tuple[float, float]] = deque(maxlen=_PROBES_KEPT)
+        self._offset = 0.0  # the server's clock less ours
+
+    def observe(self, sent: float, server_time: float, received: float) -> None:
+        self._probes.append((server_time - received, server_time - sent))
+        lowest = max(low for low, _ in self._probes)
+        highest = min(high for _, high in self._probes)
+        self._offset = lowest + max(0.0, (highest - lowest) / 2 - _MARGIN)
+
+    def has_passed(self, run_time: float) -> None:
+        """The server has just said so, and it cannot be earlier than that."""
+        self._offset += max(0.0, run_time - self.now())
+
+    def now(self) -> float:
+        """0 until the run starts."""
+        return 0.0 if self.epoch is None else time.monotonic() + self._offset - self.epoch

@@ -1,0 +1,120 @@
+"""A worker's life on one connection: join, set up, and then take points and give gradients."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import grpc
+
+from rennala_core.problems.base import Problem
+from rennala_proto import framing
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.dialing import Dialer
+from rennala_worker.clock import Clock
+from rennala_worker.engine import Engine
+from rennala_worker.line import Line, through, together
+
+SetUp = Callable[[], Awaitable[tuple[Problem, int]]]
+
+
+class Connection:
+    def __init__(self, dialer: Dialer, control: grpc.aio.Channel, data: grpc.aio.Channel) -> None:
+        self._dialer = dialer
+        self._data = data
+        self._clock = Clock()
+        self.line = Line(control, dialer, self._clock)
+        self._gradients_ready = asyncio.Event()
+        self._unacknowledged = 0  # the cost of the points that the server may think are on the way
+        self._newest_job = 0
+        loop = asyncio.get_running_loop()
+        self._engine = Engine(
+            self._clock,
+            partial(_wake, loop, self._gradients_ready),
+            partial(_wake, loop, self.line.wake),
+        )
+
+    async def work(self, welcome: pb.Welcome, set_up: SetUp) -> None:
+        """`set_up` gives the problem and the seed. Ends only by raising."""
+        try:
+            await together(
+                self.line.listen(self._obey),
+                self.line.speak(self._engine.take_report),
+                self.line.probe(self._engine.copy_effort),
+                self._exchange_tensors(welcome, set_up),
+            )
+        finally:
+            self._engine.close()
+
+    def _obey(self, message: pb.ToWorker) -> None:
+        match message.WhichOneof("kind"):
+            case "upload":
+                self._engine.ask(message.upload.job)
+                self._gradients_ready.set()
+            case "cancel":
+                cancelled = self._engine.cancel(message.cancel.job)
+                cancelled.request = message.cancel.request
+                self.line.send(pb.FromWorker(cancelled=cancelled))
+            case "schedule":
+                time = self._engine.follow(message.schedule)
+                if change := message.schedule.change:
+                    self.line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
+
+    async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
+        problem, seed = await set_up()
+        await self.line.synchronised.wait()  # the schedule came before the first echo
+        self._engine.start(problem, seed, welcome.place)
+        method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
+        call = method(metadata=self._dialer.metadata)
+        attach = pb.Header(attach=pb.Attach(session=welcome.session))
+        await through(call, call.write(framing.encode(attach)))
+        await together(self._receive_points(call), self._send_gradients(call, welcome.run))
+
+    async def _receive_points(self, call: Any) -> None:
+        incoming = framing.Incoming(self._on_header)
+        while True:
+            if whole := incoming.feed(await through(call, call.read())):
+                order, point = whole[0].compute, whole[1][0]
+                self._engine.begin(order, point)
+                self._acknowledge(order.job, point.nbytes)
+                del whole, point  # or they would outlive their job by a round
+
+    def _on_header(self, header: pb.Header) -> bool:
+        self._engine.cancel(header.compute.job - 1)
+        self._clock.epoch = header.compute.epoch
+        self._clock.has_passed(header.compute.issued)
+        return True
+
+    def _acknowledge(self, job: int, size: int) -> None:
+        self._newest_job = job
+        self._unacknowledged += framing.point_cost(size)
+        if self._unacknowledged >= framing.POINT_WINDOW // 2:
+            self._unacknowledged = 0
+            self.line.send(pb.FromWorker(received=pb.Received(job=job)))
+
+    async def _send_gradients(self, call: Any, run: str) -> None:
+        while True:
+            self._gradients_ready.clear()
+            while await self._send_what_is_ready(call, run):
+                pass
+            await self._gradients_ready.wait()
+
+    async def _send_what_is_ready(self, call: Any, run: str) -> bool:
+        if (taken := self._engine.take()) is None:
+            return False
+        gradients, tensor = taken
+        gradients.run = run
+        self._engine.copy_effort(gradients.effort)
+        if gradients.job == self._newest_job:
+            self._unacknowledged = 0
+        for frame in framing.Outgoing(tensor).frames(pb.Header(gradients=gradients)):
+            await through(call, call.write(frame))
+            if not self._engine.is_current(gradients.job):
+                break
+        return True
+
+
+def _wake(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:
+    with suppress(RuntimeError):  # the loop has closed, and the process is leaving
+        loop.call_soon_threadsafe(event.set)

@@ -1,0 +1,205 @@
+"""The compute thread. It computes at full speed, and holds each gradient until its deadline.
+
+Deadlines are absolute, so lateness does not add up. They are waited for here, because the event
+loop's timers are coarse and can fire early. The loop's methods never wait for a gradient.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+
+from rennala_core.arrays import Array, frozen
+from rennala_core.errors import InputError, user_traceback
+from rennala_core.piece import Piece
+from rennala_core.problems.base import Interrupted, Problem
+from rennala_core.seeds import gradient_rng
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.options import CHUNK_BYTES
+from rennala_worker.clock import Clock
+from rennala_worker.job import Job
+from rennala_worker.throttle import Throttle
+
+_QUIET_SLACK = 0.002  # seconds that a batch may be held past the round's earliest end
+_LONGEST_WAIT = 0.5  # before reading the clock again, whose estimate moves
+_ERROR_CHARACTERS = 8000
+
+_one_gradient_at_a_time = threading.Lock()  # an earlier connection's thread may still be in one
+
+
+class Engine:
+    """`wake_tensors` and `wake_control` tell the event loop that there is something to take."""
+
+    def __init__(
+        self, clock: Clock, wake_tensors: Callable[[], None], wake_control: Callable[[], None]
+    ) -> None:
+        self._clock = clock
+        self._wake_tensors = wake_tensors
+        self._wake_control = wake_control
+        self._changed = threading.Condition(threading.Lock())
+        self._throttle = Throttle()
+        self._job: Job | None = None
+        self._cancelled_through = 0
+        self._closed = False
+        self._effort = pb.Effort()
+
+    # For the event loop
+
+    def start(self, problem: Problem, seed: int, worker: int) -> None:
+        self._problem, self._key = problem, (seed, worker)
+        threading.Thread(target=self._run, name="compute", daemon=True).start()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed, self._job = True, None
+            self._changed.notify()
+
+    def begin(self, order: pb.Compute, point: Array) -> None:
+        with self._changed:
+            if order.job > self._cancelled_through:
+                self._job = Job(order, frozen(point), began=self._clock.now())
+                self._changed.notify()
+
+    def cancel(self, through: int) -> pb.Cancelled:
+        with self._changed:
+            self._cancelled_through = max(self._cancelled_through, through)
+            job = self._job
+            if job is None or job.order.job > through:
+                return pb.Cancelled()
+            self._job = None
+            self._effort.dropped += job.computed - job.sent
+            self._changed.notify()
+            return pb.Cancelled(
+                round=job.order.round,
+                finished=job.released - job.sent,
+                unfinished=job.released < job.computed or job.wants_more(),
+            )
+
+    def is_current(self, job: int) -> bool:
+        return job > self._cancelled_through
+
+    def follow(self, schedule: pb.Schedule) -> float:
+        """Returns the time from which the schedule counts."""
+        pieces = [
+            Piece(p.start, p.level, p.slope, p.amplitude, p.frequency, p.phase)
+            for p in schedule.pieces
+        ]
+        with self._changed:
+            now = self._clock.now()
+            at = max(now, pieces[0].start) if schedule.change else pieces[0].start
+            needed_from = self._job.began if self._job else now - 1
+            self._throttle.replace(pieces, schedule.until, at, needed_from)
+            self._changed.notify()
+        return at
+
+    def ask(self, job: int) -> None:
+        with self._changed:
+            if self._job and self._job.order.job == job:
+                self._job.asked = True
+
+    def take(self) -> tuple[pb.Gradients, Array] | None:
+        with self._changed:
+            job = self._job
+            if job and self._is_full(job):
+                self._changed.notify()
+            return job.take() if job else None
+
+    def take_report(self) -> pb.FromWorker | None:
+        with self._changed:
+            return self._job.take_report() if self._job else None
+
+    def copy_effort(self, into: pb.Effort) -> None:
+        with self._changed:
+            into.CopyFrom(self._effort)
+
+    # The compute thread
+
+    def _run(self) -> None:
+        np.seterr(all="ignore")  # the server reports what is not finite
+        job: Job | None = None
+        while job := self._next_job(after=job):
+            try:
+                while job.wants_more() and self._release(job, self._compute_batch(job)):
+                    pass
+            except Interrupted:
+                pass
+            except Exception as error:
+                text = str(error) if isinstance(error, InputError) else user_traceback(error)
+                job.error = text[-_ERROR_CHARACTERS:]
+                self._wake_control()
+
+    def _next_job(self, after: Job | None) -> Job | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or self._job not in (None, after))
+            return self._job
+
+    def _compute_batch(self, job: Job) -> list[Array]:
+        """One gradient, and then those that are due before the round can end."""
+        order, batch = job.order, list[Array]()
+        quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
+        while True:
+            started = time.monotonic()
+            with _one_gradient_at_a_time:
+                self._problem.interrupt_when(lambda: self._job is not job)
+                rng = gradient_rng(*self._key, order.round, order.first + job.computed)
+                batch.append(self._problem.gradient(job.point, rng))
+            took = time.monotonic() - started
+            with self._changed:
+                self._count(job, took)
+                if self._job is not job:
+                    self._effort.dropped += 1
+                    raise Interrupted
+                if (
+                    not job.wants_more()
+                    or (len(batch) + 1) * job.point.nbytes > CHUNK_BYTES
+                    or max(self._clock.now(), self._deadline(job, job.computed + 1)) > quiet_until
+                ):
+                    return batch
+
+    def _count(self, job: Job, took: float) -> None:
+        job.computed += 1
+        self._effort.computed += 1
+        self._effort.busy += took
+        allowed = self._deadline(job, job.computed) - self._deadline(job, job.computed - 1)
+        self._effort.overdue += job.paced_from is not None and took > allowed
+
+    def _release(self, job: Job, batch: list[Array]) -> bool:
+        """Wait for the batch's deadline. Returns False if the job was cancelled first."""
+        summed = job.held[:] if job.order.sums else []  # added while waiting, not after
+        total = reduce(np.add, summed + batch) if summed else None
+        ready = self._clock.now()
+        with self._changed:
+            while self._job is job:
+                deadline = self._deadline(job, job.computed)
+                now = self._clock.now()
+                if self._is_full(job):
+                    self._changed.wait()
+                elif now < deadline:
+                    self._changed.wait(min(deadline - now, _LONGEST_WAIT))
+                else:
+                    break
+            else:
+                return False
+            if job.order.sums:
+                job.held = [total if total is not None and job.held else reduce(np.add, batch)]
+            else:
+                job.held += batch
+            job.released, job.released_at = job.computed, now
+            job.late = max(0.0, ready - deadline) if job.paced_from else 0.0
+        (self._wake_control if job.order.sums else self._wake_tensors)()
+        return True
+
+    def _deadline(self, job: Job, gradients: int) -> float:
+        if job.paced_from is None:
+            if self._throttle.since == float("inf"):
+                return job.began
+            job.paced_from = max(job.began, self._throttle.since), job.released
+        start, before = job.paced_from
+        return self._throttle.deadline(start, gradients - before)
+
+    def _is_full(self, job: Job) -> bool:
+        """Whether the unsent gradients fill a frame, so that more must wait for the network."""
+        unsent = (job.computed - job.sent) * job.point.nbytes
+        return bool(job.held) and not job.order.sums and unsent > CHUNK_BYTES

@@ -1,0 +1,58 @@
+"""One job at a worker: its point, and the gradients that are done but not yet sent."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_proto import rennala_pb2 as pb
+
+
+@dataclass(eq=False)
+class Job:
+    order: pb.Compute
+    point: Array
+    began: float
+
+    computed: int = 0
+    released: int = 0  # of those computed, the ones whose deadline has passed
+    announced: int = 0
+    sent: int = 0
+    held: list[Array] = field(default_factory=list)  # the released and unsent, or just their sum
+    asked: bool = False  # for that sum
+    released_at: float = 0.0
+    late: float = 0.0
+    paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then
+    error: str | None = None
+
+    def wants_more(self) -> bool:
+        return self.computed < self.order.limit or not self.order.limit
+
+    def take(self) -> tuple[pb.Gradients, Array] | None:
+        """What is ready to go up, if anything is."""
+        if not self.held or (self.order.sums and not self.asked):
+            return None
+        header = pb.Gradients(
+            round=self.order.round,
+            job=self.order.job,
+            first=self.order.first + self.sent,
+            count=self.released - self.sent,
+            began=self.began,
+            released=self.released_at,
+            late=self.late,
+        )
+        held, self.held, self.sent, self.asked = self.held, [], self.released, False
+        return header, held[0] if len(held) == 1 else np.array(held)
+
+    def take_report(self) -> pb.FromWorker | None:
+        """A failure, or a count that the server has not heard."""
+        if self.error is not None:
+            skipped = self.computed - self.sent + 1
+            failure = pb.Failure(job=self.order.job, count=skipped, error=self.error)
+            self.error = None
+            return pb.FromWorker(failure=failure)
+        if not self.order.sums or self.released <= max(self.announced, self.sent):
+            return None
+        self.announced = self.released
+        end = self.order.first + self.released
+        return pb.FromWorker(announce=pb.Announce(job=self.order.job, end=end))

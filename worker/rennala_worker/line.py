@@ -1,0 +1,166 @@
+"""The control stream, for a worker or its supervisor: dialling, probing, and dialling again."""
+
+import asyncio
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
+from importlib.metadata import version
+from typing import Any, TypeVar
+
+import grpc
+
+from rennala_core.errors import InputError, RunError
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.dialing import Dialer
+from rennala_proto.options import PROTOCOL
+from rennala_proto.rennala_pb2_grpc import WorkersStub
+from rennala_worker.clock import Clock
+
+log = logging.getLogger("rennala")
+T = TypeVar("T")
+
+_PROBE_GAPS = (0.02, 0.05, 0.1, 0.2, 0.5)  # seconds, and then one a second
+_REFUSALS = (
+    grpc.StatusCode.ALREADY_EXISTS,
+    grpc.StatusCode.OUT_OF_RANGE,
+    grpc.StatusCode.FAILED_PRECONDITION,
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.UNAUTHENTICATED,
+    grpc.StatusCode.PERMISSION_DENIED,
+    grpc.StatusCode.UNIMPLEMENTED,
+)
+
+
+class Lost(Exception):
+    """The connection broke, or could not be made."""
+
+
+class Finished(Exception):
+    def __init__(self, finish: pb.Finish) -> None:
+        self.finish = finish
+
+
+async def through(call: Any, operation: Awaitable[T]) -> T:
+    """Await a read or a write, turning each way in which gRPC says it is over into `Lost`."""
+    try:
+        result = await operation
+        if result is not grpc.aio.EOF:
+            return result
+    except (grpc.aio.AioRpcError, asyncio.InvalidStateError, grpc.aio.InternalError):
+        pass
+    except asyncio.CancelledError:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+    if await call.code() in _REFUSALS:
+        raise InputError(f"the server refused this worker: {await call.details()}")
+    raise Lost(await call.details() or "the server hung up")
+
+
+async def together(*coroutines: Coroutine[Any, Any, None]) -> None:
+    """Run until one raises, and raise the most telling error on its own."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for coroutine in coroutines:
+                group.create_task(coroutine)
+    except ExceptionGroup as errors:
+        raise min(errors.exceptions, key=lambda error: isinstance(error, Lost)) from None
+
+
+class Line:
+    """One connection's control stream. It has one writer, and no timeout around a read."""
+
+    def __init__(self, channel: grpc.aio.Channel, dialer: Dialer, clock: Clock) -> None:
+        self._call = WorkersStub(channel).Control(metadata=dialer.metadata)
+        self._clock = clock
+        self._outbox: deque[pb.FromWorker] = deque()
+        self.wake = asyncio.Event()  # set when there may be something to write
+        self.synchronised = asyncio.Event()
+
+    async def greet(self, hello: pb.Hello) -> pb.Welcome:
+        hello.protocol, hello.version = PROTOCOL, version("rennala")
+        await through(self._call, self._call.write(pb.FromWorker(hello=hello)))
+        while (message := await self._read()).HasField("wait"):
+            log.warning("no place is free in this run; waiting for one")
+        return message.welcome
+
+    def send(self, message: pb.FromWorker) -> None:
+        self._outbox.append(message)
+        self.wake.set()
+
+    async def listen(self, handle: Callable[[pb.ToWorker], None]) -> None:
+        while True:
+            message = await self._read()
+            if message.HasField("echo"):
+                self._hear(message.echo)
+            handle(message)
+
+    async def speak(self, more: Callable[[], pb.FromWorker | None]) -> None:
+        """Write what `send` queues, and whatever `more` has each time that `wake` is set."""
+        while True:
+            self.wake.clear()
+            while message := self._outbox.popleft() if self._outbox else more():
+                if message.HasField("probe"):
+                    message.probe.sent = time.monotonic()
+                await through(self._call, self._call.write(message))
+            await self.wake.wait()
+
+    async def probe(self, copy_effort: Callable[[pb.Effort], None] = lambda effort: None) -> None:
+        gaps = iter(_PROBE_GAPS)
+        while True:
+            message = pb.FromWorker(probe=pb.Probe())
+            copy_effort(message.probe.effort)
+            self.send(message)
+            await asyncio.sleep(next(gaps, 1.0))
+
+    async def _read(self) -> pb.ToWorker:
+        message: pb.ToWorker = await through(self._call, self._call.read())
+        if message.HasField("finish"):
+            raise Finished(message.finish)
+        return message
+
+    def _hear(self, echo: pb.Echo) -> None:
+        if echo.HasField("sent"):
+            self._clock.observe(echo.sent, echo.now, time.monotonic())
+            self.synchronised.set()
+        if echo.HasField("epoch"):
+            self._clock.epoch = echo.epoch
+
+
+class Redialler:
+    """Waits for ever for a first connection, and for the run's `stall_timeout` for a later one."""
+
+    def __init__(self, dialer: Dialer) -> None:
+        self._address = dialer.address
+        self._patience = math.inf
+        self._lost_at: float | None = None
+        self._paused = False
+
+    def welcomed(self, welcome: pb.Welcome) -> None:
+        self._patience, self._lost_at, self._paused = welcome.patience, None, False
+
+    async def run(self, connect: Callable[[], Awaitable[None]]) -> None:
+        """Returns when the run has ended."""
+        while True:
+            try:
+                return await connect()
+            except Finished as finished:
+                if finished.finish.why == pb.Finish.DROPPED:
+                    raise RunError(
+                        f"the server dropped this worker: {finished.finish.reason}"
+                    ) from None
+                if finished.finish.why == pb.Finish.ENDED:
+                    return log.info("the run has ended: %s", finished.finish.reason)
+                self._paused, reason = True, "it has saved and stopped"
+            except Lost as lost:
+                reason = str(lost)
+            if self._lost_at is None:
+                self._lost_at = time.monotonic()
+                log.info("waiting for the server at %s (%s)", self._address, reason)
+            waited = time.monotonic() - self._lost_at
+            if waited > self._patience:
+                if self._paused:
+                    return None
+                raise RunError(f"no server at {self._address} for {waited:.0f} s ({reason})")
+            await asyncio.sleep(min(0.05 + waited / 10, 1.0))
