@@ -1,0 +1,3 @@
+from rennala.cli import main
+
+main()

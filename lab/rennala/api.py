@@ -1,0 +1,149 @@
+"""The Python API."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from rennala.folders import Destination
+from rennala_core.arrays import Array
+from rennala_core.errors import InputError
+from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.tensors import load_checkpoint
+from rennala_core.forecast import Forecast, is_predictable
+from rennala_core.simulator.simulate import Simulation
+from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
+from rennala_core.spec.loading import from_document, read_experiment
+from rennala_core.theory import apply_theory, lower_bound, theorem_time
+
+PathName: TypeAlias = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`times[k - 1]` is t̄_k, or `math.inf` for a round that never ends."""
+
+    rounds: int
+    batch_size: int
+    step_size: float
+    times: list[float]
+    theorem_time: float | None = None
+    lower_bound: float | None = None
+
+
+class Result:
+    """A run folder. `summary` is its summary.json; see `summary["status"]` for how it ended."""
+
+    def __init__(self, folder: PathName) -> None:
+        self.folder = Path(folder)
+        self._run = RunFolder(self.folder)
+        self.summary = self._run.summary
+
+    @property
+    def rounds(self) -> list[dict[str, Any]]:
+        """A dict for each row of rounds.csv. Empty cells are None, and `counts` is a dict."""
+        return self._run.rounds
+
+    @cached_property
+    def x(self) -> Array:
+        """The result, as a flat array."""
+        checkpoint = load_checkpoint(self.folder)
+        return checkpoint.x if checkpoint.mean is None else checkpoint.mean
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return f"<Result {self.folder}: {summary['status']} after {summary['rounds']} rounds>"
+
+
+def load(source: PathName | Mapping[str, Any], set: Mapping[str, Any] | None = None) -> Experiment:
+    """Read an experiment file, or a dict of the same shape.
+
+    `set` overrides keys as `--set` does: `{"method.name": "malenia"}`. Raises `InputError`.
+    """
+    if isinstance(source, Mapping):
+        name, experiment = "experiment", from_document(source, "experiment", Path(), set)
+    else:
+        name, experiment = str(source), read_experiment(Path(source), set)
+    try:
+        return apply_theory(experiment)
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def predict(experiment: Experiment) -> Prediction:
+    """The time at which each round would end with a free network and server. Nothing is run."""
+    method = _checked(experiment).method
+    if not is_predictable(method_of(experiment)):
+        raise InputError(
+            f"{method.name} has no t̄_k, because its steps depend on the gradients; "
+            "use `rennala simulate` for its times"
+        )
+    powers = all_powers_of(experiment, "predict")
+    forecast, times = Forecast(experiment, powers), [math.inf] * experiment.rounds
+    for index in range(experiment.rounds):
+        times[index] = forecast.next_round().predicted or 0.0
+        if times[index] == math.inf:
+            break
+    return Prediction(
+        experiment.rounds,
+        method.batch_size,
+        method.step_size,
+        times,
+        theorem_time(experiment, powers),
+        lower_bound(experiment, powers),
+    )
+
+
+def run(
+    experiment: Experiment,
+    out: PathName | None = None,
+    *,
+    resume: PathName | None = None,
+    report: bool = True,
+) -> Result:
+    """Train on a server and a process for each worker, all on this machine.
+
+    A run that stalls, diverges or is stopped still returns its result. One that fails raises
+    `RunError`, and bad input raises `InputError`.
+    """
+    from rennala.processes.launcher import Launch
+
+    destination = Destination.choose(out, resume)
+    if not destination.is_finished(_checked(experiment)):
+        Launch(experiment, destination, report=report).run()
+    return Result(destination.folder)
+
+
+def simulate(experiment: Experiment, out: PathName | None = None, *, report: bool = True) -> Result:
+    """The same training in virtual time, in this process."""
+    folder = Destination.choose(out, None).folder
+    return simulate_into(_checked(experiment), folder, report, lambda summary: None)
+
+
+def simulate_into(
+    experiment: Experiment, folder: Path, report: bool, show: Callable[[dict[str, Any]], None]
+) -> Result:
+    from rennala.interrupts import DeferredInterrupt
+
+    simulation = Simulation(experiment, folder)
+    with DeferredInterrupt() as interrupt:
+
+        def carry_on(summary: dict[str, Any]) -> bool:
+            show(summary)
+            return not interrupt.signal
+
+        simulation.run(carry_on)
+        if report:
+            from rennala.report import write_report
+
+            write_report([folder])
+    return Result(folder)
+
+
+def _checked(experiment: object) -> Experiment:
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"expected an experiment from rennala.load(), not {experiment!r:.80}")
+    return experiment

@@ -1,0 +1,58 @@
+"""The `rennala` command. Each command imports what it needs, so that a worker starts quickly."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from rennala.cli import analysis, operating, training
+from rennala.console import show_logs
+from rennala.processes.runtime import exit_code_of
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    training.run,
+    analysis.predict,
+    training.simulate,
+    analysis.sweep,
+    training.server,
+    training.worker,
+    operating.status,
+    operating.cancel,
+    operating.power,
+    operating.stop,
+    analysis.report,
+    analysis.verify,
+):
+    # A negative POWER should reach our own check, and not be taken for an option.
+    app.command(context_settings={"ignore_unknown_options": command is operating.power})(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rennala {version('rennala')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """A parameter server for machines that are slow, uneven and unreliable."""
+
+
+def main() -> None:
+    show_logs()
+    for stream in sys.stdout, sys.stderr:
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(exit_code_of(app))

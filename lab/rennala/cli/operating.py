@@ -1,0 +1,99 @@
+"""The commands that talk to a running server."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+from typer import Argument
+
+from rennala.cli.options import Json, Server, Worker
+from rennala_core.errors import InputError, RunError
+
+_TIMEOUT = 20.0  # seconds; longer than the server waits for a worker's answer
+
+
+def status(address: Server, json_: Json = False) -> None:
+    """Show the round, the time and each worker."""
+    from rennala.view import headline, worker_rows
+
+    with _operator(address) as (stub, pb):
+        reply = stub.Status(pb.StatusRequest(), timeout=_TIMEOUT)
+    if not json_:
+        print(headline(reply))
+        if reply.waiting_for:
+            print("waiting for worker", ", ".join(map(str, reply.waiting_for)))
+        print(*("".join(f"{cell:>11}" for cell in row) for row in worker_rows(reply)), sep="\n")
+        return
+    fields = {key: getattr(reply, key) for key in ("status", "started", "round", "rounds", "time")}
+    fields["waiting_for"] = list(reply.waiting_for)
+    fields["workers"] = [
+        {
+            "id": worker.id,
+            "connected": worker.connected,
+            "power": worker.power if worker.HasField("power") else None,
+            "gradients": worker.gradients,
+            "dropped": worker.dropped,
+        }
+        for worker in reply.workers
+    ]
+    print(json.dumps(fields))
+
+
+def cancel(address: Server, worker: Worker) -> None:
+    """Stop a worker's current computation, and print its acknowledgement."""
+    with _operator(address) as (stub, pb):
+        reply = stub.Cancel(pb.CancelRequest(worker=worker), timeout=_TIMEOUT)
+    if not reply.round:
+        print(f"worker {worker} acknowledged the cancel: it had no work")
+        return
+    print(
+        f"worker {worker} acknowledged the cancel in round {reply.round}: it dropped "
+        f"{int(reply.unfinished)} gradient in progress and {reply.finished} finished"
+    )
+
+
+def power(
+    address: Server,
+    worker: Worker,
+    power: Annotated[str, Argument(metavar="POWER", help="A number, or an inline TOML table.")],
+) -> None:
+    """Stream a new power to a worker."""
+    from rennala_core.spec.loading import parse_value, read_power
+
+    read_power(parse_value(power), "POWER")
+    with _operator(address) as (stub, pb):
+        reply = stub.SetPower(pb.SetPowerRequest(worker=worker, power=power), timeout=_TIMEOUT)
+    print(f"worker {worker} has its new power from {reply.time:.3f} s")
+
+
+def stop(address: Server) -> None:
+    """End the run, saved."""
+    with _operator(address) as (stub, pb):
+        reply = stub.Stop(pb.StopRequest(), timeout=3600)  # it answers once the run is saved
+    print(f"{reply.status} after {reply.round:,} rounds")
+
+
+@contextmanager
+def _operator(address: str) -> Iterator[tuple[Any, Any]]:
+    import grpc
+
+    from rennala_proto import rennala_pb2
+    from rennala_proto.address import Address
+    from rennala_proto.dialing import Dialer
+    from rennala_proto.rennala_pb2_grpc import OperatorStub
+
+    codes = grpc.StatusCode
+    try:
+        with Dialer(Address.parse(address)).blocking_channel() as channel:
+            yield OperatorStub(channel), rennala_pb2
+    except grpc.RpcError as error:
+        if error.code() in (codes.UNAVAILABLE, codes.DEADLINE_EXCEEDED):
+            raise RunError(f"no server answers at {address} ({error.details()})") from None
+        ours = (
+            codes.INVALID_ARGUMENT,
+            codes.OUT_OF_RANGE,
+            codes.UNAUTHENTICATED,
+            codes.PERMISSION_DENIED,
+        )
+        raise (InputError if error.code() in ours else RunError)(error.details()) from None

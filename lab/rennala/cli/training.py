@@ -1,0 +1,153 @@
+"""The commands that train."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from rennala.cli.options import (
+    File,
+    Listen,
+    OptionalFile,
+    Out,
+    Resume,
+    Server,
+    Set,
+    experiment_from,
+)
+from rennala.console import describe_metrics, describe_summary, log, say
+from rennala.processes.runtime import FAILED, INTERRUPTED, exit_after
+from rennala_core.errors import InputError
+
+if TYPE_CHECKING:
+    from rennala.folders import Destination
+
+_DEMO = Path(__file__).parent.parent / "demo.toml"
+
+
+def run(
+    file: OptionalFile = None,
+    set_: Set = None,
+    out: Out = None,
+    resume: Resume = None,
+    listen: Listen = "127.0.0.1:0",
+) -> None:
+    """Start the server and a process for each worker. With no file, run a built-in demo."""
+    from rennala.folders import Destination
+    from rennala.processes.launcher import Launch
+    from rennala_proto.address import Address
+
+    destination = Destination.choose(out, resume)
+    experiment = experiment_from(file or _stored_file(destination) or _DEMO, set_)
+    with _summarised(destination.folder):
+        if not destination.is_finished(experiment):
+            Launch(experiment, destination, Address.parse(listen), quiet=False).run()
+
+
+def simulate(file: File, set_: Set = None, out: Out = None) -> None:
+    """Run the same training in virtual time, in one process."""
+    from rennala.api import simulate_into
+    from rennala.folders import Destination
+
+    folder, experiment = Destination.choose(out, None).folder, experiment_from(file, set_)
+    shown = time.monotonic()
+
+    def show(summary: dict[str, Any]) -> None:
+        nonlocal shown
+        if summary["rounds"] == 1:
+            for note in summary["notes"]:
+                say(note)
+        if time.monotonic() - shown > 2:
+            shown, metrics = time.monotonic(), describe_metrics(summary["metrics"])
+            say(f"round {summary['rounds']:,}/{experiment.rounds:,}  {metrics}")
+
+    with _summarised(folder):
+        simulate_into(experiment, folder, True, show)
+
+
+def server(
+    file: OptionalFile = None,
+    set_: Set = None,
+    out: Out = None,
+    resume: Resume = None,
+    listen: Listen = "127.0.0.1:7070",
+) -> None:
+    """Start the server alone. Workers join it with `rennala worker`."""
+    from rennala.folders import Destination
+    from rennala.processes.serving import Display, serve
+    from rennala_core.spec.experiment import process_faults_of_server
+    from rennala_proto.address import Address
+    from rennala_server.serve import Settings
+
+    destination = Destination.choose(out, resume)
+    if not (file := file or _stored_file(destination)):
+        raise InputError("give an experiment file, or --resume a run")
+    experiment = experiment_from(file, set_)
+    if process_faults_of_server(experiment):
+        log.warning("warning: only `rennala run` can kill or freeze the server; skipping those")
+    with _summarised(destination.folder):
+        if destination.is_finished(experiment):
+            return
+        settings = Settings(
+            experiment, destination.folder, Address.parse(listen), destination.resume
+        )
+        interrupted = serve(settings, Display())
+        from rennala.report import write_report
+
+        write_report([destination.folder])
+        if interrupted:
+            raise KeyboardInterrupt
+
+
+def worker(
+    address: Server,
+    id_: Annotated[
+        int | None, Option("--id", min=0, max=2**31, metavar="N", help="The place to take.")
+    ] = None,
+    problem: Annotated[
+        str | None, Option(metavar="model.py:make", help="The factory of your own problem.")
+    ] = None,
+) -> None:
+    """Start one worker. It waits for its server, and exits when the run ends."""
+    from rennala.processes.working import work
+    from rennala_core.plugins import load_object
+    from rennala_core.problems.assembly import Own
+    from rennala_proto.address import Address
+    from rennala_proto.dialing import Dialer
+    from rennala_worker.worker import Settings
+
+    settings = Settings(Dialer(Address.parse(address)), Own(problem), id_)
+    if problem:
+        load_object(problem)
+    exit_after(lambda: work(settings))
+
+
+def _stored_file(destination: "Destination") -> Path | None:
+    from rennala_core.folder import files
+
+    return destination.folder / files.EXPERIMENT if destination.stored else None
+
+
+@contextmanager
+def _summarised(folder: Path) -> Iterator[None]:
+    """Print how the run ended, and exit accordingly."""
+    from rennala_core.folder import files
+    from rennala_core.folder.reader import RunFolder
+
+    code = 0
+    try:
+        yield
+    except KeyboardInterrupt:
+        code = INTERRUPTED
+    if (folder / files.SUMMARY).exists():
+        summary = RunFolder(folder).summary
+        saved = folder / files.REPORT if (folder / files.REPORT).exists() else folder
+        print(*describe_summary(summary), f"saved: {saved}", sep="\n")
+        if summary["status"] not in ("finished", "stopped") and not code:
+            print(f"error: the run {summary['status']}: {summary['reason']}", file=sys.stderr)
+            code = FAILED
+    raise Exit(code)

@@ -1,0 +1,52 @@
+"""Logs on standard error, and numbers as people read them."""
+
+import logging
+import math
+import sys
+from typing import Any
+
+log = logging.getLogger("rennala")
+
+
+class _Stderr(logging.Handler):
+    """Looks `sys.stderr` up each time, because the live view replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def say(text: str) -> None:
+    try:
+        print(text, file=sys.stderr, flush=True)
+    except OSError:
+        return  # a closed terminal or pipe is no reason to lose a run
+
+
+def show_logs(level: int = logging.INFO) -> None:
+    log.handlers, log.propagate = [_Stderr()], False
+    log.setLevel(level)
+
+
+def seconds(value: float | None) -> str:
+    if value is None or value == math.inf:
+        return "never"
+    return f"{value:,.2f} s" if value >= 1 else f"{value:.3g} s"
+
+
+def describe_metrics(metrics: dict[str, Any]) -> str:
+    names = sorted(metrics, key=lambda name: (name != "loss", name))
+    return ", ".join(
+        f"{name} {'not finite' if metrics[name] is None else format(metrics[name], '.4g')}"
+        for name in names
+    )
+
+
+def describe_summary(summary: dict[str, Any]) -> list[str]:
+    reason = f" ({summary['reason']})" if summary["reason"] else ""
+    lines = [f"{summary['status']} after {summary['rounds']:,} rounds{reason}"]
+    timing = f"{'simulated' if summary['simulated'] else 'measured'} {seconds(summary['time'])}"
+    if summary["ratio"]:
+        timing += f", predicted {seconds(summary['predicted'])}, ratio {summary['ratio']:.3f}"
+    if not summary["simulated"] and summary["modelled"] not in (None, summary["predicted"]):
+        timing += f"; with links and faults, modelled {seconds(summary['modelled'])}"
+    return [*lines, timing, *filter(None, [describe_metrics(summary["metrics"])])]

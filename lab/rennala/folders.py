@@ -1,0 +1,80 @@
+"""What `--out` and `--resume` mean."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from itertools import count
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+from rennala_core.folder.reader import RunFolder
+from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.loading import to_document
+
+_MAY_CHANGE = ("max_time", "min_workers", "stall_timeout", "checkpoint_every", "evaluate_every")
+
+
+class Destination(NamedTuple):
+    folder: Path
+    resume: bool
+
+    @staticmethod
+    def choose(
+        out: str | PathLike[str] | None, resume: str | PathLike[str] | None
+    ) -> "Destination":
+        if resume is None:
+            folder = Path(out) if out is not None else _new_name()
+        elif out is None or Path(out).resolve() == Path(resume).resolve():
+            folder = Path(resume)
+        else:
+            raise InputError("--resume goes on in the folder that it names; leave out --out")
+        if resume is None or not (folder / files.SUMMARY).exists():
+            files.check_unused(folder)
+        return Destination(folder, resume is not None)
+
+    @property
+    def stored(self) -> RunFolder | None:
+        """The run to go on from, if there is one."""
+        if not self.resume or not (self.folder / files.SUMMARY).exists():
+            return None
+        run = RunFolder(self.folder)
+        if (self.folder / files.CHECKPOINT).exists():
+            return run
+        if run.summary.get("rounds"):
+            raise InputError(f"{self.folder} has lost its {files.CHECKPOINT}, so it cannot resume")
+        return None
+
+    def is_finished(self, experiment: Experiment) -> bool:
+        """Also checks that a run to be resumed is a run of this experiment."""
+        stored = self.stored
+        if stored is None:
+            return False
+        for key, old, new in _differences(to_document(stored.experiment), to_document(experiment)):
+            if key not in _MAY_CHANGE:
+                raise InputError(
+                    f"{self.folder} is a run with {key} = {old!r:.200}, not {new!r:.200}; "
+                    "leave out the file to resume it as it was, or start a new run with --out"
+                )
+        if stored.summary["status"] == "finished":
+            return True
+        if stored.summary["simulated"]:
+            raise InputError(
+                f"{self.folder} is a simulation, which cannot be resumed; run it again"
+            )
+        return False
+
+
+def _new_name() -> Path:
+    stamp = f"{datetime.now():%Y%m%d-%H%M%S}"
+    names = (Path("runs", stamp if n == 1 else f"{stamp}-{n}") for n in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in sorted(old.keys() | new.keys()):
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old != new:
+        yield key, old, new

@@ -1,0 +1,34 @@
+"""Putting Ctrl-C off until what there is has been saved."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any, Self
+
+
+class DeferredInterrupt:
+    """Notes SIGINT or SIGTERM in `signal`, and raises KeyboardInterrupt at the end of the block.
+
+    A second Ctrl-C raises at once.
+    """
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self._handlers: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.SIGINT, signal.SIGTERM:
+                self._handlers[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        if self.signal and kind is None:
+            raise KeyboardInterrupt
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if self.signal == number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.signal = number

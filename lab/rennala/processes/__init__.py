@@ -1,0 +1,1 @@
+"""Starting servers, workers and supervisors, and what each of those processes runs."""

@@ -1,0 +1,56 @@
+"""Child processes that cannot outlive their parent.
+
+A child is spawned, because forking with live gRPC hangs. It reads its orders from standard input,
+so that no secret is in the process list, and it dies when that pipe closes.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class Child:
+    """With `share_cores`, the child's BLAS gets one thread, unless the user has set more."""
+
+    def __init__(
+        self, role: str, orders: dict[str, Any], share_cores: bool = True, fds: Iterable[int] = ()
+    ) -> None:
+        # -P keeps the user's own files, such as a grpc.py or random.py, from hiding modules.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "rennala.processes.entry", role],
+            stdin=subprocess.PIPE,
+            env=(_ONE_THREAD if share_cores else {}) | dict(os.environ),
+            pass_fds=tuple(fds),
+            start_new_session=True,  # Ctrl-C goes to the parent, which decides what it means
+        )
+        assert self._process.stdin is not None
+        self._lifeline = self._process.stdin
+        orders = orders | {"path": [str(entry) for entry in sys.path], "parent": os.getpid()}
+        with suppress(BrokenPipeError):
+            self._lifeline.write(json.dumps(orders).encode() + b"\n")
+            self._lifeline.flush()
+
+    @property
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def signal(self, number: int) -> None:
+        self._process.send_signal(number)
+
+    def end(self, patience: float = 0.0) -> None:
+        """Wait that long for the child to exit, and then kill it."""
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(patience)
+        self.signal(signal.SIGKILL)
+        self._process.wait()
+        with suppress(BrokenPipeError):
+            self._lifeline.close()

@@ -1,0 +1,75 @@
+"""A server process, started by `rennala server` or by a launcher."""
+
+import json
+import os
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from rennala.console import log
+from rennala.processes.runtime import BAD_INPUT, FAILED, INTERRUPTED, run_loop
+from rennala.view import View
+from rennala_core.errors import InputError, RunError
+from rennala_core.spec.loading import from_document
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.address import Address
+from rennala_server.serve import Observer, Server, Settings
+
+
+class Display(Observer):
+    def __init__(self, quiet: bool = False) -> None:
+        self._view = None if quiet else View()
+
+    def listening(self, address: Address) -> None:
+        log.info("listening on %s", address)
+
+    def progress(self, status: pb.RunStatus) -> None:
+        if self._view:
+            self._view.show(status)
+
+    def close(self) -> None:
+        if self._view:
+            self._view.close()
+
+
+def serve(settings: Settings, display: Display) -> bool:
+    """Returns whether a signal stopped the run."""
+    server = Server(settings, display)
+    with closing(display):
+        run_loop(server.run())
+    return server.signal is not None
+
+
+class _Messenger(Display):
+    """Also tells the launcher, in lines of JSON on a pipe."""
+
+    def __init__(self, pipe: int, quiet: bool) -> None:
+        super().__init__(quiet)
+        self._pipe = os.fdopen(pipe, "w")
+
+    def listening(self, address: Address) -> None:
+        super().listening(address)
+        self.tell(address=str(address))
+
+    def started(self, epoch: float) -> None:
+        self.tell(epoch=epoch)
+
+    def tell(self, **news: Any) -> None:
+        print(json.dumps(news), file=self._pipe, flush=True)
+
+
+def serve_for_launcher(orders: dict[str, Any]) -> int:
+    messenger = _Messenger(orders["pipe"], orders["quiet"])
+    try:
+        settings = Settings(
+            experiment=from_document(orders["experiment"], "experiment", Path()),
+            folder=Path(orders["folder"]),
+            listen=Address.parse(orders["listen"]),
+            resume=orders["resume"],
+            epoch=orders["epoch"],
+            token=orders["token"],
+        )
+        return INTERRUPTED if serve(settings, messenger) else 0
+    except (InputError, RunError) as error:
+        messenger.tell(error=str(error), bad_input=isinstance(error, InputError))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED

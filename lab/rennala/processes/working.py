@@ -1,0 +1,60 @@
+"""A worker process. It turns into a supervisor if its place has a link or faults."""
+
+import asyncio
+import signal
+from dataclasses import replace
+from typing import Any
+
+from rennala.processes.runtime import INTERRUPTED, run_loop
+from rennala_core.problems.assembly import Own
+from rennala_proto.address import Address
+from rennala_proto.dialing import Dialer
+from rennala_worker.worker import NeedsSupervisor, Settings, Worker
+
+
+def orders_for(settings: Settings, quiet: bool) -> dict[str, Any]:
+    return {
+        "address": str(settings.dialer.address),
+        "token": settings.dialer.token,
+        "own": settings.own,
+        "place": settings.place,
+        "identity": settings.identity,
+        "supervised": settings.supervised,
+        "quiet": quiet,
+    }
+
+
+def settings_from(orders: dict[str, Any]) -> Settings:
+    dialer = Dialer(Address.parse(orders["address"]), orders["token"])
+    own = Own(*orders["own"])
+    return Settings(dialer, own, orders["place"], orders["identity"], orders["supervised"])
+
+
+def work(settings: Settings, quiet: bool = False) -> int:
+    """The exit code: 0 when the run has ended, or after SIGTERM."""
+    return run_loop(_until_signalled(settings, quiet))
+
+
+async def _until_signalled(settings: Settings, quiet: bool) -> int:
+    working = asyncio.create_task(_work(settings, quiet))
+    code = 0
+
+    def leave(exit_code: int) -> None:
+        nonlocal code
+        code = exit_code
+        working.cancel()
+
+    for number, exit_code in (signal.SIGTERM, 0), (signal.SIGINT, INTERRUPTED):
+        asyncio.get_running_loop().add_signal_handler(number, leave, exit_code)
+    await asyncio.wait([working])
+    return code if working.cancelled() else working.result()
+
+
+async def _work(settings: Settings, quiet: bool) -> int:
+    try:
+        await Worker(settings).run()
+    except NeedsSupervisor as need:
+        from rennala.processes.supervisor import Supervisor
+
+        return await Supervisor(replace(settings, place=need.place), quiet).run()
+    return 0

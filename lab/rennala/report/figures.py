@@ -1,0 +1,94 @@
+"""The report's figures. Each draws a bounded number of points, however long the run."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rennala.report.series import Series
+from rennala_core.arrays import Array
+
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rennala",
+    "pdf.fonttype": 42,
+    "axes.formatter.useoffset": False,
+}
+POINTS = 1500
+NAMED_WORKERS = 10
+
+
+def new_figure(height: float = 3.0) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(8.5, height))
+    figure.subplots_adjust(left=0.09, right=0.78, bottom=0.5 / height, top=1 - 0.2 / height)
+    return figure, figure.add_subplot()
+
+
+def legend(axes: Axes) -> None:
+    lines = axes.get_lines()
+    labels = [str(line.get_gid()) for line in lines if line.get_gid()]
+    labels = [label if len(label) <= 28 else "…" + label[-27:] for label in labels]
+    box = axes.legend([line for line in lines if line.get_gid()], labels, loc=(1.01, 0))
+    for line, text in zip((line for line in lines if line.get_gid()), box.get_texts(), strict=True):
+        text.set_parse_math(False)  # a run's name is text, whatever signs it holds
+        line.set_gid(None)
+
+
+def plot(axes: Axes, x: Array, y: Array, label: str | None, **style: Any) -> None:
+    known = np.flatnonzero(np.isfinite(y) & (np.abs(y) < 1e150))
+    if len(known) > POINTS:
+        known = known[np.linspace(0, len(known) - 1, POINTS).astype(int)]
+    if len(known):
+        marker = "o" if len(known) == 1 else None
+        axes.plot(x[known], y[known], gid=label, marker=marker, **style)
+
+
+def round_times(runs: list[Series]) -> Figure:
+    figure, axes = new_figure()
+    for index, run in enumerate(runs):
+        alone, colour = len(runs) == 1, f"C{index}"
+        measured = "simulated" if run.summary["simulated"] else "measured"
+        plot(axes, run.rounds, run.time, measured if alone else run.name, color=colour)
+        label = "predicted" if alone else None
+        plot(axes, run.rounds, run.predicted, label, color="k" if alone else colour, ls="--", lw=1)
+        if alone and not run.summary["simulated"] and not np.allclose(run.modelled, run.predicted):
+            plot(axes, run.rounds, run.modelled, "modelled", color="C1", ls=":")
+    axes.set(xlabel="round", ylabel="ends at (s)")
+    legend(axes)
+    return figure
+
+
+def losses(runs: list[Series]) -> Figure | None:
+    values = np.concatenate([run.loss[np.isfinite(run.loss)] for run in runs])
+    if not len(values):
+        return None
+    figure, axes = new_figure()
+    for index, run in enumerate(runs):
+        plot(axes, run.time, run.loss, run.name, color=f"C{index}")
+    if values.min() > 0 and values.max() > 20 * values.min():
+        axes.set_yscale("log")
+    axes.set(xlabel="time (s)", ylabel="loss")
+    if len(runs) > 1:
+        legend(axes)
+    return figure
+
+
+def powers(run: Series) -> Figure | None:
+    if not run.powers or not run.end:
+        return None
+    figure, axes = new_figure()
+    edges, workers = np.linspace(0, run.end, 601), sorted(run.powers)
+    for index in np.linspace(0, len(workers) - 1, min(len(workers), NAMED_WORKERS)).astype(int):
+        rate = run.mean_power(workers[index], edges)
+        plot(axes, (edges[:-1] + edges[1:]) / 2, rate, f"worker {workers[index]}", lw=1.2)
+    axes.set(xlabel="time (s)", ylabel="gradients a second", ylim=(0, None))
+    legend(axes)
+    return figure

@@ -1,0 +1,86 @@
+"""The live view of a run: a table on a terminal, and plain lines elsewhere."""
+
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from rennala.console import describe_metrics, say
+from rennala_proto import rennala_pb2 as pb
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+    from rich.live import Live
+
+_ROWS = 20
+_LINE_EVERY = 2.0  # seconds, at first; a long run prints less often
+
+
+def headline(status: pb.RunStatus) -> str:
+    if not status.started:
+        ready = sum(worker.connected for worker in status.workers)
+        return f"waiting for workers: {ready} of {len(status.workers)} are ready"
+    parts = [f"round {status.round:,}/{status.rounds:,}", f"{status.time:.1f} s"]
+    if status.HasField("ratio"):
+        parts.append(f"measured/predicted {status.ratio:.3f}")
+    return "  ".join(filter(None, [*parts, describe_metrics(dict(status.metrics))]))
+
+
+def worker_rows(status: pb.RunStatus) -> list[tuple[str, ...]]:
+    header: list[tuple[str, ...]] = [("worker", "state", "power", "used", "dropped")]
+    return header + [
+        (
+            str(worker.id),
+            "connected" if worker.connected else "absent",
+            f"{worker.power:.4g}/s" if worker.HasField("power") else "flat out",
+            f"{worker.gradients:,}",
+            f"{worker.dropped:,}",
+        )
+        for worker in status.workers
+    ]
+
+
+class View:
+    def __init__(self) -> None:
+        self._live: Live | None = None
+        self._last_line = ""
+        self._printed = 0.0
+
+    def show(self, status: pb.RunStatus) -> None:
+        if sys.stderr.isatty():
+            self._draw(status)
+        elif time.monotonic() - self._printed >= min(max(_LINE_EVERY, status.time / 20), 60):
+            self._printed, line = time.monotonic(), headline(status)
+            if line != self._last_line:
+                say(line)
+            self._last_line = line
+
+    def close(self) -> None:
+        if self._live:
+            self._live.stop()
+
+    def _draw(self, status: pb.RunStatus) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        if self._live is None:
+            self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True)
+            self._live.start()
+        self._live.update(_panel(status), refresh=True)
+
+
+def _panel(status: pb.RunStatus) -> "RenderableType":
+    from rich.console import Group
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    header, *rows = worker_rows(status)
+    table = Table(box=None, caption=f"and {len(rows) - _ROWS:,} more" if rows[_ROWS:] else None)
+    for name in header:
+        table.add_column(name, justify="right")
+    table.add_column("share")
+    most = max(worker.gradients for worker in status.workers) or 1
+    for row, worker in zip(rows[:_ROWS], status.workers, strict=False):
+        bar = "▇" * round(20 * worker.gradients / most)
+        table.add_row(*row, bar, style=None if worker.connected else "dim")
+    return Group(Text(headline(status)), ProgressBar(status.rounds, status.round, 64), "", table)
