@@ -61,8 +61,8 @@ class OperatorService:
         assert isinstance(cancel, Cancel)
         number = next(self._numbers)
         session.send(pb.ToWorker(cancel=pb.CancelJob(job=cancel.job, request=number)))
-        training.execute(others)
         asked = training.clock.now()
+        training.execute(others)
         answer = self._cancels[worker, number] = asyncio.Future()
         fields = {}
         try:

@@ -42,6 +42,7 @@ class Engine:
         self._throttle = Throttle()
         self._job: Job | None = None
         self._cancelled_through = 0
+        self._last_cancelled = 0, pb.Cancelled()
         self._closed = False
         self._effort = pb.Effort()
 
@@ -63,19 +64,20 @@ class Engine:
                 self._changed.notify()
 
     def cancel(self, through: int) -> pb.Cancelled:
+        """Says what job `through` lost, even if the next point overtook this and stopped it."""
         with self._changed:
             self._cancelled_through = max(self._cancelled_through, through)
             job = self._job
-            if job is None or job.order.job > through:
+            if job and job.order.job <= through:
+                self._job = None
+                self._effort.dropped += job.computed - job.sent
+                self._changed.notify()
+                unfinished = job.released < job.computed or job.wants_more()
+                lost = pb.Cancelled(round=job.order.round, finished=job.released - job.sent, unfinished=unfinished)
+                self._last_cancelled = job.order.job, lost
+            elif self._last_cancelled[0] != through:
                 return pb.Cancelled()
-            self._job = None
-            self._effort.dropped += job.computed - job.sent
-            self._changed.notify()
-            return pb.Cancelled(
-                round=job.order.round,
-                finished=job.released - job.sent,
-                unfinished=job.released < job.computed or job.wants_more(),
-            )
+            return self._last_cancelled[1]
 
     def is_current(self, job: int) -> bool:
         return job > self._cancelled_through

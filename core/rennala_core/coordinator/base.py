@@ -37,7 +37,8 @@ class Coordinator(ABC):
 
     def cancelled(self, worker: int) -> list[Command]:
         """An operator stops a worker, which rests unless the round cannot end without it."""
-        cancel = Cancel(worker, self._jobs_issued)
+        job = self.job_of(worker)
+        cancel = Cancel(worker, job.id if job else 0)
         if not self.started or worker not in self.present:
             return [cancel]
         self._withdraw(worker)

@@ -1,0 +1,61 @@
+"""The three workloads. The gradient is x + 1, so that only the system is measured."""
+
+import math
+import statistics
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Workload(NamedTuple):
+    powers: list[float]
+    batch_size: int
+    parameters: int
+    rounds: int
+    target: float
+
+
+WORKLOADS = {
+    "small": Workload([200 / math.sqrt(i) for i in range(1, 9)], 64, 1_000, 80, 1.05),
+    "fast": Workload([2000, 2000, 1000, 500], 32, 1_000, 600, 1.40),
+    "large": Workload([40, 40, 20, 10], 32, 4_000_000, 20, 1.40),
+}
+
+
+class PlusOne:
+    def __init__(self, worker, workers, size):
+        self.size = size
+
+    def initial_point(self):
+        return np.zeros(self.size, np.float32)
+
+    def gradient(self, x, rng):
+        return x + 1
+
+
+def experiment_of(workload):
+    problem = {"factory": f"{__file__}:PlusOne", "args": {"size": workload.parameters}}
+    return {
+        "rounds": workload.rounds,
+        "problem": {"kind": "python", **problem},
+        "method": {"batch_size": workload.batch_size},
+        "workers": [{"power": power} for power in workload.powers],
+    }
+
+
+def run(document, overrides=None):
+    """A real run, with logs and checkpoints on. Returns its summary and its rounds."""
+    import rennala
+
+    with tempfile.TemporaryDirectory() as folder:
+        result = rennala.run(rennala.load(document, overrides), Path(folder, "run"), report=False)
+        assert result.summary["status"] == "finished", result.summary
+        early = [row for row in result.rounds if row["time"] < (row["predicted"] or 0)]
+        assert not early, f"round {early[0]['round']} ended before its predicted time"
+        return result.summary, result.rounds
+
+
+def spread(values):
+    return f"{statistics.median(values):.3f} ({min(values):.3f}–{max(values):.3f})"

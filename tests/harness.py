@@ -1,0 +1,159 @@
+"""Running the real `rennala` command, and reading what it writes without the package's help."""
+
+import csv
+import json
+import re
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+import psutil
+import tomli_w
+from safetensors.numpy import load_file
+
+RENNALA = str(Path(sys.executable).with_name("rennala"))
+ROOT = Path(__file__).parent.parent
+PROBLEMS = Path(__file__).with_name("problems.py")
+PATIENCE = 90
+
+
+def wait_for(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return result
+
+
+def own_problem(name, **args):
+    return {"kind": "python", "factory": f"{PROBLEMS}:{name}", "args": args}
+
+
+def is_gone(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+class Folder:
+    def __init__(self, path):
+        self.path = Path(path)
+
+    @property
+    def summary(self):
+        return json.loads((self.path / "summary.json").read_text())
+
+    @property
+    def rounds(self):
+        rows = list(csv.DictReader(self._lines("rounds.csv")))
+        for row in rows:
+            pairs = (pair.split(":") for pair in row.pop("counts").split())
+            row.update({key: float(text) if text else None for key, text in row.items()})
+            row["counts"] = {int(worker): int(size) for worker, size in pairs}
+        return rows
+
+    @property
+    def x(self):
+        return load_file(self.path / "model.safetensors")["x"]
+
+    def events(self, name, **fields):
+        wanted = {"event": name, **fields}.items()
+        events = map(json.loads, self._lines("events.jsonl"))
+        return [event for event in events if wanted <= event.items()]
+
+    def wait_for_rounds(self, more):
+        target = len(self.rounds) + more
+        wait_for(lambda: len(self.rounds) >= target, f"round {target}")
+
+    def _lines(self, name):
+        path = self.path / name
+        return path.read_text().split("\n")[:-1] if path.exists() else []
+
+
+class Process:
+    def __init__(self, command, log, cwd, **options):
+        self._log = log
+        with log.open("w") as file:
+            self.popen = subprocess.Popen(command, stdout=file, stderr=file, cwd=cwd, **options)
+
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    @property
+    def address(self):
+        return self.wait_to_say(r"listening on (\S+)")[1]
+
+    @property
+    def descendants(self):
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(self.popen.pid).children(recursive=True)
+        return []
+
+    def wait_to_say(self, pattern):
+        wait_for(lambda: self.popen.poll() is not None or re.search(pattern, self.output), pattern)
+        found = re.search(pattern, self.output)
+        assert found, self.output
+        return found
+
+    def wait(self, expect=0):
+        assert self.popen.wait(PATIENCE) == expect, self.output
+        return self.output
+
+
+class Lab:
+    """A scratch folder, and the processes started in it, which end with the test."""
+
+    def __init__(self, path):
+        self.path = path
+        self.out = Folder(path / "out")
+        self._processes = []
+        self._numbers = count()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self._processes:
+            if process.popen.poll() is None:
+                process.popen.kill()
+                process.popen.wait()
+            print(process.popen.args, process.output[-3000:], sep="\n")
+
+    def write(self, name="experiment.toml", /, **experiment):
+        (self.path / name).write_text(tomli_w.dumps(experiment))
+        return name
+
+    def start(self, *args, prefix=(), **options):
+        log = self.path / f"log-{next(self._numbers)}"
+        command = [*prefix, RENNALA, *map(str, args)]
+        self._processes.append(Process(command, log, self.path, **options))
+        return self._processes[-1]
+
+    def call(self, *args, expect=0, prefix=(), **options):
+        command = [*prefix, RENNALA, *map(str, args)]
+        done = subprocess.run(
+            command, cwd=self.path, capture_output=True, text=True, timeout=150, **options
+        )
+        assert done.returncode == expect, done.stdout + done.stderr
+        return done
+
+    def run(self, expect=0, **experiment):
+        self.said = self.call("run", self.write(**experiment), "--out", "out", expect=expect).stderr
+        return self.out
+
+    def launch(self, **experiment):
+        return self.start("run", self.write(**experiment), "--out", "out")
+
+    def serve(self, *flags, **experiment):
+        file = self.write(**experiment)
+        return self.start("server", file, "--out", "out", "--listen", "127.0.0.1:0", *flags)
+
+    def status(self, address, *flags):
+        return json.loads(self.call("status", address, "--json", *flags).stdout)
+
+    def verify(self):
+        assert "verified" in self.call("verify", "out").stdout
