@@ -42,3 +42,36 @@ def broken_factory(worker, workers, where):
     if (worker is None) == (where == "server"):
         return {}["a key of the user's"]
     return Centres(worker, workers)
+
+
+class Known:
+    """Three objectives in 4 dimensions with x⁰ = (1, 1, 1, 1), x* = 0 and f* = 0, so R = 2.
+
+    The noise has variance `variance`. With `tilt`, each worker's loss has a linear term, and the
+    terms cancel only in the plain mean.
+    """
+
+    def __init__(self, worker, workers, setting, variance, tilt):
+        self.setting = setting
+        self.noise = (variance / 4) ** 0.5
+        self.tilt = tilt * ((worker or 0) - (workers - 1) / 2)
+
+    def initial_point(self):
+        return np.ones(4)
+
+    def exact(self, x):
+        if self.setting == "nonconvex":  # Σ (1 − cos x_j): L = 1 and Δ < 2
+            return np.sin(x)
+        if self.setting == "convex":  # ‖x‖: M = 1
+            return x / np.linalg.norm(x)
+        return x * [1, 0.5, 0.1, 0.01]  # L = 1
+
+    def gradient(self, x, rng):
+        return self.exact(x) + self.tilt + rng.normal(0, self.noise, 4)
+
+    def evaluate(self, x):
+        """The quantity that the setting's theorem bounds."""
+        g = self.exact(x)
+        return {
+            "loss": {"nonconvex": g @ g, "convex": g @ x, "smooth-convex": g @ x / 2}[self.setting]
+        }

@@ -73,7 +73,9 @@ class Engine:
                 self._effort.dropped += job.computed - job.sent
                 self._changed.notify()
                 unfinished = job.released < job.computed or job.wants_more()
-                lost = pb.Cancelled(round=job.order.round, finished=job.released - job.sent, unfinished=unfinished)
+                lost = pb.Cancelled(
+                    round=job.order.round, finished=job.released - job.sent, unfinished=unfinished
+                )
                 self._last_cancelled = job.order.job, lost
             elif self._last_cancelled[0] != through:
                 return pb.Cancelled()
