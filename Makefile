@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test lint proto proto-check
+.PHONY: demo test lint proto proto-check examples chaos soak bench-faults bench-scaling
 
 demo: .venv/.installed
 	$(BIN)/rennala run
@@ -16,6 +16,19 @@ lint: .venv/.installed-dev proto-check
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+examples: .venv/.installed
+	$(BIN)/python examples/label_shards.py docs/images/label-shards.png
+	$(BIN)/python examples/quadratic_race.py docs/images/quadratic-race.png
+
+chaos: .venv/.installed-dev
+	CHAOS_SEEDS=10000 $(BIN)/pytest -n auto -q tests/core/test_chaos.py
+
+soak: .venv/.installed-dev
+	$(BIN)/python benchmarks/soak.py
+
+bench-faults bench-scaling: bench-%: .venv/.installed-dev
+	$(BIN)/python benchmarks/$*.py
 
 proto: .venv-proto/.installed
 	$(PROTOC) --python_out=proto --pyi_out=proto --grpc_python_out=proto

@@ -115,6 +115,11 @@ class Incoming:
         self._partial = None
         return header, rows
 
+    @property
+    def bytes_so_far(self) -> int:
+        """Of a tensor that is under way."""
+        return len(self._partial[2]) - self._missing if self._partial else 0
+
     def abandon(self) -> None:
         """Free the tensor under way. The rest of it is skipped."""
         self._partial = None

@@ -77,9 +77,12 @@ class Server:
         try:
             self._observer.listening(address)
             await self._train(training, watchdog, operator)
-            self._say_farewell(training, workers)
+            for session in training.places:
+                training.close_accounts(session)
             await asyncio.to_thread(_save, training)
         finally:
+            # Only now: were the server killed while saving, it would need its workers again.
+            self._say_farewell(training, workers)
             operator.saved.set()
             await self._hang_up(server, training)
 
@@ -112,12 +115,9 @@ class Server:
             training.fail(error)
 
     def _say_farewell(self, training: Training, workers: WorkerService) -> None:
-        assert training.ending is not None
         why = pb.Finish.PAUSED if self.signal == signal.SIGTERM else pb.Finish.ENDED
-        workers.farewell = pb.Finish(why=why, reason=training.ending.status)
+        workers.farewell = pb.Finish(why=why, reason=(training.ending or ["failed"])[0])
         for session in training.places:
-            training.schedules.close(session)
-            training.ledger.report_speed(session.worker, training.clock.now())
             session.send(pb.ToWorker(finish=workers.farewell))
 
     async def _hang_up(self, server: grpc.aio.Server, training: Training) -> None:

@@ -124,6 +124,10 @@ class Training:
         flat_out = session.worker not in self.schedules.powers
         self.ledger.note_effort(session, effort, self.clock.now(), flat_out)
 
+    def close_accounts(self, session: Session) -> None:
+        self.schedules.close(session)
+        self.ledger.report_speed(session.worker, self.clock.now())
+
     def is_live(self, session: Session) -> bool:
         present = session.attached and not session.dismissed and not session.closed.is_set()
         return present and self.ending is None
@@ -138,11 +142,12 @@ class Training:
     def _released(self, session: Session) -> None:
         if session.role == pb.Hello.SUPERVISOR:
             return
-        self.schedules.close(session)
-        self.ledger.report_speed(session.worker, self.clock.now())
+        self.close_accounts(session)
         if session.attached and not self.ending:
             log.info("worker %d left", session.worker)
-            self.recorder.event(self.clock.now(), "leave", worker=session.worker)
+            cut = session.incoming.bytes_so_far if session.incoming else 0
+            fields = {"upload_cut_at": cut} if cut else {}
+            self.recorder.event(self.clock.now(), "leave", worker=session.worker, **fields)
             self.execute(self.coordinator.left(session.worker))
 
     # Commands

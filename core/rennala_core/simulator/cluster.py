@@ -46,7 +46,7 @@ class Cluster:
         plans = {} if self._ideal else self._plans()
         size = model_bytes or 0
         sums = bool(plans) and experiment.method.uploads_sums(self._method, size)
-        world = World(self.agenda, self.coordinator, self._execute, log, sums, size, size)
+        world = World(self.agenda, self.coordinator, self.execute, log, sums, size, size)
         self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}
         self._nodes = [self._linked.get(w) or Node(world, w, powers[w]) for w in range(len(powers))]
         self._sort_sleepers()
@@ -58,8 +58,8 @@ class Cluster:
     def steps(self, until: float = math.inf) -> Iterator[tuple[float, Step]]:
         """Ends when the cluster stalls, or when its next event comes after `until`."""
         for node in self._nodes:
-            self._execute(self.coordinator.joined(node.worker))
-        self._execute(self.coordinator.start())
+            self.execute(self.coordinator.joined(node.worker))
+        self.execute(self.coordinator.start())
         self._lose_unsaved_rounds()
         timeout = math.inf if self._ideal else self._experiment.stall_timeout
         since, self.deadline = 0.0, timeout
@@ -84,7 +84,7 @@ class Cluster:
             self._broadcast = (self._broadcast[0], self._broadcast[1])  # a new object: start over
             self._set_alarm(self._broadcast, 0)
 
-    def _execute(self, commands: list[Command]) -> None:
+    def execute(self, commands: list[Command]) -> None:
         for command in commands:
             match command:
                 case Step():

@@ -1,0 +1,106 @@
+"""Random clusters under random faults, in virtual time: first safety, and then progress.
+
+CHAOS_SEEDS sets how many seeds run, and CHAOS_FIRST_SEED where they start.
+"""
+
+import os
+import random
+
+import pytest
+
+import rennala
+from rennala_core.predictor import Predictor
+from rennala_core.simulator.cluster import Cluster
+from rennala_core.spec.experiment import method_of, powers_of
+
+FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("CHAOS_SEEDS", "200")))
+HEALED = 6.0
+
+
+def random_experiment(rng):
+    n = rng.randint(1, 6)
+
+    def worker():
+        rate = rng.choice([2, 5, 10, 30])
+        outages = {"kind": "outages", "value": rate, "mean_up": 1, "mean_down": 0.3}
+        link = {"delay": rng.choice([0, 0.01, 0.2]), "jitter": rng.choice([0, 0.05])}
+        link |= rng.choice([{}, {"bandwidth": 20_000}])
+        return {"power": rng.choice([rate, outages]), "link": link}
+
+    def fault():
+        kind = rng.choice(["kill", "freeze", "disconnect", "partition", "delay"])
+        target = rng.choice([*range(n), *range(n), "server"])
+        timing = {"at": rng.uniform(0, HEALED / 2), "duration": rng.uniform(0.01, HEALED / 2)}
+        return {"kind": kind, "worker": target, **timing} | (
+            {"delay": 0.5} if kind == "delay" else {}
+        )
+
+    names = ["rennala", "malenia"] * 2 + ["minibatch", "async", "picky", "ringmaster"]
+    method = {
+        "name": rng.choice(names),
+        "batch_size": rng.randint(1, 12),
+        "quorum": rng.randint(1, n),
+        "upload": rng.choice(["each", "sum"]),
+    }
+    workers, faults = [worker() for _ in range(n)], [fault() for _ in range(rng.randint(0, 10))]
+    return {"seed": rng.randrange(2**32), "method": method, "workers": workers, "faults": faults}
+
+
+def meddle(cluster, rng, size):
+    """What the simulator never does: cancels, refused gradients, and messages that come twice."""
+    coordinator, worker = cluster.coordinator, rng.randrange(size)
+    job = coordinator.job_of(worker)
+    match rng.randrange(3) if job else 0:
+        case 0:
+            cluster.execute(coordinator.cancelled(worker))
+            # The server's watchdog does this when a round is overdue.
+            cluster.agenda.add(cluster.agenda.now + 1, lambda: cluster.execute(coordinator.wake()))
+        case 1:
+            cluster.execute(coordinator.failed(worker, job.id, 1))
+            if worker not in coordinator.present:
+                cluster.execute(coordinator.joined(worker))
+        case 2:
+            assert coordinator.delivered(worker, job.id - 1, job.first, 1) == []
+            assert coordinator.delivered(worker, job.id, job.first - 1, 1) == []
+
+
+def check_seed(seed):
+    rng = random.Random(seed)
+    experiment = rennala.load(random_experiment(rng))
+    method, size = experiment.method, experiment.size
+    cluster = Cluster(experiment, powers_of(experiment), 800, lambda round: rng.uniform(0, 1.2))
+    for _ in range(rng.randint(0, 12)):
+        cluster.agenda.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
+    run_next = cluster.agenda.run_next
+    cluster.agenda.run_next = lambda: (run_next(), cluster.coordinator.check())
+
+    in_rounds = method.name in ("rennala", "malenia", "minibatch")
+    floor = Predictor(method_of(experiment), powers_of(experiment)).times() if in_rounds else None
+    seen, after_healing = set(), 0
+    for number, (time, step) in enumerate(cluster.steps(), start=1):
+        drawn = [(w, k, j) for w, k, first, count in step.used for j in range(first, first + count)]
+        assert step.round == number
+        assert len(set(drawn)) == len(drawn) and seen.isdisjoint(drawn), "a gradient counts twice"
+        seen.update(drawn)
+        assert sum(step.weights[w] for w, _, _ in drawn) == pytest.approx(1)
+        if in_rounds:
+            assert {k for _, k, _ in drawn} == {number} and len(drawn) >= method.batch_size
+            assert time >= next(floor) * (1 - 1e-9)
+        if method.name == "malenia":
+            assert len(step.counts) == size
+        if method.name == "ringmaster":
+            assert number - drawn[0][1] < method.batch_size
+        if (after_healing := after_healing + (time > HEALED)) == 5:
+            return
+    raise AssertionError("no progress after the faults had healed")
+
+
+@pytest.mark.parametrize("start", range(0, len(SEEDS), 50))
+def test_the_coordinator_is_safe_under_faults_and_live_after_them(start):
+    for seed in SEEDS[start : start + 50]:
+        try:
+            check_seed(seed)
+        except Exception as error:
+            error.add_note(f"to repeat: CHAOS_FIRST_SEED={seed} CHAOS_SEEDS=1 pytest {__file__}")
+            raise

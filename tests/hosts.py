@@ -1,0 +1,66 @@
+"""Several hosts on one machine: network namespaces, joined by a bridge in the first of them."""
+
+import os
+import secrets
+import shutil
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+SERVER = "10.77.0.1"  # exists only inside these namespaces
+
+
+class Host:
+    def __init__(self, name):
+        self.name = name
+        self.prefix = ["ip", "netns", "exec", name]
+
+    def ip(self, *args):
+        subprocess.run(["ip", "-n", self.name, *args], check=True)
+
+    def nft(self, rules):
+        subprocess.run([*self.prefix, "nft", "-f", "-"], input=rules, text=True, check=True)
+
+    def cut_off(self):
+        chains = (
+            f"chain {h} {{ type filter hook {h} priority 0; policy drop; }}"
+            for h in ("input", "output")
+        )
+        self.nft("table inet cut {\n" + "\n".join(chains) + "\n}\n")
+
+    def let_back(self):
+        self.nft("delete table inet cut\n")
+
+
+def skip_without_namespaces():
+    if os.geteuid():
+        pytest.skip("network namespaces need root")
+    if not (shutil.which("ip") and shutil.which("nft")):
+        pytest.skip("network namespaces need iproute2 and nftables")
+    if subprocess.run(["unshare", "--net", "true"]).returncode:
+        pytest.skip("this machine does not allow network namespaces")
+
+
+@contextmanager
+def hosts(count):
+    made, tag = [], secrets.token_hex(3)
+    try:
+        for number in range(count):
+            host = Host(f"rennala-{tag}-{number}")
+            subprocess.run(["ip", "netns", "add", host.name], check=True)
+            made.append(host)
+            if number:
+                made[0].ip(
+                    "link", "add", f"to{number}", "type", "veth", "peer", "eth0", "netns", host.name
+                )
+                made[0].ip("link", "set", f"to{number}", "master", "eth0", "up")
+            else:
+                host.ip("link", "add", "eth0", "type", "bridge")
+            host.ip("address", "add", f"10.77.0.{number + 1}/24", "dev", "eth0")
+            for device in "lo", "eth0":
+                host.ip("link", "set", device, "up")
+        yield made
+    finally:
+        for host in made:
+            subprocess.run(["ip", "netns", "delete", host.name], check=True)

@@ -1,0 +1,114 @@
+"""What the server does with workers that are wrong."""
+
+import queue
+
+import grpc
+import numpy as np
+import pytest
+
+from harness import own_problem, wait_for
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.rennala_pb2_grpc import WorkersStub
+
+
+class HandMadeWorker:
+    """Speaks the protocol through the generated code alone, as one in another language would."""
+
+    def __init__(self, channel, protocol=1):
+        stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
+        self.control.put(pb.FromWorker(hello=pb.Hello(protocol=protocol, identity="by hand")))
+        self.messages = stub.Control(iter(self.control.get, None))
+        self.welcome = next(self.messages).welcome
+        self.tensors.put(pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session))))
+        self.points = stub.Tensors(iter(self.tensors.get, None))
+
+    def answer(self, gradient, size=None, **wrong):
+        order = next(self.points).header.compute
+        fields = {"run": self.welcome.run, "round": order.round, "job": order.job, "count": 1}
+        kind = pb.Shape.FLOAT32 if gradient.dtype == np.float32 else pb.Shape.FLOAT64
+        header = pb.Header(
+            gradients=pb.Gradients(first=order.first, **fields | wrong),
+            shape=pb.Shape(type=kind, size=size or len(gradient), rows=1),
+        )
+        self.tensors.put(pb.Frame(header=header, data=gradient.tobytes()))
+
+
+@pytest.fixture
+def server(lab):
+    problem, method = {"kind": "chain", "dimension": 3}, {"batch_size": 1, "step_size": 1}
+    return lab.serve(rounds=7, problem=problem, method=method, workers=[{}])
+
+
+@pytest.fixture
+def channel(server):
+    with grpc.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        yield channel
+
+
+def test_each_kind_of_wrong_gradient_is_refused_and_its_worker_named(lab, server, channel):
+    worker, good = HandMadeWorker(channel), np.ones(3)
+    for gradient, wrong, reason in [
+        (np.array([1, np.inf, 1]), {}, "it is not finite"),
+        (np.ones(4), {}, "its size is 4, and the model's is 3"),
+        (good, {"size": 10**15}, "its size is 1,000,000,000,000,000"),
+        (np.ones(3, np.float32), {}, "its type is float32"),
+        (good, {"round": 99}, "it is for round 99"),
+        (good, {"run": "another"}, "it is for run 'another'"),
+        (good, {"count": 50}, "it counts 50 gradients"),
+    ]:
+        worker.answer(gradient, **wrong)
+        server.wait_to_say(rf"worker 0, round \d: a gradient was refused: {reason}")
+        worker.answer(good)
+    server.wait()
+    assert lab.out.x.tolist() == [-7, -7, -7] and len(lab.out.events("refused", worker=0)) == 7
+
+
+@pytest.mark.parametrize("size", [10, 2 << 20], ids=["no header", "past the message limit"])
+def test_a_peer_that_breaks_the_framing_is_disconnected_and_the_run_goes_on(
+    lab, server, channel, size
+):
+    worker = HandMadeWorker(channel)
+    next(worker.points)
+    worker.tensors.put(pb.Frame(data=bytes(size)))
+    wait_for(lambda: lab.out.events("leave", worker=0))
+    lab.call("worker", server.address)
+    server.wait()
+
+
+@pytest.mark.parametrize(("protocol", "side"), [(0, "worker"), (2, "server")])
+def test_another_protocol_is_told_which_side_to_upgrade(channel, protocol, side):
+    with pytest.raises(grpc.RpcError, match=f"upgrade the {side}"):
+        HandMadeWorker(channel, protocol)
+
+
+@pytest.mark.parametrize(
+    ("how", "shown"),
+    [("raises", "the disk is on fire"), ("nan", "not finite"), ("short", "returned shape (4,)")],
+)
+def test_a_worker_that_keeps_failing_is_dropped_and_the_rest_go_on(lab, how, shown):
+    problem, workers = own_problem("one_bad_worker", how=how), [{"count": 2, "power": 1000}]
+    run = lab.run(rounds=50, problem=problem, workers=workers)
+    assert "worker 0 is dropped" in lab.said and shown in lab.said
+    assert shown in run.events("dropped", worker=0)[0]["reason"]
+    assert all(row["counts"] == {1: 32} for row in run.rounds)
+    lab.verify()
+
+
+def test_a_run_whose_only_worker_is_dropped_fails_at_once(lab):
+    run = lab.run(expect=1, problem=own_problem("one_bad_worker", how="raises"), workers=[{}])
+    assert run.summary["status"] == "failed" and "in gradient" in lab.said
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"problem": {"kind": "quadratic"}, "method": {"step_size": 1e100, "batch_size": 2}},
+        {"problem": own_problem("one_bad_worker", how="nan"), "workers": [{"power": 100}]},
+    ],
+    ids=["the point", "every gradient"],
+)
+def test_a_run_that_is_not_finite_diverges_and_keeps_its_last_model(lab, changes):
+    run = lab.run(expect=1, **{"workers": [{"count": 2, "power": 100}]} | changes)
+    assert run.summary["status"] == "diverged" and np.isfinite(run.x).all()
+    assert "Traceback" not in lab.said and "Warning" not in lab.said
+    lab.verify()

@@ -1,0 +1,98 @@
+import signal
+
+from harness import PROBLEMS, own_problem, wait_for
+
+CENTRES = f"{PROBLEMS}:Centres"
+ENDLESS = {"rounds": 10**6, "problem": own_problem("Centres", noise=0.1)}
+
+
+def join(lab, server, *flags):
+    return lab.start("worker", server.address, "--problem", CENTRES, *flags)
+
+
+def contributes(lab, worker):
+    seen = len(lab.out.rounds)
+    wait_for(lambda: any(worker in row["counts"] for row in lab.out.rounds[seen + 20 :]))
+
+
+def test_rennala_workers_join_late_leave_and_queue_for_a_place(lab):
+    server = lab.serve(**ENDLESS, min_workers=1, workers=[{"count": 2, "power": 2000}])
+    first = join(lab, server)
+    contributes(lab, 0)
+    second = join(lab, server)
+    contributes(lab, 1)
+    spare = join(lab, server)
+    spare.wait_to_say("no place is free")
+    first.popen.terminate()
+    first.wait()
+    spare.wait_to_say("as worker 0")
+    contributes(lab, 0)
+    lab.call("stop", server.address)
+    for process in server, second, spare:
+        process.wait()
+    assert len(lab.out.events("join")) == 3 and len(lab.out.events("leave", worker=0)) == 1
+    lab.verify()
+
+
+def test_a_live_workers_id_is_refused_and_a_silent_ones_is_taken_over(lab):
+    method = {"name": "malenia", "batch_size": 2}
+    server = lab.serve(**ENDLESS, method=method, workers=[{"count": 2, "power": 200}])
+    join(lab, server, "--id", 0)
+    holder = join(lab, server, "--id", 1)
+    contributes(lab, 1)
+    rival, stray = join(lab, server, "--id", 1), join(lab, server, "--id", 2)
+    assert "worker 1 is already connected and alive" in rival.wait(expect=2)
+    assert "--id counts from 0 to 1" in stray.wait(expect=2)
+
+    holder.popen.send_signal(signal.SIGSTOP)
+    server.wait_to_say("waiting for worker 1")
+    assert lab.status(server.address)["waiting_for"] == [1]
+    join(lab, server, "--id", 1)
+    contributes(lab, 1)
+    holder.popen.send_signal(signal.SIGCONT)
+    assert "already connected" in holder.wait(expect=2)
+    lab.call("stop", server.address)
+    assert all(row["counts"].keys() == {0, 1} for row in lab.out.rounds)
+    lab.verify()
+
+
+def test_malenia_saves_and_exits_1_when_a_worker_stays_away(lab):
+    run = lab.run(
+        expect=1,
+        **ENDLESS,
+        stall_timeout=2,
+        method={"name": "malenia", "batch_size": 2},
+        workers=[{"count": 2, "power": 100}],
+        faults=[{"at": 0.5, "worker": 1}],
+    )
+    assert "waiting for worker 1 (absent)" in lab.said
+    assert run.summary["status"] == "stalled" and run.events("fault", kind="kill")
+    lab.verify()
+
+
+def test_a_scheduled_outage_is_no_stall(lab):
+    power = {"kind": "steps", "times": [0, 4], "values": [0, 1000]}
+    run = lab.run(rounds=2, stall_timeout=2, problem={"kind": "chain"}, workers=[{"power": power}])
+    assert run.summary["status"] == "finished" and run.summary["time"] > 4
+
+
+def test_a_worker_started_by_hand_applies_its_own_link_and_faults(lab):
+    server = lab.serve(
+        **ENDLESS | {"rounds": 10},
+        method={"batch_size": 1},
+        workers=[{"power": 1000, "link": {"delay": 0.05}}],
+        faults=[{"at": 0.3, "kind": "kill", "duration": 0.1}],
+    )
+    join(lab, server).wait()
+    server.wait()
+    assert lab.out.summary["time"] > 10 * 0.1 and len(lab.out.events("join")) == 2
+
+
+def test_a_worker_needs_the_users_code_on_its_own_command_line(lab):
+    server = lab.serve(**ENDLESS)
+    assert "--problem model.py:make" in lab.call("worker", server.address, expect=2).stderr
+
+
+def test_run_admits_only_its_own_workers(lab):
+    run = lab.launch(rounds=10**6, problem={"kind": "chain"}, workers=[{"power": 10}])
+    assert "admits only its own" in lab.call("worker", run.address, "--id", 0, expect=2).stderr

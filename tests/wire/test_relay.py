@@ -1,0 +1,101 @@
+import asyncio
+import os
+import time
+from contextlib import asynccontextmanager
+
+import grpc
+import numpy as np
+import pytest
+
+from rennala.processes.relay import Relay
+from rennala_core.spec.faults import Change, Conditions, Fault, Link
+from rennala_proto.address import Address
+from rennala_proto.options import Keepalive, client_options, server_options
+
+
+class Wire:
+    def __init__(self, port, **link):
+        self.conditions = Conditions(Link(**link))
+        self.relay = Relay(Address("127.0.0.1", port), self.conditions, np.random.default_rng(0))
+
+    def set(self, kind, begins=True):
+        self.conditions.apply(Change(0, begins, Fault(kind=kind)))
+        self.relay.update()
+
+
+@asynccontextmanager
+async def echo_through(**link):
+    async def echo(reader, writer):
+        while data := await reader.read(1 << 16):
+            writer.write(data)
+        writer.close()
+
+    server = await asyncio.start_server(echo, "127.0.0.1", 0)
+    wire = Wire(server.sockets[0].getsockname()[1], **link)
+    wire.address = await wire.relay.start()
+    reader, writer = await asyncio.open_connection(*wire.address)
+    yield wire, reader, writer
+    writer.close()
+    wire.relay.close()
+    server.close()
+
+
+async def test_jitter_keeps_bytes_in_order_and_bandwidth_paces_them():
+    async with echo_through(delay=0.05, jitter=0.05, bandwidth=1e6) as (_, reader, writer):
+        sent, started = os.urandom(500_000), time.monotonic()
+        writer.write(sent)
+        assert await reader.readexactly(len(sent)) == sent
+        assert time.monotonic() - started >= 0.5
+
+
+async def test_a_delay_does_not_cap_throughput():
+    """The relay takes in far more than any buffer holds before it has passed on a byte."""
+    async with echo_through(delay=3600) as (_, _, writer):
+        writer.write(bytes(100 << 20))
+        await writer.drain()
+        assert writer.transport.get_write_buffer_size() < 1 << 20
+
+
+async def test_a_partition_holds_bytes_and_a_disconnect_resets_the_connection():
+    async with echo_through() as (wire, reader, writer):
+        wire.set("partition")
+        writer.write(b"x")
+        reading = asyncio.create_task(reader.read(1))
+        assert not (await asyncio.wait([reading], timeout=0.2))[0]
+        wire.set("partition", begins=False)
+        assert await reading == b"x"
+        wire.set("disconnect")
+        with pytest.raises(ConnectionResetError):
+            await reader.read(1)
+        late, other = await asyncio.open_connection(*wire.address)
+        assert await late.read(1) == b""
+        other.close()
+
+
+@pytest.mark.timeout(45)  # gRPC's own ping timeout, which the options must override, is 60 s
+async def test_both_sides_notice_a_silent_peer_and_neither_minds_the_pings():
+    keepalive, noticed = Keepalive(idle=1, timeout=3), asyncio.Event()
+
+    async def hold(_, context):
+        try:
+            await context.write(b"hello")
+            await context.read()
+        finally:
+            noticed.set()
+
+    server = grpc.aio.server(options=server_options(keepalive))
+    handlers = {"Hold": grpc.stream_stream_rpc_method_handler(hold)}
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("test", handlers)])
+    wire = Wire(server.add_insecure_port("127.0.0.1:0"))
+    await server.start()
+    address = await wire.relay.start()
+    async with grpc.aio.insecure_channel(str(address), client_options(keepalive)) as channel:
+        call = channel.stream_stream("/test/Hold")()
+        assert await call.read() == b"hello"
+        await asyncio.sleep(4.5)
+        assert not call.done()
+        wire.set("partition")
+        assert await call.code() == grpc.StatusCode.UNAVAILABLE
+        await noticed.wait()
+    wire.relay.close()
+    await server.stop(None)
