@@ -1,14 +1,14 @@
 """Time to a target on the literature's quadratic, as the cluster grows. Writes a figure.
 
-Every method gets the same grid of step sizes. Rennala also has a batch size to choose; Minibatch
-takes one gradient from each worker, and asynchronous SGD adapts its step to the delay.
+Every method is tuned alike: over powers of two, moving to a better neighbour until there is none.
+Rennala also has a batch size to tune. Minibatch takes one gradient from each worker, and
+asynchronous SGD adapts its step to the delay.
 """
 
 import math
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -17,14 +17,13 @@ import rennala
 
 DIMENSION = 1_000
 MINIMUM = -DIMENSION / (8 * (DIMENSION + 1))
-EXCESS = 0.01  # the target is f − f* ≤ this
+EXCESS = 0.5  # the target is f − f* ≤ this
 SIZES = (100, 1_000, 10_000)
-STEP_SIZES = [2.0**power for power in range(1, -13, -1)]
 METHODS = ("minibatch", "async", "rennala")
 SEEDS = (1, 2, 3)  # the tuning uses seed 0
 
 
-def race(name, workers, step_size, batch_size, seed=0, limit=1e6):
+def race(name, workers, step_size, batch_size, seed=0, limit=5_000):
     """The time to the target, or infinity if that is more than `limit`."""
     experiment = {
         "seed": seed,
@@ -42,20 +41,27 @@ def race(name, workers, step_size, batch_size, seed=0, limit=1e6):
 
 
 def tune(name, workers):
-    """The best setting. Each is cut off at a time limit, which grows until one of them arrives."""
-    batch_sizes = {"minibatch": [workers], "async": [1], "rennala": [10, 20, 40, 80, 160, 320]}
-    settings = list(product(STEP_SIZES, batch_sizes[name]))
-    best, limit = None, 100 * math.sqrt(workers) if name == "minibatch" else 500
-    while best is None:
-        for setting in settings:
-            if (time := race(name, workers, *setting, limit=limit)) < math.inf:
-                best, limit = setting, time
-        limit *= 2
-    return best, sorted(race(name, workers, *best, seed=seed) for seed in SEEDS)
+    """The best (step size, batch size), and its times on fresh seeds."""
+    best = {
+        "minibatch": (1.0, workers),
+        "async": (2.0 ** -math.ceil(math.log2(workers)), 1),
+        "rennala": (1.0, 32),
+    }[name]
+    moves = [(2, 1), (0.5, 1)] + [(1, 2), (1, 0.5), (2, 2), (0.5, 0.5)] * (name == "rennala")
+    times, centre = {best: race(name, workers, *best)}, None
+    while centre != best:
+        centre = best
+        for setting in ((centre[0] * a, max(1, int(centre[1] * b))) for a, b in moves):
+            if setting not in times:
+                limit = min(times[best], 5_000)  # there is no need to see a loser to its end
+                times[setting] = race(name, workers, *setting, limit=limit)
+                best = min(times, key=times.get)
+    limit = 4 * times[best]
+    return best, sorted(race(name, workers, *best, seed, limit) for seed in SEEDS)
 
 
 def main(figure_path):
-    jobs = list(product(METHODS, SIZES))
+    jobs = [(name, workers) for workers in reversed(SIZES) for name in METHODS]
     with ProcessPoolExecutor() as pool:
         results = dict(zip(jobs, pool.map(tune, *zip(*jobs, strict=True)), strict=True))
     figure = Figure(figsize=(6, 3.6), layout="constrained")
@@ -67,7 +73,7 @@ def main(figure_path):
         axes.fill_between(SIZES, low, high, alpha=0.2)
     axes.legend(frameon=False)
     figure.savefig(figure_path, dpi=130)
-    for (name, workers), ((step_size, batch_size), times) in results.items():
+    for (name, workers), ((step_size, batch_size), times) in sorted(results.items()):
         print(
             f"{name:10} n={workers:<6} step_size={step_size:<10.4g} batch_size={batch_size:<6}"
             f"{times[1]:8.0f} s ({times[0]:.0f}–{times[2]:.0f})"

@@ -19,10 +19,11 @@ from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import save_checkpoint, save_tensors
-from rennala_core.forecast import Forecast
+from rennala_core.forecast import Forecast, is_predictable
+from rennala_core.methods.base import AsyncMethod
 from rennala_core.model import Model
 from rennala_core.problems.task import Task
-from rennala_core.spec.experiment import Experiment, powers_of
+from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
 from rennala_core.spec.loading import to_toml
 
 
@@ -37,7 +38,12 @@ class Journal:
         self._task = task
         self._simulated = simulated
         size = None if simulated else model.x.nbytes
-        self.forecast = Forecast(experiment, powers_of(experiment), size)
+        # An asynchronous method is predicted by an ideal simulation, which this run may itself be.
+        method, ideal = method_of(experiment), not (experiment.faults or fault_plans_of(experiment))
+        asynchronous = isinstance(method, AsyncMethod) and is_predictable(method)
+        self._predicts_itself = simulated and ideal and asynchronous
+        powers = {} if self._predicts_itself else powers_of(experiment)
+        self.forecast = Forecast(experiment, powers, size)
         self.summary: dict[str, Any] = {
             "format": files.FORMAT,
             "status": "running",
@@ -97,6 +103,7 @@ class Journal:
     def record(self, entry: Entry, model: Model | None) -> None:
         """Log a round, and evaluate its model if that is given."""
         predicted, modelled, ideal = self.forecast.next_round(self.summary["time"])
+        predicted = entry.time if self._predicts_itself else predicted
         modelled = entry.time if self._simulated else modelled
         loss = self._evaluate(model).get("loss") if model else None
         counts = sorted(entry.step.counts.items())
