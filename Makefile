@@ -27,7 +27,7 @@ chaos: .venv/.installed-dev
 soak: .venv/.installed-dev
 	$(BIN)/python benchmarks/soak.py
 
-bench-faults bench-scaling: bench-%: .venv/.installed-dev
+bench-cancel bench-faults bench-files bench-scaling: bench-%: .venv/.installed-dev
 	$(BIN)/python benchmarks/$*.py
 
 proto: .venv-proto/.installed

@@ -17,13 +17,13 @@ import rennala
 
 DIMENSION = 1_000
 MINIMUM = -DIMENSION / (8 * (DIMENSION + 1))
-EXCESS = 0.5  # the target is f − f* ≤ this
+EXCESS = 0.025  # the target is f − f* ≤ this, which needs the oracle to reveal five coordinates
 SIZES = (100, 1_000, 10_000)
 METHODS = ("minibatch", "async", "rennala")
 SEEDS = (1, 2, 3)  # the tuning uses seed 0
 
 
-def race(name, workers, step_size, batch_size, seed=0, limit=5_000):
+def race(name, workers, step_size, batch_size, seed=0, limit=20_000):
     """The time to the target, or infinity if that is more than `limit`."""
     experiment = {
         "seed": seed,
@@ -44,7 +44,7 @@ def tune(name, workers):
     """The best (step size, batch size), and its times on fresh seeds."""
     best = {
         "minibatch": (1.0, workers),
-        "async": (2.0 ** -math.ceil(math.log2(workers)), 1),
+        "async": (2.0 ** -math.floor(math.log2(workers)), 1),
         "rennala": (1.0, 32),
     }[name]
     moves = [(2, 1), (0.5, 1)] + [(1, 2), (1, 0.5), (2, 2), (0.5, 0.5)] * (name == "rennala")
@@ -53,7 +53,7 @@ def tune(name, workers):
         centre = best
         for setting in ((centre[0] * a, max(1, int(centre[1] * b))) for a, b in moves):
             if setting not in times:
-                limit = min(times[best], 5_000)  # there is no need to see a loser to its end
+                limit = min(times[best], 20_000)  # there is no need to see a loser to its end
                 times[setting] = race(name, workers, *setting, limit=limit)
                 best = min(times, key=times.get)
     limit = 4 * times[best]

@@ -29,7 +29,7 @@ class Curve:
         self, pieces: Iterable[Piece], peak: float = math.inf, period: float | None = None
     ) -> None:
         self.peak = peak
-        self._period = period
+        self.period = period
         self._unread: Iterator[Piece] | None = iter(
             chain(pieces, [Piece(period, 0.0)]) if period else pieces
         )
@@ -46,18 +46,18 @@ class Curve:
     @property
     def total(self) -> float:
         """V(∞), or infinity while there are pieces still unread."""
-        if self._period:
+        if self.period:
             return math.inf if self._works[-1] else 0.0
         return math.inf if self._unread or self._pieces[-1].level else self._works[-1]
 
     def rate(self, time: float) -> float:
-        time = time % self._period if self._period else time
+        time = time % self.period if self.period else time
         return self._pieces[self._index(time)].rate(time)
 
     def work(self, time: float) -> float:
         done = 0.0
-        if self._period:
-            cycles, time = divmod(time, self._period)
+        if self.period:
+            cycles, time = divmod(time, self.period)
             done = cycles * self._works[-1]
         index = self._index(time)
         return done + self._works[index] + self._pieces[index].work(time)
@@ -65,9 +65,9 @@ class Curve:
     def reach(self, work: float, slack: float) -> float:
         """The first time at which V is `work`, or a breakpoint where it is within `slack`."""
         elapsed = 0.0
-        if self._period and self._works[-1]:
+        if self.period and self._works[-1]:
             cycles = max(0, math.ceil((work - slack) / self._works[-1]) - 1)
-            elapsed, work = cycles * self._period, work - cycles * self._works[-1]
+            elapsed, work = cycles * self.period, work - cycles * self._works[-1]
             work = min(work, self._works[-1])
         while self._unread and self._works[-1] < work - slack:
             self._read()
@@ -78,18 +78,28 @@ class Curve:
 
     def pieces(self, start: float) -> Iterator[Piece]:
         """The curve from `start` on, with any period written out."""
-        cycle, within = divmod(start, self._period) if self._period else (0.0, start)
+        cycle, within = divmod(start, self.period) if self.period else (0.0, start)
         index = self._index(within)
         yield self._pieces[index].from_time(within)._replace(start=start)
         for position in count(index + 1):
-            if self._period:
+            if self.period:
                 cycles, position = divmod(position, len(self._pieces) - 1)
                 piece = self._pieces[position]
-                yield piece._replace(start=piece.start + (cycle + cycles) * self._period)
+                yield piece._replace(start=piece.start + (cycle + cycles) * self.period)
             elif position < len(self._pieces) or self._read():
                 yield self._pieces[position]
             else:
                 return
+
+    def read_all(self) -> "Curve":
+        """For a curve that is known to end, so that `total` and `constant` are right at once."""
+        while self._read():
+            pass
+        return self
+
+    def one_period(self) -> list[Piece]:
+        """All the pieces, of a curve that ends or repeats."""
+        return self.read_all()._pieces[: -1 if self.period else None]
 
     def _index(self, time: float) -> int:
         while self._unread and self._starts[-1] <= time:

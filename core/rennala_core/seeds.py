@@ -13,7 +13,7 @@ class Purpose(IntEnum):
     SHARDS = 3
     CHAOS = 4
     JITTER = 5
-    THEORY = 6
+    EVALUATION = 6
 
 
 def gradient_rng(seed: int, worker: int, round: int, index: int) -> np.random.Generator:

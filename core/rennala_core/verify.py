@@ -36,7 +36,12 @@ def verify(run: RunFolder) -> Verified:
     ended = run.summary["status"] not in ("running", "failed")
     rounds = run.summary["rounds"] if ended else checkpoint.rounds
     last_use = _check_bookkeeping(run, method_of(experiment), rounds, exactly=ended)
-    task = Task(experiment)
+    if private := [event["worker"] for event in run.events if event.get("private")]:
+        raise RunError(
+            f"its bookkeeping is sound, but its gradients cannot be checked: worker {private[0]} "
+            "used private data, which never left its machine"
+        )
+    task = Task(experiment, run.encoding)
     replay = Replay(experiment, task, load_tensors(run.path / files.START)[0]["x"])
     tolerance, worst, gradients = TOLERANCE[replay.model.x.dtype.name], 0.0, 0
     live = {1}

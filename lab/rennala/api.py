@@ -8,15 +8,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from rennala.folders import Destination
 from rennala_core.arrays import Array
+from rennala_core.data.encoding import encode_new_rows
+from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.forecast import Forecast, is_predictable
+from rennala_core.problems.linear import Linear
 from rennala_core.simulator.simulate import Simulation
 from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
 from rennala_core.spec.loading import from_document, read_experiment
+from rennala_core.spec.problems import LinearTable
 from rennala_core.theory import apply_theory, lower_bound, theorem_time
 
 PathName: TypeAlias = str | PathLike[str]
@@ -52,6 +58,24 @@ class Result:
         """The result, as a flat array."""
         checkpoint = load_checkpoint(self.folder)
         return checkpoint.x if checkpoint.mean is None else checkpoint.mean
+
+    def apply(self, file: PathName) -> list[Any]:
+        """A class or a value for each row of a file, by a `logistic` or `least-squares` model.
+
+        The rows are filled in, encoded and scaled as the training rows were.
+        """
+        encoding, problem = self._run.encoding, self._run.experiment.problem
+        if encoding is None or not isinstance(problem, LinearTable):
+            raise InputError(
+                f"{self.folder} is a {problem.kind} run, which has no rows to apply to"
+            )
+        features, classes = (
+            encode_new_rows(Path(file), encoding, problem.decimal),
+            encoding["classes"],
+        )
+        rows = Rows(features, np.empty(0))
+        predicted = Linear(rows, len(classes or ()), 0.0, 1).predict(self.x, rows).tolist()
+        return [classes[number] for number in predicted] if classes else list(predicted)
 
     def __repr__(self) -> str:
         summary = self.summary

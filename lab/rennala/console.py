@@ -47,6 +47,8 @@ def describe_summary(summary: dict[str, Any]) -> list[str]:
     timing = f"{'simulated' if summary['simulated'] else 'measured'} {seconds(summary['time'])}"
     if summary["ratio"]:
         timing += f", predicted {seconds(summary['predicted'])}, ratio {summary['ratio']:.3f}"
+    if summary["hindsight"]:
+        timing += f", predicted in hindsight {seconds(summary['hindsight'])}"
     if not summary["simulated"] and summary["modelled"] not in (None, summary["predicted"]):
         timing += f"; with links and faults, modelled {seconds(summary['modelled'])}"
     return [*lines, timing, *filter(None, [describe_metrics(summary["metrics"])])]

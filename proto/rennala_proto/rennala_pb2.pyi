@@ -46,7 +46,7 @@ class ToWorker(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., schedule: _Optional[_Union[Schedule, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., cancel: _Optional[_Union[CancelJob, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "version", "identity", "role", "place", "insist")
+    __slots__ = ("protocol", "version", "identity", "role", "place", "insist", "private")
     class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         WORKER: _ClassVar[Hello.Role]
@@ -61,13 +61,15 @@ class Hello(_message.Message):
     ROLE_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     INSIST_FIELD_NUMBER: _ClassVar[int]
+    PRIVATE_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     version: str
     identity: str
     role: Hello.Role
     place: int
     insist: bool
-    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ...) -> None: ...
+    private: bool
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience")
@@ -230,6 +232,12 @@ class Finish(_message.Message):
     why: Finish.Why
     reason: str
     def __init__(self, why: _Optional[_Union[Finish.Why, str]] = ..., reason: _Optional[str] = ...) -> None: ...
+
+class Json(_message.Message):
+    __slots__ = ("text",)
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    text: str
+    def __init__(self, text: _Optional[str] = ...) -> None: ...
 
 class FetchRequest(_message.Message):
     __slots__ = ("session",)

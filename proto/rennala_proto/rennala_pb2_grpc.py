@@ -39,6 +39,11 @@ class WorkersStub(object):
                 request_serializer=rennala__proto_dot_rennala__pb2.FromWorker.SerializeToString,
                 response_deserializer=rennala__proto_dot_rennala__pb2.ToWorker.FromString,
                 _registered_method=True)
+        self.Describe = channel.stream_stream(
+                '/rennala.v1.Workers/Describe',
+                request_serializer=rennala__proto_dot_rennala__pb2.Json.SerializeToString,
+                response_deserializer=rennala__proto_dot_rennala__pb2.Json.FromString,
+                _registered_method=True)
         self.Fetch = channel.unary_stream(
                 '/rennala.v1.Workers/Fetch',
                 request_serializer=rennala__proto_dot_rennala__pb2.FetchRequest.SerializeToString,
@@ -57,6 +62,14 @@ class WorkersServicer(object):
     def Control(self, request_iterator, context):
         """Starts with Hello. A refusal is a status: ALREADY_EXISTS for a place that a live worker holds,
         OUT_OF_RANGE for one that the run lacks, and FAILED_PRECONDITION for another protocol version.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Describe(self, request_iterator, context):
+        """Called first by a worker with data of its own. If the server has yet to fit a model to its
+        workers' data, it says how to read a file, and gets a profile of the file back.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -83,6 +96,11 @@ def add_WorkersServicer_to_server(servicer, server):
                     servicer.Control,
                     request_deserializer=rennala__proto_dot_rennala__pb2.FromWorker.FromString,
                     response_serializer=rennala__proto_dot_rennala__pb2.ToWorker.SerializeToString,
+            ),
+            'Describe': grpc.stream_stream_rpc_method_handler(
+                    servicer.Describe,
+                    request_deserializer=rennala__proto_dot_rennala__pb2.Json.FromString,
+                    response_serializer=rennala__proto_dot_rennala__pb2.Json.SerializeToString,
             ),
             'Fetch': grpc.unary_stream_rpc_method_handler(
                     servicer.Fetch,
@@ -122,6 +140,33 @@ class Workers(object):
             '/rennala.v1.Workers/Control',
             rennala__proto_dot_rennala__pb2.FromWorker.SerializeToString,
             rennala__proto_dot_rennala__pb2.ToWorker.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Describe(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/rennala.v1.Workers/Describe',
+            rennala__proto_dot_rennala__pb2.Json.SerializeToString,
+            rennala__proto_dot_rennala__pb2.Json.FromString,
             options,
             channel_credentials,
             insecure,

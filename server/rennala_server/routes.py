@@ -1,61 +1,79 @@
 """Which handler serves each RPC, who may call it, and what becomes of its exceptions."""
 
 import hmac
-from collections.abc import Awaitable, Callable
+import logging
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 import grpc
+from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message import DecodeError
 
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import TOKEN_KEY
+from rennala_server.gathering import Gathering
 from rennala_server.operator_service import OperatorService
 from rennala_server.places import Refusal
 from rennala_server.worker_service import Context, WorkerService
+
+log = logging.getLogger("rennala")
 
 Handler = Callable[[Any, Context], Awaitable[Any]]
 
 
 class Routes:
-    """With a `token`, only workers that bring it are admitted. `on_error` ends the run."""
+    """With a `token`, only workers that bring it are admitted."""
 
-    def __init__(self, token: str | None, on_error: Callable[[Exception], None]) -> None:
+    def __init__(self, gathering: Gathering, token: str | None) -> None:
+        self._gathering = gathering
         self._token = token
+        self._handlers: dict[str, Handler] = {"Describe": gathering.describe}
+        self._on_error: Callable[[Exception], None] = lambda error: log.error("%r", error)
+
+    def open(
+        self,
+        workers: WorkerService,
+        operator: OperatorService,
+        on_error: Callable[[Exception], None],
+    ) -> None:
+        """Until now there was no run, and only `Describe` was served. `on_error` ends the run."""
         self._on_error = on_error
+        self._handlers |= {
+            "Control": workers.control,
+            "Fetch": workers.fetch,
+            "Tensors": workers.tensors,
+            "Status": operator.status,
+            "Cancel": operator.cancel,
+            "SetPower": operator.set_power,
+            "Stop": operator.stop,
+        }
 
-    def handlers(self, workers: WorkerService, operator: OperatorService) -> list[Any]:
-        streams = grpc.stream_stream_rpc_method_handler
-        replies = grpc.unary_stream_rpc_method_handler
-        unary = grpc.unary_unary_rpc_method_handler
-        for_workers: dict[str, Any] = {
-            "Control": streams(
-                self._guard("worker", workers.control), pb.FromWorker.FromString, _dump
-            ),
-            "Fetch": replies(
-                self._guard("worker", workers.fetch), pb.FetchRequest.FromString, _dump
-            ),
-            "Tensors": streams(self._guard("worker", workers.tensors)),  # framed by hand
-        }
-        calls: dict[str, tuple[Handler, Any]] = {
-            "Status": (operator.status, pb.StatusRequest),
-            "Cancel": (operator.cancel, pb.CancelRequest),
-            "SetPower": (operator.set_power, pb.SetPowerRequest),
-            "Stop": (operator.stop, pb.StopRequest),
-        }
-        for_operators = {
-            name: unary(self._guard("operator", handler), request.FromString, _dump)
-            for name, (handler, request) in calls.items()
-        }
-        return [
-            grpc.method_handlers_generic_handler("rennala.v1.Workers", for_workers),
-            grpc.method_handlers_generic_handler("rennala.v1.Operator", for_operators),
-        ]
+    def services(self) -> Iterator[grpc.GenericRpcHandler]:
+        for name, role in ("Workers", "worker"), ("Operator", "operator"):
+            service = pb.DESCRIPTOR.services_by_name[name]
+            methods = {method.name: self._route(role, method) for method in service.methods}
+            yield grpc.method_handlers_generic_handler(service.full_name, methods)
 
-    def _guard(self, role: str, handler: Handler) -> Any:
+    def _route(self, role: str, method: MethodDescriptor) -> Any:
+        kinds = (
+            "stream" if it else "unary" for it in (method.client_streaming, method.server_streaming)
+        )
+        make = getattr(grpc, "_".join([*kinds, "rpc_method_handler"]))
+        if method.name == "Tensors":  # framed by hand
+            return make(self._guard(role, method.name))
+        request = getattr(pb, method.input_type.name)
+        return make(self._guard(role, method.name), request.FromString, _dump)
+
+    def _guard(self, role: str, name: str) -> Any:
         async def guarded(request: Any, context: Context) -> Any:
             try:
                 self._admit(role, context)
-                return await handler(request, context)
+                if name not in self._handlers:
+                    raise Refusal(
+                        grpc.StatusCode.FAILED_PRECONDITION,
+                        f"the run has not begun: {self._gathering.describe_wait()}",
+                    )
+                return await self._handlers[name](request, context)
             except Refusal as refusal:
                 code, message = refusal.code, str(refusal)
             except DecodeError as error:

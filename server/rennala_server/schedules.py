@@ -11,7 +11,7 @@ from rennala_core import limits
 from rennala_core.power import Power
 from rennala_core.spec.experiment import Experiment, group_powers
 from rennala_core.spec.loading import to_document
-from rennala_core.spec.powers import PowerTable
+from rennala_core.spec.power_table import PowerTable
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
 from rennala_server.recorder import Chore, Recorder

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,11 +12,14 @@ from pathlib import Path
 import grpc
 
 from rennala_core.errors import InputError, RunError
-from rennala_core.problems.task import Task
+from rennala_core.folder import files
+from rennala_core.folder.reader import RunFolder
+from rennala_core.problems.task import Task, keeps_data_at_workers
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address, check_free
 from rennala_proto.options import server_options
+from rennala_server.gathering import Gathering
 from rennala_server.opening import open_run
 from rennala_server.operator_service import OperatorService
 from rennala_server.routes import Routes
@@ -57,25 +61,44 @@ class Server:
 
     async def run(self) -> None:
         """How the run ended is in its summary. Raises what made it fail, if it failed."""
-        settings = self._settings
-        task = Task(settings.experiment)
-        for note in task.notes:
-            log.warning(note)
-        server = grpc.aio.server(options=server_options())
+        settings, experiment = self._settings, self._settings.experiment
+        gathering = Gathering(experiment)
+        self._routes = Routes(gathering, settings.token)
+        server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
         address = self._bind(server)
+        resumed = settings.resume and (settings.folder / files.CHECKPOINT).exists()
+        encoding = RunFolder(settings.folder).encoding if resumed else None
+        try:
+            if gathers := keeps_data_at_workers(experiment) and encoding is None:
+                await self._listen(server, address)
+                self._on_signal(lambda: gathering.agreed.cancel())
+                await asyncio.wait([gathering.agreed])
+                if self.signal:
+                    return
+                encoding = gathering.agreed.result()
+            gathering.agreed.cancel()
+            await self._host(Task(experiment, encoding), None if gathers else (server, address))
+        finally:
+            await server.stop(grace=0.2)
+
+    async def _listen(self, server: grpc.aio.Server, address: Address) -> None:
+        await server.start()
+        self._observer.listening(address)
+
+    async def _host(self, task: Task, unstarted: tuple[grpc.aio.Server, Address] | None) -> None:
+        settings = self._settings
+        for note in task.notes:
+            log.log(logging.WARNING if note.startswith("warning") else logging.INFO, "%s", note)
         training = Training(
             open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch)
         )
         watchdog, operator = Watchdog(training, self._observer.started), OperatorService(training)
         workers = WorkerService(training, task, watchdog.tick, operator.acknowledged)
-        server.add_generic_rpc_handlers(
-            Routes(settings.token, training.fail).handlers(workers, operator)
-        )
-        for number in signal.SIGINT, signal.SIGTERM:
-            asyncio.get_running_loop().add_signal_handler(number, self._stop, training, number)
-        await server.start()
+        self._routes.open(workers, operator, training.fail)
+        self._on_signal(lambda: training.end("stopped", "interrupted by a signal"))
         try:
-            self._observer.listening(address)
+            if unstarted:
+                await self._listen(*unstarted)
             await self._train(training, watchdog, operator)
             for session in training.places:
                 training.close_accounts(session)
@@ -84,7 +107,7 @@ class Server:
             # Only now: were the server killed while saving, it would need its workers again.
             self._say_farewell(training, workers)
             operator.saved.set()
-            await self._hang_up(server, training)
+            await self._hang_up(training)
 
     def _bind(self, server: grpc.aio.Server) -> Address:
         listen = self._settings.listen
@@ -94,10 +117,13 @@ class Server:
         except RuntimeError:
             raise InputError(f"cannot listen on {listen}; choose another --listen") from None
 
-    def _stop(self, training: Training, number: signal.Signals) -> None:
-        if not training.ending:
-            self.signal = number
-            training.end("stopped", f"interrupted by {number.name}")
+    def _on_signal(self, stop: Callable[[], object]) -> None:
+        def handle(number: signal.Signals) -> None:
+            self.signal = self.signal or number
+            stop()
+
+        for number in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(number, handle, number)
 
     async def _train(
         self, training: Training, watchdog: Watchdog, operator: OperatorService
@@ -115,18 +141,19 @@ class Server:
             training.fail(error)
 
     def _say_farewell(self, training: Training, workers: WorkerService) -> None:
-        why = pb.Finish.PAUSED if self.signal == signal.SIGTERM else pb.Finish.ENDED
-        workers.farewell = pb.Finish(why=why, reason=(training.ending or ["failed"])[0])
+        status = training.ending.status if training.ending else "failed"
+        paused = self.signal == signal.SIGTERM and status == "stopped"
+        why = pb.Finish.PAUSED if paused else pb.Finish.ENDED
+        workers.farewell = pb.Finish(why=why, reason=status)
         for session in training.places:
             session.send(pb.ToWorker(finish=workers.farewell))
 
-    async def _hang_up(self, server: grpc.aio.Server, training: Training) -> None:
+    async def _hang_up(self, training: Training) -> None:
         deadline = time.monotonic() + _FAREWELL_SECONDS
         while (training.places.by_key or training.places.waiting) and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
         for session in training.places:
             training.places.release(session)
-        await server.stop(grace=0.2)
 
 
 def _save(training: Training) -> None:

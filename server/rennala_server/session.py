@@ -16,6 +16,7 @@ class Session:
     def __init__(self, hello: pb.Hello, worker: int) -> None:
         self.worker = worker
         self.role = hello.role
+        self.private = hello.private
         self.key = secrets.token_hex(16)
         self.last_heard = time.monotonic()
         self.attached = False  # it has opened its tensor stream

@@ -77,7 +77,8 @@ class Training:
         self.execute(self.coordinator.start())
 
     def attached(self, session: Session) -> None:
-        self.recorder.event(self.clock.now(), "join", worker=session.worker)
+        fields = {"private": True} if session.private else {}
+        self.recorder.event(self.clock.now(), "join", worker=session.worker, **fields)
         if self.coordinator.started:
             log.info("worker %d joined", session.worker)
         self.execute(self.coordinator.joined(session.worker))

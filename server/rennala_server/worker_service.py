@@ -62,7 +62,11 @@ class WorkerService:
 
     async def fetch(self, request: pb.FetchRequest, context: Context) -> None:
         session = self._session_named(request.session)
-        share = await asyncio.to_thread(lambda: save(self._task.share(session.worker)))
+        task = self._task
+        unwanted = session.private and task.encoding  # it has rows of its own
+        share = await asyncio.to_thread(
+            lambda: save({} if unwanted else task.share(session.worker))
+        )
         for start in range(0, len(share), CHUNK_BYTES):
             await context.write(pb.Share(data=share[start : start + CHUNK_BYTES]))
 

@@ -54,8 +54,8 @@ def test_shards_hold_each_training_row_once(split):
 def test_label_shards_are_pure_and_rennala_is_warned_about_them():
     task = task_of(name="rennala", data="iris", split="label")
     assert [set(task.share(worker)["targets"]) for worker in range(3)] == [{0}, {1}, {2}]
-    assert "same data" in task.notes[0]
-    assert not task_of(data="iris", split="label").notes
+    assert "same data" in task.notes[-1]
+    assert "same data" not in task_of(data="iris", split="label").notes[-1]
 
 
 def test_libsvm_stays_sparse_and_may_be_untidy(tmp_path):

@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from importlib.metadata import version
 from typing import Any, TypeVar
 
@@ -56,6 +56,16 @@ async def through(call: Any, operation: Awaitable[T]) -> T:
     if await call.code() in _REFUSALS:
         raise InputError(f"the server refused this worker: {await call.details()}")
     raise Lost(await call.details() or "the server hung up")
+
+
+async def replies(call: Any) -> AsyncIterator[Any]:
+    """The messages of a stream that is expected to end."""
+    try:
+        while True:
+            yield await through(call, call.read())
+    except Lost:
+        if await call.code() != grpc.StatusCode.OK:
+            raise
 
 
 async def together(*coroutines: Coroutine[Any, Any, None]) -> None:

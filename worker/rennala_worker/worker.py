@@ -8,18 +8,22 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 import grpc
 from safetensors.numpy import load
 
+from rennala_core.errors import InputError
 from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
+from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 from rennala_worker.connection import Connection
-from rennala_worker.line import Lost, Redialler, through
+from rennala_worker.line import Redialler, replies, through
 
 log = logging.getLogger("rennala")
 T = TypeVar("T")
@@ -59,8 +63,11 @@ class Worker:
             role=pb.Hello.SUPERVISED if settings.supervised else pb.Hello.WORKER,
             place=self._place,
             insist=settings.place is not None,
+            private=bool(settings.own.data),
         )
         async with dialer.channel() as control, dialer.channel() as data:
+            if settings.own.data and not settings.own.factory and self._problem is None:
+                await self._describe(control, settings.own.data)
             connection = Connection(dialer, control, data)
             welcome = await connection.line.greet(hello)
             if welcome.plan:
@@ -81,14 +88,24 @@ class Worker:
     async def _fetch(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> bytes:
         request = pb.FetchRequest(session=welcome.session)
         call = WorkersStub(channel).Fetch(request, metadata=self._settings.dialer.metadata)
-        pieces = []
-        try:
-            while True:
-                pieces.append((await through(call, call.read())).data)
-        except Lost:
-            if await call.code() != grpc.StatusCode.OK:
-                raise
-        return b"".join(pieces)
+        return b"".join([share.data async for share in replies(call)])
+
+    async def _describe(self, channel: grpc.aio.Channel, data: str) -> None:
+        from rennala_core.data.profiles import profile_of
+        from rennala_core.data.sources import Reading, read_source
+
+        def summarise(question: pb.Json) -> pb.Json:
+            reading = Reading.of(json.loads(question.text))
+            profile = profile_of(read_source(data, reading), reading) | {"name": Path(data).name}
+            answer = pb.Json(text=json.dumps(profile))
+            if answer.ByteSize() > CHUNK_BYTES:
+                raise InputError(f"{data}: has too many columns or categories to describe in 1 MiB")
+            return answer
+
+        call = WorkersStub(channel).Describe(metadata=self._settings.dialer.metadata)
+        async for question in replies(call):
+            answer = await asyncio.wrap_future(_in_thread(partial(summarise, question)))
+            await through(call, call.write(answer))
 
 
 def _in_thread(function: Callable[[], T]) -> Future[T]:

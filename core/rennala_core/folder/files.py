@@ -23,7 +23,22 @@ REPORT = "report.html"
 RECORD = "record.jsonl"
 START = "start.safetensors"
 CHECKPOINT = "checkpoint.safetensors"
-ALL = (SUMMARY, EXPERIMENT, ROUNDS, EVENTS, MODEL, REPORT, RECORD, START, CHECKPOINT)
+ENCODING = "encoding.json"
+POWERS = "powers.csv"
+REPLAY = "replay.toml"
+_ALL = (
+    EXPERIMENT,
+    ROUNDS,
+    EVENTS,
+    MODEL,
+    REPORT,
+    RECORD,
+    START,
+    CHECKPOINT,
+    ENCODING,
+    POWERS,
+    REPLAY,
+)
 
 COLUMNS = ("round", "time", "predicted", "gradients", "counts", "loss", "modelled")
 
@@ -38,7 +53,7 @@ def check_unused(folder: Path) -> None:
         raise InputError(
             f"{folder} already holds a run; choose another --out, or continue it with --resume"
         )
-    for name in ALL:
+    for name in _ALL:
         if (folder / name).exists():
             raise InputError(
                 f"{folder} has a {name} that a run would overwrite; choose another --out"

@@ -20,6 +20,7 @@ from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import save_checkpoint, save_tensors
 from rennala_core.forecast import Forecast, is_predictable
+from rennala_core.hindsight import save_hindsight
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.model import Model
 from rennala_core.problems.task import Task
@@ -52,6 +53,7 @@ class Journal:
             "predicted": None,
             "ratio": None,
             "modelled": None,
+            "hindsight": None,
             "metrics": {},
             "simulated": simulated,
             "reason": None,
@@ -68,6 +70,9 @@ class Journal:
             self._lock()
             self._write_summary()  # first, so that a half-made folder is known to be ours
             files.replace_text(self.folder / files.EXPERIMENT, to_toml(self._experiment))
+            if self._task.encoding:
+                encoding = files.to_json(self._task.encoding, indent=2)
+                files.replace_text(self.folder / files.ENCODING, encoding + "\n")
             save_tensors(self.folder / files.START, {"x": model.x})
             self._open_logs("w")
             self._logs[files.ROUNDS].write(",".join(files.COLUMNS) + "\n")
@@ -146,9 +151,11 @@ class Journal:
     def finish(self, model: Model, status: str, reason: str | None) -> None:
         """Save the result. The status is written last, so a finished run has all its files."""
         self.checkpoint(model, self.summary["time"])
-        files.replace(self.folder / files.MODEL, partial(self._task.problem.save, model.result))
+        files.replace(self.folder / files.MODEL, partial(self._task.save, model.result))
         if self._evaluated != model.rounds and status != "failed":
             self._evaluate(model)
+        if not self._simulated:
+            self.summary["hindsight"] = save_hindsight(self.folder, model.rounds)
         self.mark(status, reason)
 
     def mark(self, status: str, reason: str | None) -> None:

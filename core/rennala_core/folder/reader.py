@@ -48,6 +48,15 @@ class RunFolder:
     def events(self) -> list[dict[str, Any]]:
         return list(self._parse(files.EVENTS, json.loads))
 
+    @cached_property
+    def encoding(self) -> dict[str, Any] | None:
+        """How rows become features, for a built-in problem that has data."""
+        path = self.path / files.ENCODING
+        try:
+            return dict(json.loads(path.read_bytes())) if path.exists() else None
+        except (ValueError, TypeError):
+            raise InputError(f"{path}: is damaged") from None
+
     def entries(self) -> Iterator[Entry]:
         return self._parse(files.RECORD, Entry.from_line)
 
@@ -59,9 +68,9 @@ class RunFolder:
                 only = range(worker, worker + 1)
                 yield worker, event["time"], group_powers(table, self.experiment.seed, only)[worker]
 
-    def powers(self) -> dict[int, Power]:
-        """The experiment's powers, with the changes made during the run."""
-        powers = powers_of(self.experiment)
+    def powers(self, estimates: dict[int, Power] | None = None) -> dict[int, Power]:
+        """The experiment's powers, or else the estimates, with the changes made during the run."""
+        powers = powers_of(self.experiment) | (estimates or {})
         for worker, time, power in self.power_changes():
             powers[worker] = powers[worker].then(time, power) if worker in powers else power
         return powers

@@ -42,8 +42,12 @@ class Problem(ABC):
         """The tensors of model.safetensors."""
         return {"x": x}
 
-    def save(self, x: Array, path: Path) -> None:
-        save_file(self.export(x), path)
+    def common_share(self) -> Tensors:
+        """What the server's problem sends to every worker's, once."""
+        return {}
+
+    def save(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
+        save_file(self.export(x), path, metadata or None)
 
     def load(self, path: Path) -> Tensors:
         """What `export` returned for the point that was saved."""

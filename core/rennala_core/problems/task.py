@@ -1,9 +1,16 @@
 """An experiment's problem as the server holds it: its own view, and each worker's share."""
 
+import json
+from pathlib import Path
+
+import numpy as np
+
 from rennala_core import limits
 from rennala_core.arrays import Array, Tensors
-from rennala_core.data.datasets import load_rows
+from rennala_core.data.encoding import describe, encode, width_of
+from rennala_core.data.profiles import Encoding, profile_of, reconcile
 from rennala_core.data.rows import Rows
+from rennala_core.data.sources import AT_WORKERS, Reading, read_source
 from rennala_core.errors import InputError
 from rennala_core.problems.assembly import Own, Recipe, assemble
 from rennala_core.problems.base import Problem
@@ -13,49 +20,81 @@ from rennala_core.spec.experiment import Experiment, method_of, split_of
 from rennala_core.spec.problems import LinearTable
 
 
+def keeps_data_at_workers(experiment: Experiment) -> bool:
+    return getattr(experiment.problem, "data", None) == AT_WORKERS
+
+
 class Task:
-    def __init__(self, experiment: Experiment) -> None:
+    """`encoding` is needed only when the data stays at the workers, who then agree on it."""
+
+    def __init__(self, experiment: Experiment, encoding: Encoding | None = None) -> None:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
-        self.own = Own(getattr(table, "factory", None))
+        self.encoding = encoding
         self.recipe: Recipe = table.model_dump(exclude={"data", "factory"})
         self.recipe |= {"seed": experiment.seed, "workers": experiment.size}
+        self._own = Own(getattr(table, "factory", None))
         self._rows: Rows | None = None
         self._shards: list[Array] | None = None
         self._assembled: dict[int, Problem] = {}
         if isinstance(table, LinearTable):
-            self.problem: Problem = self._linear(experiment, table)
+            self.problem = self._linear(experiment, table)
         else:
-            self.problem = assemble(self.recipe, None, {}, self.own)
-        if split_of(experiment) is not None and not method_of(experiment).unbiased_on_shards:
+            self.problem = assemble(self.recipe, None, {}, self._own)
+        self._common = self.problem.common_share()
+        sharded = split_of(experiment) is not None or keeps_data_at_workers(experiment)
+        if sharded and not method_of(experiment).unbiased_on_shards:
             self.notes.append(
                 f"warning: {experiment.method.name} assumes that all workers have the same data; "
                 "on shards it leans towards the fast workers' rows, and malenia does not"
             )
 
     def share(self, worker: int) -> Tensors:
-        """The data that the server sends to a worker."""
+        """What the server sends to a worker, once."""
         if self._rows is None:
-            return {}
+            return self._common
         return (self._rows.take(self._shards[worker]) if self._shards else self._rows).to_tensors()
 
     def for_worker(self, worker: int) -> Problem:
         """The worker's problem, made in this process."""
-        key = worker if self._shards or self.own.factory else 0
+        key = worker if self._shards or self._own.factory else 0
         if key not in self._assembled:
-            self._assembled[key] = assemble(self.recipe, worker, self.share(worker), self.own)
+            self._assembled[key] = assemble(self.recipe, worker, self.share(worker), self._own)
         return self._assembled[key]
 
-    def _linear(self, experiment: Experiment, table: LinearTable) -> LinearObjective:
-        everything, classes = load_rows(table)
-        training, scored = hold_out(len(everything), table.holdout, experiment.seed)
+    def save(self, x: Array, path: Path) -> None:
+        metadata = {"encoding": json.dumps(self.encoding)} if self.encoding else {}
+        self.problem.save(x, path, metadata)
+
+    def _linear(self, experiment: Experiment, table: LinearTable) -> Problem:
+        if table.data == AT_WORKERS:
+            if self.encoding is None:
+                raise InputError(
+                    'problem.data: "workers" needs `rennala server`, and workers with --data'
+                )
+            return self._model(table, Rows(np.empty((0, width_of(self.encoding))), np.empty(0)))
+        reading = Reading.of(self.recipe)
+        source = read_source(table.data, reading)
+        training, scored = hold_out(len(source.targets), table.holdout, experiment.seed)
+        self.encoding = reconcile([profile_of(source, reading, training)])
+        self.notes += describe(source, self.encoding)
+        everything = encode(source, self.encoding)
         rows = self._rows = everything.take(training) if table.holdout else everything
         if (split := split_of(experiment)) is not None:
             size, seed = experiment.size, experiment.seed
             self._shards = shard(len(rows), lambda: rows.targets, split, size, seed)
-        self.recipe["classes"] = classes
-        linear = Linear(rows, classes, table.l2, table.samples)
+        weights = row_weights(len(rows), self._shards)
+        scored_rows = everything.take(scored) if table.holdout else rows
+        return LinearObjective(self._model(table, rows), weights, scored_rows)
+
+    def _model(self, table: LinearTable, rows: Rows) -> Linear:
+        assert self.encoding is not None
+        self.recipe["encoding"], classes = self.encoding, self.encoding["classes"]
+        if classes is not None and len(classes) < 2:
+            raise InputError(
+                f"{table.data}: has only one class; logistic needs two, so check label"
+            )
+        linear = Linear(rows, len(classes or ()), table.l2, table.samples)
         if linear.shape[0] * linear.shape[1] > limits.PARAMETERS:
             raise InputError(f"{table.data}: needs more than {limits.PARAMETERS:,} parameters")
-        scored_rows = everything.take(scored) if table.holdout else rows
-        return LinearObjective(linear, row_weights(len(rows), self._shards), scored_rows)
+        return linear

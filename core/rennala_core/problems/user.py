@@ -17,12 +17,10 @@ def call_factory(factory: str, worker: int | None, workers: int, args: dict[str,
 
 
 class UserProblem(Problem):
-    def __init__(
-        self, factory: str, worker: int | None, workers: int, args: dict[str, Any]
-    ) -> None:
+    def __init__(self, factory: str, made: Any, on_server: bool) -> None:
         self._name = factory
-        self._own = call_factory(factory, worker, workers, args)
-        needed = "initial_point" if worker is None else "gradient"
+        self._own = made
+        needed = "initial_point" if on_server else "gradient"
         if not callable(getattr(self._own, needed, None)):
             raise InputError(
                 f"{factory} returned a {type(self._own).__name__}, which has no {needed}(); "

@@ -8,13 +8,13 @@ from typing import Any
 
 from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.folder.entry import Entry
+from rennala_core.folder.entry import Delays, Entry
 from rennala_core.folder.journal import Journal
 from rennala_core.patience import scheduled_end
 from rennala_core.problems.task import Task
 from rennala_core.replay import Replay
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
+from rennala_core.spec.experiment import Experiment, all_powers_of, fault_plans_of, method_of
 
 
 class Simulation:
@@ -27,6 +27,11 @@ class Simulation:
         self.journal = Journal(folder, experiment, task, self._replay.model, simulated=True)
         size, distance = self._replay.model.x.nbytes, self._replay.points.distance
         self._cluster = Cluster(experiment, self._powers, size, distance, self.journal.event)
+        self._trips = {
+            worker: Delays(network=2 * (plan.link.delay + plan.link.sending_time(size)))
+            for worker, plan in fault_plans_of(experiment).items()
+            if plan.link
+        }
 
     def run(self, carry_on: Callable[[dict[str, Any]], bool]) -> None:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
@@ -58,7 +63,8 @@ class Simulation:
                 return "diverged", f"the step of round {number} is not finite; lower step_size"
             replay.points.keep_only(self._cluster.coordinator.rounds_in_use)
             journal.record(
-                Entry(time, step, mark), replay.model if journal.wants_loss(number) else None
+                Entry(time, step, mark, self._trips.get(step.used[-1].worker, Delays())),
+                replay.model if journal.wants_loss(number) else None,
             )
             if not carry_on(journal.summary):
                 return "stopped", "interrupted"

@@ -12,7 +12,8 @@ from rennala_core.power import Power
 from rennala_core.spec.base import Duration, NonNegative, Positive, Table, Whole, one_of
 from rennala_core.spec.faults import SIGNAL_KINDS, Chaos, Fault, FaultPlan, Link
 from rennala_core.spec.method import MethodTable
-from rennala_core.spec.powers import Constant, PowerSpec, PowerTable
+from rennala_core.spec.power_table import PowerTable
+from rennala_core.spec.powers import Constant, PowerSpec
 from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
 
 Rounds = Annotated[Whole, Field(ge=1, le=limits.ROUNDS)]

@@ -16,7 +16,8 @@ from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.spec.base import Table
 from rennala_core.spec.experiment import Experiment
-from rennala_core.spec.powers import PowerSpec, PowerTable
+from rennala_core.spec.power_table import PowerTable
+from rennala_core.spec.powers import PowerSpec
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 

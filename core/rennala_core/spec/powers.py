@@ -23,19 +23,8 @@ from rennala_core.spec.base import (
     Table,
     by_kind,
 )
-
-
-class PowerTable(Table):
-    is_plain_data: ClassVar[bool] = True  # it names no file and no code
-
-    scale: Rate = 1.0
-
-    def curves(self, seed: int, workers: range) -> tuple[list[Curve], float]:
-        """A curve for each worker of a group, and what to multiply them by."""
-        return [self._curve()] * len(workers), self.scale
-
-    def _curve(self) -> Curve:
-        raise NotImplementedError
+from rennala_core.spec.power_table import PowerTable
+from rennala_core.spec.replayed import Pool, Trace
 
 
 class OwnCurveTable(PowerTable):
@@ -85,7 +74,7 @@ class Points(PowerTable):
         points = zip(self.times, self.values, strict=True)
         pieces = joined(points) if self.kind == "linear" else (Piece(*point) for point in points)
         within = [piece for piece in pieces if piece.start != self.period]
-        return Curve(within, max(self.values), self.period)
+        return Curve(within, max(self.values), self.period).read_all()
 
 
 class Sine(PowerTable):
@@ -183,6 +172,8 @@ _read_table = by_kind(
         "sine": Sine,
         "outages": Outages,
         "walk": Walk,
+        "trace": Trace,
+        "pool": Pool,
         "python": Function,
     },
     default="constant",

@@ -12,6 +12,7 @@ from pydantic import (
 )
 
 from rennala_core import limits
+from rennala_core.data.sources import AT_WORKERS, BUILT_IN
 from rennala_core.spec.base import (
     Arguments,
     Code,
@@ -19,10 +20,9 @@ from rennala_core.spec.base import (
     Table,
     Whole,
     by_kind,
+    one_of,
     resolve_path,
 )
-
-BUILT_IN_DATA = ("digits", "iris", "wine", "breast-cancer", "diabetes")
 
 
 def _read_split(split: Any) -> Any:
@@ -33,7 +33,7 @@ def _read_split(split: Any) -> Any:
 
 def _read_data(data: str, info: ValidationInfo) -> str:
     name = data.replace("_", "-")
-    return name if name in BUILT_IN_DATA else resolve_path(data, info)
+    return name if name in (*BUILT_IN, AT_WORKERS) else resolve_path(data, info)
 
 
 Split = Annotated[str | float, PlainValidator(_read_split, json_schema_input_type=Any)]
@@ -56,6 +56,9 @@ class RowsTable(ProblemTable):
 class LinearTable(RowsTable):
     kind: Literal["logistic", "least-squares"] = "logistic"
     data: Annotated[str, AfterValidator(_read_data)] = "digits"
+    label: str | int | None = None
+    ignore: list[str] = []
+    decimal: Annotated[str, one_of(".", ",")] | None = None
     l2: NonNegative = 0.0
 
 
@@ -78,12 +81,19 @@ class PythonTable(ProblemTable):
     args: Arguments = {}
 
 
+class TorchTable(RowsTable):
+    kind: Literal["torch"] = "torch"
+    factory: Code = Field(default="model.py:make", validate_default=True)
+    args: Arguments = {}
+
+
 _TABLES: dict[str, type[Table]] = {
     "logistic": LinearTable,
     "least-squares": LinearTable,
     "quadratic": QuadraticTable,
     "chain": ChainTable,
     "python": PythonTable,
+    "torch": TorchTable,
 }
 ProblemSpec = Annotated[
     SerializeAsAny[ProblemTable], BeforeValidator(by_kind(_TABLES, default="logistic"))

@@ -1,5 +1,6 @@
 """The commands that predict, compare and check runs."""
 
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -79,6 +80,10 @@ def report(
 
 def verify(run: Annotated[Path, Argument(metavar="DIR", help="A run folder.")]) -> None:
     """Recompute a run serially from its record, and compare."""
+    from rennala.processes.children import ONE_THREAD
+
+    # More threads add in another order than local workers did. This must precede NumPy's import.
+    os.environ.update(ONE_THREAD | dict(os.environ))
     from rennala_core import verify as checker
     from rennala_core.errors import RunError
     from rennala_core.folder.reader import RunFolder

@@ -60,8 +60,11 @@ def power(
 ) -> None:
     """Stream a new power to a worker."""
     from rennala_core.spec.loading import parse_value, read_power
+    from rennala_core.spec.replayed import Replayed
 
-    read_power(parse_value(power), "POWER")
+    table = read_power(parse_value(power), "POWER")
+    if isinstance(table, Replayed):  # the file is here, and the server reads none for us
+        power = "{" + ",".join(f"{k}={json.dumps(v)}" for k, v in table.as_steps().items()) + "}"
     with _operator(address) as (stub, pb):
         reply = stub.SetPower(pb.SetPowerRequest(worker=worker, power=power), timeout=_TIMEOUT)
     print(f"worker {worker} has its new power from {reply.time:.3f} s")

@@ -79,6 +79,7 @@ def server(
     """Start the server alone. Workers join it with `rennala worker`."""
     from rennala.folders import Destination
     from rennala.processes.serving import Display, serve
+    from rennala_core.folder import files
     from rennala_core.spec.experiment import process_faults_of_server
     from rennala_proto.address import Address
     from rennala_server.serve import Settings
@@ -96,9 +97,10 @@ def server(
             experiment, destination.folder, Address.parse(listen), destination.resume
         )
         interrupted = serve(settings, Display())
-        from rennala.report import write_report
+        if (destination.folder / files.SUMMARY).exists():
+            from rennala.report import write_report
 
-        write_report([destination.folder])
+            write_report([destination.folder])
         if interrupted:
             raise KeyboardInterrupt
 
@@ -111,6 +113,12 @@ def worker(
     problem: Annotated[
         str | None, Option(metavar="model.py:make", help="The factory of your own problem.")
     ] = None,
+    data: Annotated[
+        Path | None, Option(metavar="FILE", help="Rows that stay on this machine.")
+    ] = None,
+    device: Annotated[
+        str | None, Option(metavar="cuda:1", help="For PyTorch. Default: a GPU if there is one.")
+    ] = None,
 ) -> None:
     """Start one worker. It waits for its server, and exits when the run ends."""
     from rennala.processes.working import work
@@ -120,7 +128,10 @@ def worker(
     from rennala_proto.dialing import Dialer
     from rennala_worker.worker import Settings
 
-    settings = Settings(Dialer(Address.parse(address)), Own(problem), id_)
+    if data and not data.exists():
+        raise InputError(f"{data}: there is no such file; check --data")
+    own = Own(problem, str(data.absolute()) if data else None, device)
+    settings = Settings(Dialer(Address.parse(address)), own, id_)
     if problem:
         load_object(problem)
     exit_after(lambda: work(settings))

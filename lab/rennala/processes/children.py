@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-_ONE_THREAD = dict.fromkeys(
+ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
@@ -28,7 +28,7 @@ class Child:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "rennala.processes.entry", role],
             stdin=subprocess.PIPE,
-            env=(_ONE_THREAD if share_cores else {}) | dict(os.environ),
+            env=(ONE_THREAD if share_cores else {}) | dict(os.environ),
             pass_fds=tuple(fds),
             start_new_session=True,  # Ctrl-C goes to the parent, which decides what it means
         )

@@ -20,7 +20,7 @@ from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.problems.task import Task
-from rennala_core.spec.experiment import Experiment, method_of
+from rennala_core.spec.experiment import Experiment, method_of, powers_of
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.problems import LinearTable
 from rennala_proto.address import Address, check_free
@@ -86,6 +86,7 @@ class Launch:
     def _check_input(self) -> None:
         """All that can be checked without running the user's factory, which the server does."""
         check_free(self.listen)
+        powers_of(self.experiment)
         method_of(self.experiment)
         self.experiment.method.build_update()
         if isinstance(self.experiment.problem, LinearTable):

@@ -23,12 +23,11 @@ STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
 }
 POINTS = 1500
-NAMED_WORKERS = 10
 
 
 def new_figure(height: float = 3.0) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(8.5, height))
-    figure.subplots_adjust(left=0.09, right=0.78, bottom=0.5 / height, top=1 - 0.2 / height)
+    figure.subplots_adjust(left=0.1, right=0.78, bottom=0.5 / height, top=1 - 0.2 / height)
     return figure, figure.add_subplot()
 
 
@@ -57,7 +56,7 @@ def round_times(runs: list[Series]) -> Figure:
         alone, colour = len(runs) == 1, f"C{index}"
         measured = "simulated" if run.summary["simulated"] else "measured"
         plot(axes, run.rounds, run.time, measured if alone else run.name, color=colour)
-        label = "predicted" if alone else None
+        label = "predicted" + " in hindsight" * run.in_hindsight if alone else None
         plot(axes, run.rounds, run.predicted, label, color="k" if alone else colour, ls="--", lw=1)
         if alone and not run.summary["simulated"] and not np.allclose(run.modelled, run.predicted):
             plot(axes, run.rounds, run.modelled, "modelled", color="C1", ls=":")
@@ -78,17 +77,4 @@ def losses(runs: list[Series]) -> Figure | None:
     axes.set(xlabel="time (s)", ylabel="loss")
     if len(runs) > 1:
         legend(axes)
-    return figure
-
-
-def powers(run: Series) -> Figure | None:
-    if not run.powers or not run.end:
-        return None
-    figure, axes = new_figure()
-    edges, workers = np.linspace(0, run.end, 601), sorted(run.powers)
-    for index in np.linspace(0, len(workers) - 1, min(len(workers), NAMED_WORKERS)).astype(int):
-        rate = run.mean_power(workers[index], edges)
-        plot(axes, (edges[:-1] + edges[1:]) / 2, rate, f"worker {workers[index]}", lw=1.2)
-    axes.set(xlabel="time (s)", ylabel="gradients a second", ylim=(0, None))
-    legend(axes)
     return figure

@@ -13,7 +13,8 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from rennala.console import describe_metrics, seconds
-from rennala.report import figures
+from rennala.report import figures, timeline
+from rennala.report.causes import causes_of
 from rennala.report.series import Series
 from rennala_core.errors import InputError
 from rennala_core.folder import files
@@ -56,7 +57,10 @@ def write_report(
             written.append(out / f"{panel.name}.{figure_format}")
             with files.writing(written[-1]):
                 figure.savefig(written[-1], dpi=200, bbox_inches="tight")
-    files.replace_text(written[0], _render(runs=runs, images=images, tables=tables))
+    files.replace_text(
+        written[0],
+        _render(runs=runs, causes=list(map(causes_of, runs)), images=images, tables=tables),
+    )
     return written
 
 
@@ -67,10 +71,17 @@ def _panels(runs: list[Series]) -> Iterator[Panel]:
         "Dashed: the paper's time for each round, with a free network and server.",
         figures.round_times(runs),
     )
-    yield Panel("loss", "Loss", "", figures.losses(runs))
     if len(runs) == 1:
-        some = runs[0].experiment.size > figures.NAMED_WORKERS
-        yield Panel("powers", "Powers", "Of a few workers." * some, figures.powers(runs[0]))
+        some = runs[0].experiment.size > timeline.LANES
+        caption = (
+            "A lane's height is the worker's power, and its label gives the peak. "
+            + f"These are {timeline.LANES} of the workers. " * some
+            + "Powers that the experiment left out are estimated in hindsight."
+            * runs[0].in_hindsight
+        )
+        yield Panel("workers", "Workers", caption, timeline.lanes(runs[0]))
+        yield Panel("everyone", "All workers", "", timeline.everyone(runs[0]))
+    yield Panel("loss", "Loss", "", figures.losses(runs))
 
 
 def _names(folders: Sequence[Path]) -> list[str]:

@@ -2,13 +2,25 @@
 
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError
+from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
+from rennala_core.hindsight import expected_in_hindsight, powers_in_hindsight
 from rennala_core.power import Power
+
+
+class Span(NamedTuple):
+    """A fault, or a time when a worker that had joined was away."""
+
+    worker: int | str
+    kind: str
+    start: float
+    end: float
 
 
 class Series:
@@ -17,28 +29,69 @@ class Series:
         self.run = RunFolder(path)
         self.summary = self.run.summary
         self.experiment = self.run.experiment
+        entries: list[Entry] = list(self.run.entries())
+        self._rows = self.run.rounds[: len(entries)]  # a live run's logs may differ by a line
+        del entries[len(self._rows) :]
         self.time = self._column("time")
         self.predicted = self._column("predicted")
         self.modelled = self._column("modelled")
         self.loss = self._column("loss")
+        self.ideal = np.array([entry.ideal for entry in entries], float)
+        self.delays = np.array([entry.delays for entry in entries]).reshape(-1, 3)
         self.rounds = np.arange(1, len(self.time) + 1)
         self.end = float(self.time[-1]) if len(self.time) else 0.0
+        self.has_slow_worker = any(event["event"] == "slow" for event in self.run.events)
+        self.in_hindsight = self.summary.get("hindsight") is not None and bool(self.powers)
+        if self.in_hindsight:
+            expected = np.array(expected_in_hindsight(self.run, self.time.tolist()), float)
+            self.predicted, _, self.ideal = expected.reshape(-1, 3).T
 
     @cached_property
     def powers(self) -> dict[int, Power]:
         """Empty if they came from a file or code that is no longer there."""
         try:
-            return self.run.powers()
+            return powers_in_hindsight(self.run)
         except InputError:
             return {}
 
-    def mean_power(self, worker: int, edges: Array) -> Array:
-        """In each interval between the edges, so that a short outage is not missed."""
+    def work(self, worker: int, times: Array) -> Array:
         power = self.powers[worker]
         if power.curve.constant:
-            return np.full(len(edges) - 1, power.rate(0.0))
-        mean: Array = np.diff([power.work(edge) for edge in edges.tolist()]) / np.diff(edges)
-        return mean
+            return power.rate(0.0) * times
+        return np.array([power.work(time) for time in times.tolist()])
+
+    @cached_property
+    def contributions(self) -> dict[int, tuple[Array, Array]]:
+        """For each worker, the positions of the rounds that it gave to, and how much it gave."""
+        given: dict[int, list[tuple[int, int]]] = {}
+        for position, row in enumerate(self._rows):
+            for worker, count in row["counts"].items():
+                given.setdefault(worker, []).append((position, count))
+        arrays = {worker: np.array(pairs) for worker, pairs in given.items()}
+        return {worker: (pairs[:, 0], pairs[:, 1]) for worker, pairs in arrays.items()}
+
+    @cached_property
+    def fault_spans(self) -> list[Span]:
+        spans: list[Span] = []
+        begun: dict[tuple[int | str, str], list[float]] = {}
+        joined: set[int] = set()
+        for event in self.run.events:
+            name, time = event["event"], event["time"]
+            key = event.get("worker", "server"), event.get("kind", "away")
+            if name == "join" and key[0] not in joined:
+                joined.add(key[0])
+                spans += [Span(*key, 0.0, time)] if time > 0 else []
+            elif name in ("fault", "leave"):
+                begun.setdefault(key, []).append(time)
+            elif name in ("heal", "join") and begun.get(key):
+                spans.append(Span(*key, begun[key].pop(0), time))
+        spans += [Span(*key, start, self.end) for key, starts in begun.items() for start in starts]
+        spans += [
+            Span(w, "away", 0.0, self.end) for w in range(self.experiment.size) if w not in joined
+        ]
+        return [
+            span._replace(end=min(span.end, self.end)) for span in spans if span.start < self.end
+        ]
 
     def _column(self, name: str) -> Array:
-        return np.array([row[name] for row in self.run.rounds], float)
+        return np.array([row[name] for row in self._rows], float)

@@ -1,0 +1,130 @@
+"""A data set as read, before it is encoded: a LIBSVM matrix, or a table of numbers and text."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from rennala_core import limits
+from rennala_core.arrays import Array
+from rennala_core.data.cells import is_missing
+from rennala_core.data.libsvm import parse_libsvm
+from rennala_core.data.numbers import Numbers
+from rennala_core.data.table import Table, parse_table
+from rennala_core.data.text import read_text
+from rennala_core.errors import InputError
+
+BUILT_IN = ("digits", "iris", "wine", "breast-cancer", "diabetes")
+AT_WORKERS = "workers"  # the `data` of a run whose rows the server never sees
+
+Column: TypeAlias = Array  # floats with NaN for missing, or Python strings with "" for missing
+
+
+class Reading(NamedTuple):
+    """The keys of `[problem]` that say how to read a file."""
+
+    kind: str
+    label: str | int | None
+    ignore: list[str]
+    decimal: str | None
+
+    @staticmethod
+    def of(table: dict[str, Any]) -> "Reading":
+        return Reading(*(table[key] for key in Reading._fields))
+
+
+@dataclass
+class Source:
+    name: str
+    targets: Column
+    label: str | None = None
+    matrix: Any = None  # of a LIBSVM file, whose column j holds index j, or of a built-in set
+    columns: dict[str, Column] = field(default_factory=dict)  # of a table
+    notes: list[str] = field(default_factory=list)
+
+
+def read_source(data: str, reading: Reading) -> Source:
+    if data in BUILT_IN:
+        return _built_in(data)
+    path = Path(data)
+    text = read_text(path, limits.DATA_BYTES)
+    if not is_libsvm(text):
+        return _from_table(parse_table(text, path), reading)
+    rows = parse_libsvm(text, path)
+    return Source(data, rows.targets, matrix=rows.features)
+
+
+def is_libsvm(text: str) -> bool:
+    pair = r"^[^\S\n]*[^\s,;#]+[^\S\n]+(qid:\d+[^\S\n]+)?\d+:[^\s:,;]+([^\S\n]+\d+:|[^\S\n]*(#|$))"
+    return bool(re.search(pair, text[:100_000], re.MULTILINE))
+
+
+def text_column(cells: Sequence[str]) -> Column:
+    """Spellings that differ only in case or spacing become the commonest one."""
+    spellings: dict[str, str] = {}
+    counts = Counter(cells)
+    for cell in sorted(counts, key=lambda cell: (-counts[cell], cell)):
+        spellings.setdefault(category_key(cell), "" if is_missing(cell) else cell)
+    chosen = {cell: spellings[category_key(cell)] for cell in counts}
+    return np.array([chosen[cell] for cell in cells], object)
+
+
+def category_key(cell: str) -> str:
+    """A single letter keeps its case, since codes may use both."""
+    return " ".join(cell.casefold().split()) if len(cell) > 1 else cell
+
+
+def is_text(column: Column) -> bool:
+    return column.dtype == object
+
+
+def missing_in(column: Column) -> Array:
+    missing: Array = column == "" if is_text(column) else np.isnan(column)
+    return missing
+
+
+def _from_table(table: Table, reading: Reading) -> Source:
+    numbers, notes = Numbers(table, reading.decimal), []
+    label = table.find(-1 if reading.label is None else reading.label, "label")
+    skipped = {table.find(name, "ignore") for name in reading.ignore}
+
+    def read(column: int) -> Column:
+        if numbers.is_numeric(column):
+            return numbers.read(column)
+        if (distinct := len(set(table.columns[column]))) > limits.CATEGORIES:
+            name = table.names[column]
+            raise InputError(
+                f"{table.path}: the text column {name!r} has {distinct:,} different values, and "
+                f"the limit is {limits.CATEGORIES:,}; leave it out with ignore = [{name!r}]"
+            )
+        return text_column(table.columns[column])
+
+    if label and table.has_header and table.names[0] in ("column 0", "Unnamed: 0", "rownames"):
+        skipped.add(0)
+        notes.append("left out the first column, which holds row names")
+    targets = read(label)
+    labelled = ~missing_in(targets)
+    if not labelled.all():
+        notes.append(f"left out {np.sum(~labelled):,} rows that have no {table.names[label]!r}")
+    if is_text(targets) and reading.kind == "least-squares":
+        problem = 'is not a number; set label to a column of numbers, or use kind = "logistic"'
+        raise table.error(int(labelled.argmax()), label, problem)
+    features = (i for i in range(len(table.names)) if i != label and i not in skipped)
+    columns = {table.names[i]: read(i)[labelled] for i in features}
+    if not columns or not labelled.any():
+        raise InputError(f"{table.path}: needs a column of labels, and at least one of features")
+    return Source(str(table.path), targets[labelled], table.names[label], None, columns, notes)
+
+
+def _built_in(name: str) -> Source:
+    from sklearn import datasets
+
+    bunch = getattr(datasets, "load_" + name.replace("-", "_"))()
+    if name == "digits":
+        return Source(name, bunch.target.astype(float), matrix=bunch.data / 16)
+    columns = dict(zip(map(str, bunch.feature_names), bunch.data.T, strict=True))
+    return Source(name, bunch.target.astype(float), "target", columns=columns)

@@ -1,0 +1,99 @@
+"""A table's column of times, as seconds: plain numbers, Unix time, or dates."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_core.data.cells import is_missing
+from rennala_core.data.numbers import Numbers
+from rennala_core.data.table import Table
+from rennala_core.errors import InputError
+
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNIT_WORDS = {
+    "ns": "ns|nanos(econds)?",
+    "us": "us|µs|micros(econds)?",
+    "ms": "ms|msecs?|millis(econds)?",
+    "min": "mins?|minutes?",
+    "h": "h|hours?",
+    "d": "days?",
+}
+_UNIX_ERA = (9e8, 4.2e9)  # 1998 to 2103, in seconds
+_DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2\d\d")
+_ANY_DAY = datetime(2000, 1, 1)
+
+
+def read_times(
+    table: Table, numbers: Numbers, column: int, time_format: str | None, plain_unit: str = "s"
+) -> Array:
+    """`time_format` is a unit or a strptime pattern. NaN stands for a missing time."""
+    if time_format in UNITS or (time_format is None and numbers.is_numeric(column)):
+        values = numbers.read(column)
+        unit = UNITS[time_format or _unit_of(values, table.names[column]) or plain_unit]
+        # Subtracting first keeps the digits that Unix time leaves for fractions of a second.
+        seconds: Array = (values - np.nanmin(values, initial=np.inf)) * unit
+        return seconds
+    cells = table.columns[column]
+    parse = _pattern_parser(time_format) if time_format else _date_parser(table, column)
+    dates: dict[str, datetime] = {}
+    for row, cell in enumerate(cells):
+        if cell not in dates and not is_missing(cell):
+            try:
+                date = parse(cell)
+            except (ValueError, OverflowError):
+                problem = 'is not a time; correct it, or set time_format, as in "%d/%m/%Y %H:%M"'
+                raise table.error(row, column, problem) from None
+            dates[cell] = date if date.tzinfo else date.replace(tzinfo=UTC)
+    first = min(dates.values(), default=_ANY_DAY)
+    times = np.array([(dates[c] - first).total_seconds() if c in dates else np.nan for c in cells])
+    if first.date() == _ANY_DAY.date() and len(back := np.flatnonzero(np.diff(times) < -43_200)):
+        raise table.error(back[0] + 1, column, "seems to be on the next day; add the dates")
+    return times
+
+
+def _unit_of(values: Array, name: str) -> str | None:
+    """Unix time is known by its size, whatever the header says."""
+    known = values[~np.isnan(values)]
+    for unit in ("s", "ms", "us", "ns") if len(known) else ():
+        if _UNIX_ERA[0] < known.min() * UNITS[unit] and known.max() * UNITS[unit] < _UNIX_ERA[1]:
+            return unit
+    words = re.findall(r"[^\W\d_]+", name.lower())
+    return next(
+        (u for u, form in _UNIT_WORDS.items() if any(re.fullmatch(form, w) for w in words)), None
+    )
+
+
+def _pattern_parser(pattern: str) -> Callable[[str], datetime]:
+    return lambda cell: datetime.strptime(cell, pattern)
+
+
+def _date_parser(table: Table, column: int) -> Callable[[str], datetime]:
+    from dateutil import parser
+
+    general = partial(parser.parse, dayfirst=_is_day_first(table, column), default=_ANY_DAY)
+
+    def parse(cell: str) -> datetime:
+        with suppress(ValueError):
+            return datetime.fromisoformat(cell.replace("/", "-"))
+        return general(cell)
+
+    return parse
+
+
+def _is_day_first(table: Table, column: int) -> bool:
+    found = (_DAY_AND_MONTH.search(cell) for cell in table.columns[column])
+    pairs = {(int(match[1]), int(match[3]), match[2]) for match in found if match}
+    if any(first > 12 or mark == "." for first, _, mark in pairs):
+        return True
+    if len(pairs) > 1 and all(second <= 12 for _, second, _ in pairs):
+        raise InputError(
+            f"{table.path}: the dates in {table.names[column]!r}, such as "
+            f"{table.columns[column][0]!r}, may have the day or the month first; "
+            'set time_format, as in "%d/%m/%Y %H:%M"'
+        )
+    return False

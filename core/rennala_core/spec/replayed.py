@@ -1,0 +1,88 @@
+"""The powers that replay a file: `trace` and `pool`."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from rennala_core import limits
+from rennala_core.arrays import Array
+from rennala_core.data.traces import Layout, Samples, read_pool, read_series
+from rennala_core.errors import InputError
+from rennala_core.piece import Piece
+from rennala_core.power import Curve
+from rennala_core.spec.base import Arguments, Duration, FilePath, Rate, one_of
+from rennala_core.spec.power_table import PowerTable
+
+Signed = Annotated[float, Field(ge=-limits.POWER, le=limits.POWER)]
+
+
+class Replayed(PowerTable):
+    is_plain_data: ClassVar[bool] = False
+
+    file: FilePath
+    column: str | int | None = None
+    time_column: str | int | None = None
+    interval: Duration | None = None
+    where: Arguments = {}
+    time_format: str | None = None
+    decimal: Annotated[str, one_of(".", ",")] | None = None
+    speedup: Annotated[float, Field(ge=1e-6, le=1e9)] = 1.0
+    repeat: bool = False
+
+    def as_steps(self) -> dict[str, Any]:
+        """The same power for a lone worker, as a table that names no file."""
+        (curve,), scale = self.curves(0, range(1))
+        pieces = curve.one_period()
+        times, values = [p.start for p in pieces], [p.level * scale for p in pieces]
+        period = {"period": curve.period} if curve.period else {}
+        return {"kind": "steps", "times": times, "values": values, **period}
+
+    @property
+    def _source(self) -> tuple[Path, Layout, dict[str, Any]]:
+        layout = Layout(
+            self.column, self.time_column, self.interval, self.time_format, self.decimal
+        )
+        return Path(self.file), layout, self.where
+
+    def _held(self, samples: Samples, rates: Array) -> Curve:
+        """Each rate holds until the next sample. On repeat the last holds for the usual gap."""
+        times, period = samples.times / self.speedup, None
+        if self.repeat and len(times) > 1:
+            period = float(times[-1] + np.median(np.diff(times)))
+            if period < limits.SHORTEST_INTERVAL:
+                raise InputError(f"{self.file}: would repeat every {period:g} s; lower speedup")
+        if rates.max() > limits.POWER:
+            raise InputError(f"{self.file}: gives a power above {limits.POWER:g}; lower scale")
+        changes = np.flatnonzero(np.diff(rates, prepend=-1))
+        pieces = map(Piece, times[changes].tolist(), rates[changes].tolist())
+        return Curve(pieces, float(rates.max()), period).read_all()
+
+
+class Trace(Replayed):
+    """offset + scale·value, or 0 where that is negative."""
+
+    kind: Literal["trace"] = "trace"
+    scale: Signed = 1.0
+    offset: Signed = 0.0
+
+    def curves(self, seed: int, workers: range) -> tuple[list[Curve], float]:
+        samples = read_series(*self._source)
+        rates = self.offset + self.scale * samples.values
+        if rates.max() < 0:
+            raise InputError(f"{self.file}: offset + scale·value is always negative; raise offset")
+        return [self._held(samples, np.maximum(rates, 0))] * len(workers), 1.0
+
+
+class Pool(Replayed):
+    """The group's worker j, from 0, has `value` while more than j machines are alive."""
+
+    kind: Literal["pool"] = "pool"
+    value: Rate = 100.0
+
+    def curves(self, seed: int, workers: range) -> tuple[list[Curve], float]:
+        samples = read_pool(*self._source)
+        distinct = min(len(workers), 1 + max(0, int(np.ceil(samples.values.max()))))
+        curves = [self._held(samples, self.value * (samples.values > j)) for j in range(distinct)]
+        return curves + curves[-1:] * (len(workers) - distinct), self.scale

@@ -1,0 +1,99 @@
+"""What each worker did with its power, over time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from rennala.report.figures import new_figure
+from rennala.report.series import Series
+from rennala_core.arrays import Array
+
+LANES = 16
+_SLICES = 400
+_HEAT_ROWS = 1000
+_USED, _CANCELLED, _FAULT = "#2b6cb0", "#f2b866", "#d63031"
+
+
+def lanes(run: Series) -> Figure | None:
+    """A lane for each worker, or for some: those with faults first, and then evenly spaced."""
+    if not run.powers or not run.end:
+        return None
+    size = run.experiment.size
+    struck = [span.worker for span in run.fault_spans if isinstance(span.worker, int)]
+    spaced = np.linspace(0, size - 1, min(size, LANES)).round().astype(int).tolist()
+    workers = sorted([*dict.fromkeys([*[*dict.fromkeys(struck)][: LANES // 2], *spaced])][:LANES])
+    figure, axes = new_figure(1.1 + 0.42 * len(workers))
+    grid, labels = np.linspace(0, run.end, _SLICES + 1), []
+    for lane, worker in enumerate(workers):
+        peak = _draw_lane(axes, run, worker, grid, -lane)
+        labels.append(f"worker {worker}\n{peak:,.{0 if peak >= 100 else 2}f}/s")
+    axes.set(xlim=(0, run.end), ylim=(0.9 - len(workers), 1), xlabel="time (s)")
+    axes.set_yticks(0.4 - np.arange(len(workers)), labels, fontsize=8)
+    axes.tick_params(axis="y", length=0)
+    axes.grid(visible=False, axis="y")
+    axes.spines["left"].set_visible(False)
+    keys = [Patch(color=_USED, label="used"), Patch(color=_CANCELLED, label="cancelled or lost")]
+    keys += [Patch(color=_FAULT, alpha=0.5, label="fault, or away")] * bool(run.fault_spans)
+    axes.legend(handles=keys, loc=(1.01, 0))
+    return figure
+
+
+def everyone(run: Series) -> Figure | None:
+    """The gradients used from all the workers, when there are too many for a lane each."""
+    size = run.experiment.size
+    if size <= LANES or not run.end:
+        return None
+    rows, columns = min(size, _HEAT_ROWS), min(200, len(run.time))
+    used = np.zeros((rows, columns))
+    for worker, (positions, counts) in run.contributions.items():
+        column = np.minimum(run.time[positions] / run.end * columns, columns - 1).astype(int)
+        np.add.at(used[worker * rows // size], column, counts * columns / run.end * rows / size)
+    figure, axes = new_figure(3.4)
+    extent = (0, run.end, size - 0.5, -0.5)
+    image = axes.imshow(
+        np.ma.masked_equal(used, 0),
+        "viridis",
+        "log",
+        aspect="auto",
+        extent=extent,
+        interpolation="nearest",
+    )
+    axes.set(xlabel="time (s)", ylabel="worker")
+    axes.grid(visible=False)
+    figure.colorbar(image, axes.inset_axes((1.02, 0, 0.02, 1)), label="gradients used a second")
+    return figure
+
+
+def _draw_lane(axes: Axes, run: Series, worker: int, grid: Array, base: float) -> float:
+    """Returns the power that the lane's full height stands for."""
+    power = np.diff(run.work(worker, grid)) / np.diff(grid)
+    peak = float(power.max())
+    height = 0.85 * power / (peak or 1)
+    used = height * _share_used(run, worker, (grid[:-1] + grid[1:]) / 2)
+    for top, colour in (height, _CANCELLED), (used, _USED):
+        axes.stairs(base + top, grid, baseline=base, fill=True, color=colour, lw=0)
+    covered = np.zeros(_SLICES + 2, bool)
+    for span in run.fault_spans:
+        if span.worker in (worker, "server"):
+            first, last = (int(time / run.end * _SLICES) for time in (span.start, span.end))
+            covered[first + 1 : min(last, _SLICES - 1) + 2] = True
+    edges = grid[np.flatnonzero(np.diff(covered))].reshape(-1, 2)
+    bars = [(start, end - start) for start, end in edges]
+    axes.broken_barh(bars, (base, 0.9), color=_FAULT, alpha=0.5, lw=0)
+    return peak
+
+
+def _share_used(run: Series, worker: int, times: Array) -> Array:
+    """Of the work that its power allowed, in the stretch of rounds around each time."""
+    if worker not in run.contributions:
+        return np.zeros(len(times))
+    positions, counts = run.contributions[worker]
+    # Work starts afresh at each round's end or, with no common rounds, at the worker's own steps.
+    cuts = positions if np.isnan(run.ideal).all() else np.arange(len(run.time))
+    cuts = np.unique(cuts[np.linspace(0, len(cuts) - 1, _SLICES // 2).round().astype(int)])
+    edges = np.concatenate([[0.0], run.time[cuts]])
+    total = np.concatenate([[0], np.cumsum(counts)])[np.searchsorted(positions, cuts, "right")]
+    share = np.diff(total, prepend=0) / np.maximum(np.diff(run.work(worker, edges)), 1e-12)
+    stretch = np.searchsorted(edges[1:], times)
+    return np.append(np.minimum(share, 1), 0)[stretch]

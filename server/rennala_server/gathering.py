@@ -1,0 +1,58 @@
+"""Before a run whose data stays at its workers: hearing what each has, to agree on one model."""
+
+import asyncio
+import json
+import logging
+
+import grpc
+
+from rennala_core.data.profiles import Encoding, Profile, reconcile
+from rennala_core.data.sources import Reading
+from rennala_core.errors import InputError
+from rennala_core.spec.experiment import Experiment
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.places import Refusal
+from rennala_server.worker_service import EOF, Context
+
+log = logging.getLogger("rennala")
+
+
+class Gathering:
+    """`agreed` gets the encoding once `min_workers` have described their data.
+
+    It is cancelled when the run needs no agreement, or no longer does.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._needed = experiment.min_workers or experiment.size
+        self._profiles: dict[object, Profile] = {}
+        self.agreed: asyncio.Future[Encoding] = asyncio.Future()
+
+    def describe_wait(self) -> str:
+        return f"{len(self._profiles)} of {self._needed} workers with --data have arrived"
+
+    async def describe(self, _: object, context: Context) -> None:
+        if self.agreed.done():
+            return
+        reading = Reading.of(self._experiment.problem.model_dump())
+        await context.write(pb.Json(text=json.dumps(reading._asdict())))
+        answer = await context.read()
+        if answer is EOF or self.agreed.done():
+            return
+        try:
+            profile = json.loads(answer.text)
+            encoding = reconcile([*self._profiles.values(), profile])
+        except InputError as error:
+            log.warning("a worker's data was refused: %s", error)
+            raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError):
+            raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "the profile is malformed") from None
+        self._profiles[context] = profile
+        try:
+            log.info("%s", self.describe_wait())
+            if len(self._profiles) == self._needed:
+                self.agreed.set_result(encoding)
+            await asyncio.wait([self.agreed])
+        finally:
+            del self._profiles[context]  # a worker that leaves takes its data with it

@@ -1,0 +1,86 @@
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from harness import Folder, own_problem
+
+CHAIN = {"kind": "chain", "dimension": 5}
+NASTY = "<script>document.title='run'"
+
+
+def causes(run):
+    page = (run.path / "report.html").read_text()
+    found = re.findall(r'data-cause="(.+?)" data-seconds="(.+?)"', page)
+    parts = {cause: float(seconds) for cause, seconds in found}
+    summary = run.summary
+    assert sum(parts.values()) == pytest.approx(summary["time"] - summary["predicted"])
+    assert re.search(r'id="blame">(.+?)<', page)[1] == max(parts, key=parts.get)
+    return {cause: seconds / sum(parts.values()) for cause, seconds in parts.items()}
+
+
+@pytest.mark.parametrize("name", ["rennala", "async"])
+@pytest.mark.parametrize(
+    ("cause", "changes"),
+    [
+        ("network", {"workers": [{"power": 100, "link": {"delay": 0.1}}]}),
+        ("slow compute", {"problem": own_problem("Centres", sleep=0.15)}),
+        ("faults", {"faults": [{"at": 0.03, "kind": "freeze", "duration": 2}]}),
+    ],
+)
+def test_the_report_blames_the_right_cause_and_its_parts_add_up(lab, name, cause, changes):
+    method = {"name": name, "batch_size": 2}
+    usual = {"rounds": 10, "problem": CHAIN, "method": method, "workers": [{"power": 100}]}
+    assert causes(lab.run(**usual | changes))[cause] > 0.6
+
+
+def test_flat_out_workers_get_powers_in_hindsight_that_another_method_can_replay(lab):
+    problem = own_problem("Centres", sleep=0.02)
+    run = lab.run(rounds=20, problem=problem, method={"batch_size": 6}, workers=[{"count": 2}])
+    rates = [
+        float(line.split(",")[2]) for line in (run.path / "powers.csv").read_text().split()[1:]
+    ]
+    assert max(rates) <= 50 and run.summary["hindsight"] >= 20 * 3 * 0.02
+    assert run.summary["predicted"] is None
+    assert "predicted in hindsight" in (run.path / "report.html").read_text()
+    lab.call("simulate", "out/replay.toml", "--out", "same")
+    assert Folder(lab.path / "same").summary["time"] == pytest.approx(
+        run.summary["hindsight"], rel=0.02
+    )
+    lab.call("simulate", "out/replay.toml", "--set", "method.name=async", "--out", "other")
+
+
+def test_runs_overlay_and_figures_are_saved_for_a_paper(lab):
+    file = lab.write(rounds=20, problem=CHAIN, workers=[{"count": 40, "power": 9, "decay": 1}])
+    for name in "rennala", "async":
+        lab.call("simulate", file, "--set", f"method.name={name}", "--out", f"_{name} $x^$")
+    lab.call("report", "_rennala $x^$", "_async $x^$", "--out", "both", "--figures", "png")
+    assert (lab.path / "both" / "loss.png").read_bytes().startswith(b"\x89PNG")
+    assert "_async $x^$" in (lab.path / "both" / "report.html").read_text()
+    printed = lab.call("report", "_async $x^$", "--figures", "pdf").stdout
+    assert re.findall(r"(\w+)\.pdf", printed) == ["times", "workers", "everyone", "loss"]
+    assert "not a run folder" in lab.call("report", "both", expect=2).stderr
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_in_a_browser_the_figures_load_and_a_users_names_stay_text(lab):
+    (lab.path / "<script>.csv").write_text(f"{NASTY},y\n1,<img src=x>\n2,b\n")
+    lab.call("simulate", lab.write(rounds=5, problem={"data": "<script>.csv"}), "--out", NASTY)
+    page = (lab.path / NASTY / "report.html").read_text()
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    probe = """<script>onload = () => document.write(JSON.stringify({
+        scripts: document.scripts.length, widths: [...document.images].map(i => i.naturalWidth > 0),
+        text: document.body.innerText.replaceAll("<", "[") }))</script>"""
+    # The page's own policy forbids scripts; without it, only escaping protects the reader.
+    (lab.path / "probe.html").write_text(re.sub(r"<meta http-equiv.*", "", page) + probe)
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync dump-dom" + " no-sandbox" * (not os.geteuid())
+    command = ["chromium", *(f"--{flag}" for flag in flags.split())]
+    command += [f"--user-data-dir={lab.path / 'profile'}", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    seen = subprocess.check_output(
+        [*command, (lab.path / "probe.html").as_uri()], text=True, timeout=120
+    )
+    assert '"scripts":1,"widths":[true,true,true]' in seen
+    assert "[script&gt;.csv: scaled to mean 0 and variance 1: [script&gt;document.title" in seen

@@ -1,0 +1,94 @@
+"""Each of these made-up files says: 10 from 0 s, 0 from 60 s, and 30 from 180 s."""
+
+import pytest
+
+import rennala
+from rennala_core.spec.experiment import powers_of
+
+
+def powers(folder, content, kind="trace", count=1, **keys):
+    (folder / "history").write_text(content, newline="")
+    power = {"kind": kind, "file": str(folder / "history"), **keys}
+    return powers_of(rennala.load({"workers": [{"count": count, "power": power}]}))
+
+
+def dated(*times):
+    return "when,load\n" + "".join(f"{t},{v}\n" for t, v in zip(times, (10, 0, 30), strict=True))
+
+
+SERIES = {
+    "seconds": ("t,v\n5,10\n65,0\n185,30\n", {}),
+    "no header": ("0,10\n60,0\n180,30", {}),
+    "unsorted, repeated and missing": ("t,v\n180,30\n0,5\n60,0\n0,15\n120,\n,7\n", {}),
+    "one column": ("10\n0\n0\n30\n", {"interval": 60}),
+    "spaces": ("# t v\n0  10\n60  0\n180 30\n", {}),
+    "minutes": ("time (min),v\n0,10\n1,0\n3,30\n", {}),
+    "a unit by key": ("t,v\n0,10\n1,0\n3,30\n", {"time_format": "min"}),
+    "Unix seconds called ms": (
+        "Timestamp [ms];\tcores;\tuse [%]\n"
+        "1400000000;\t2;\t10\n1400000060;\t2;\t0\n1400000180;\t2;\t30",
+        {"column": "use [%]"},
+    ),
+    "Unix milliseconds": (dated(1700000000000, 1700000060000, 1700000180000), {}),
+    "ISO dates": (
+        dated("2024-03-31T00:59:00Z", "2024-03-31T03:00:00+02:00", "2024-03-31 01:02"),
+        {},
+    ),
+    "day first": (dated("31/01/2024 23:59", "01/02/2024 00:00", "01/02/2024 00:02"), {}),
+    "month first": (dated("1/31/2024 11:59 PM", "2/1/2024 12:00 AM", "2/1/2024 12:02 AM"), {}),
+    "a row for each GPU": (
+        "timestamp, index, use [%]\n2024/01/02 10:00:00.5, 0, 99 %\n"
+        "2024/01/02 10:00:00.5, 1, 10 %\n"
+        "2024/01/02 10:01:00.5, 1, 0 %\n2024/01/02 10:03:00.5, 1, 30 %\n",
+        {"where": {"index": 1}},
+    ),
+    "what is left of a CPU": ("t,busy\n0,80\n60,103\n180,40\n", {"offset": 50, "scale": -0.5}),
+    "sped up": ("t,v\n0,10\n600,0\n1800,30\n", {"speedup": 10}),
+}
+
+
+@pytest.mark.parametrize("form", SERIES)
+def test_a_series_is_held_from_each_sample_to_the_next(tmp_path, form):
+    power = powers(tmp_path, SERIES[form][0], **SERIES[form][1])[0]
+    assert [power.work(t) for t in (30, 179, 190, 1180)] == pytest.approx([300, 600, 900, 30_600])
+
+
+def test_a_repeated_trace_holds_its_last_value_for_the_usual_gap(tmp_path):
+    power = powers(tmp_path, "1\n0\n3\n", interval=2, repeat=True)[0]
+    assert power.work(6 * 100 + 1) == pytest.approx(8 * 100 + 1)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0,add,a\r\n0,add,b\r\n60000,remove,a\r\n60000,remove,a\r\n120000,add,c\r\n120000,add,d\r\n",
+        '{"metadata": {"gap_seconds": 60}, "data": [2, 1, 3]}',
+        "time,alive\n0,2\n60,1\n120,3\n",
+    ],
+)
+def test_a_pool_gives_worker_j_power_while_more_than_j_are_alive(tmp_path, content):
+    pool = powers(tmp_path, content, "pool", count=6, value=5)
+    rates = [[power.rate(t) for power in pool.values()] for t in (59, 60, 1e6)]
+    assert rates == [[5, 5, 0, 0, 0, 0], [5, 0, 0, 0, 0, 0], [5, 5, 5, 0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "message"),
+    [
+        (
+            dated("01/02/2024", "02/02/2024", "03/02/2024"),
+            {},
+            "day or the month first; set time_format",
+        ),
+        (dated("2024-01-01", "soon", "2024-01-03"), {}, "line 3: 'soon' in 'when' is not a time"),
+        (dated("23:58", "23:59", "00:01"), {}, "line 4: .* add the dates"),
+        ("time,a,b\n0,1,2\n", {}, "set column .* choose from a, b"),
+        ("time,gpu,v\n0,1,2\n", {"where": {"gpu": 7}}, "no row is left where gpu = 7"),
+        ("t,v\n0,1\n", {"scale": -1}, "always negative"),
+        ('{"data": [1]}', {"kind": "pool"}, "should look like"),
+        ("0,add,a\n1,kill,a\n", {"kind": "pool"}, 'line 2: .* should be "add" or "remove"'),
+    ],
+)
+def test_an_unclear_trace_is_refused_with_the_cause(tmp_path, content, keys, message):
+    with pytest.raises(rennala.InputError, match="history.*" + message):
+        powers(tmp_path, content, **keys)

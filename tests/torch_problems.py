@@ -1,0 +1,39 @@
+"""`torch` problems for the tests."""
+
+import torch
+from torch import nn
+
+
+class Awkward(nn.Module):
+    """Frozen, tied and unused parameters, and buffers of every sort."""
+
+    def __init__(self, dropout):
+        super().__init__()
+        self.frozen = nn.Linear(4, 6).requires_grad_(False)
+        self.first, self.second = nn.Linear(6, 6), nn.Linear(6, 6)
+        self.second.weight = self.first.weight
+        self.norm = nn.BatchNorm1d(6)
+        self.dropout = nn.Dropout(dropout)
+        self.unused = nn.Parameter(torch.ones(2, dtype=torch.bfloat16))
+        self.register_buffer("calls", torch.tensor(2**40))
+        self.register_buffer("mask", torch.tensor([0, 0, 0, 0, 0, -torch.inf]))
+        self.register_buffer("flags", torch.tensor([True, False]))
+
+    def forward(self, inputs):
+        self.calls = self.calls + self.training
+        hidden = self.norm(self.first(self.frozen(inputs)).tanh())
+        return self.second(self.dropout(hidden)) + self.mask
+
+
+def rows():
+    generator = torch.Generator().manual_seed(5)
+    return torch.randn(24, 4, generator=generator), torch.arange(24) % 3
+
+
+def awkward(worker, workers, dropout=0.0):
+    torch.manual_seed(100 if worker is None else worker)  # only the server's values may matter
+    return Awkward(dropout), list(zip(*rows(), strict=True)), nn.CrossEntropyLoss()
+
+
+def differing(worker, workers):
+    return nn.Linear(4, 3 if worker is None else 5), rows(), nn.CrossEntropyLoss()
