@@ -1,6 +1,7 @@
 """A data set as read, before it is encoded: a LIBSVM matrix, or a table of numbers and text."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -64,7 +65,7 @@ def is_libsvm(text: str) -> bool:
 
 
 def text_column(cells: Sequence[str]) -> Column:
-    """Spellings that differ only in case or spacing become the commonest one."""
+    """Spellings that differ only in case, spacing or a final full stop become the commonest one."""
     spellings: dict[str, str] = {}
     counts = Counter(cells)
     for cell in sorted(counts, key=lambda cell: (-counts[cell], cell)):
@@ -74,8 +75,9 @@ def text_column(cells: Sequence[str]) -> Column:
 
 
 def category_key(cell: str) -> str:
-    """A single letter keeps its case, since codes may use both."""
-    return " ".join(cell.casefold().split()) if len(cell) > 1 else cell
+    """The same for spellings of one word. A single letter keeps its case: codes may use both."""
+    cell = unicodedata.normalize("NFKC", cell)
+    return " ".join(cell.casefold().rstrip(".").split()) if len(cell) > 1 else cell
 
 
 def is_text(column: Column) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from rennala_core.errors import InputError, suggest
 
 _DELIMITERS = ("\t", ";", ",", "|")  # a tie goes to the one less often found inside cells
 _SAMPLE_ROWS = 200
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 Line = tuple[int, list[str]]
 
@@ -54,7 +56,7 @@ class Table:
 
 
 def loosely(name: str) -> str:
-    return " ".join(name.replace("_", " ").casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split())
 
 
 def parse_table(text: str, path: Path) -> Table:
@@ -145,7 +147,7 @@ def _usual_width(rows: list[Line]) -> int:
 
 
 def _without_margins(rows: list[Line]) -> list[Line]:
-    """Drop a title above the table, a note below it, and lines that start with #."""
+    """Drop a title above the table, a note or a total below it, and lines that start with #."""
     if not rows:
         return rows
     filled = Counter(sum(map(bool, cells)) for _, cells in rows[:_SAMPLE_ROWS][::-1])
@@ -164,6 +166,8 @@ def _without_margins(rows: list[Line]) -> list[Line]:
     end = len(rows)
     while end > start and len(_trimmed(rows[end - 1][1])) == 1 and is_note(rows[end - 1][1]):
         end -= 1
+    if end > start and _TOTAL.fullmatch(word := rows[end - 1][1][0]):
+        end -= all(cells[0] != word for _, cells in rows[start : end - 1])
     while (
         width == 1
         and start + 2 < end
@@ -186,8 +190,12 @@ def _is_header(first: list[str], below: list[list[str]]) -> bool:
         if not is_missing(cell) and not looks_numeric(cell) and cells:
             if all(map(looks_numeric, cells)):
                 return True
-            if cell not in cells and len(cells) >= 10 * len(set(cells)):
-                return True  # a word that never recurs, above a few that keep recurring
+            if (
+                position == len(first) - 1
+                and cell not in cells
+                and len(cells) >= 10 * len(set(cells))
+            ):
+                return True  # a word that never recurs, above a few labels that do
     return False
 
 

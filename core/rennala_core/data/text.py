@@ -1,6 +1,7 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -12,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = "[\udc80-\udcff]"
 _ARCHIVES = {
     b"\x1f\x8b": "gzip data; unpack it first",
     b"BZh9": "bzip2 data; unpack it first",
@@ -62,6 +64,11 @@ def _decode_legacy(raw: bytes) -> str:
     """Windows-1252 where the odd bytes look like accents among Latin letters; else detect."""
     from charset_normalizer import from_bytes
 
+    mixed = raw.decode("utf-8", "surrogateescape")
+    if len(raw) - len(mixed) >= len(
+        re.findall(_STRAY, mixed)
+    ):  # UTF-8, but for a pasted byte or two
+        return re.sub(_STRAY, lambda byte: _western(bytes([ord(byte[0]) & 0xFF])), mixed)
     sample = b"\n".join(line for line in raw[: 1 << 20].splitlines() if not line.isascii())
     high = bytes(byte >> 7 for byte in sample)
     if high.count(b"\1\1\1") * 10 > high.count(1) and (match := from_bytes(sample).best()):
@@ -69,6 +76,10 @@ def _decode_legacy(raw: bytes) -> str:
             return raw.decode(match.encoding)
         except UnicodeDecodeError:
             pass
+    return _western(raw)
+
+
+def _western(raw: bytes) -> str:
     try:
         return raw.decode("cp1252")
     except UnicodeDecodeError:
