@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test lint proto proto-check examples chaos soak bench-faults bench-scaling
+.PHONY: demo test lint examples chaos containers soak proto proto-check
 
 demo: .venv/.installed
 	$(BIN)/rennala run
@@ -23,6 +23,10 @@ examples: .venv/.installed
 
 chaos: .venv/.installed-dev
 	CHAOS_SEEDS=10000 $(BIN)/pytest -n auto -q tests/core/test_chaos.py
+
+# Needs root, podman, runc, debootstrap, iproute2 and nftables.
+containers: .venv/.installed-dev
+	$(BIN)/pytest -q -s tests/containers.py
 
 soak: .venv/.installed-dev
 	$(BIN)/python benchmarks/soak.py

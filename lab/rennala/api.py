@@ -126,9 +126,10 @@ def run(
     out: PathName | None = None,
     *,
     resume: PathName | None = None,
+    ray: str | None = None,
     report: bool = True,
 ) -> Result:
-    """Train on a server and a process for each worker, all on this machine.
+    """Train on a server and a process for each worker: here, or on the Ray cluster at `ray`.
 
     A run that stalls, diverges or is stopped still returns its result. One that fails raises
     `RunError`, and bad input raises `InputError`.
@@ -137,7 +138,7 @@ def run(
 
     destination = Destination.choose(out, resume)
     if not destination.is_finished(_checked(experiment)):
-        Launch(experiment, destination, report=report).run()
+        Launch(experiment, destination, ray=ray, report=report).run()
     return Result(destination.folder)
 
 

@@ -2,6 +2,7 @@
 
 import socket
 from contextlib import closing
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from rennala_core.errors import InputError
@@ -17,6 +18,15 @@ class Address(NamedTuple):
         if not colon or not port.isdecimal() or int(port) > 65535 or "/" in host:
             raise InputError(f"{text!r} is not an address; write HOST:PORT, such as 127.0.0.1:7070")
         return Address(host.strip("[]") or "127.0.0.1", int(port))
+
+    @property
+    def is_loopback(self) -> bool:
+        """Whether the host stands for loopback addresses and no others."""
+        try:
+            found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+        except (OSError, UnicodeError):
+            return False
+        return all(ip_address(where[0]).is_loopback for *_, where in found)
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -1,30 +1,81 @@
 """How a worker, a supervisor or an operator reaches the server."""
 
+import socket
+import ssl
 from dataclasses import dataclass, field
 
 import grpc
 
+from rennala_core.errors import InputError
 from rennala_proto.address import Address
-from rennala_proto.options import client_options
+from rennala_proto.credentials import SERVER_NAME, Credentials
+from rennala_proto.options import Options, client_options
 
 TOKEN_KEY = "rennala-token"
+
+_PROBE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
 class Dialer:
     address: Address
+    credentials: Credentials | None = None
     token: str | None = field(default=None, repr=False)  # of the `rennala run` that started us
+
+    def __post_init__(self) -> None:
+        if self.credentials and self.credentials.role == "server":
+            raise InputError("--credentials is the server's key; use worker.key or operator.key")
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
         return ((TOKEN_KEY, self.token),) if self.token else ()
 
     def channel(self) -> grpc.aio.Channel:
-        return grpc.aio.insecure_channel(self._target, client_options())
+        if self.credentials:
+            return grpc.aio.secure_channel(
+                self._target, self.credentials.for_client(), self._options
+            )
+        return grpc.aio.insecure_channel(self._target, self._options)
 
     def blocking_channel(self) -> grpc.Channel:
-        return grpc.insecure_channel(self._target, client_options())
+        if self.credentials:
+            return grpc.secure_channel(self._target, self.credentials.for_client(), self._options)
+        return grpc.insecure_channel(self._target, self._options)
+
+    def check_keys(self) -> None:
+        """After a failed call, raise InputError if keys are the cause.
+
+        gRPC reports a refused handshake as it does an outage, so this tries one itself. It sends
+        no key, and nothing after the handshake.
+        """
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # which trusts nobody yet
+        context.set_alpn_protocols(["h2"])
+        try:
+            if self.credentials:
+                context.load_verify_locations(cadata=self.credentials.authority)
+            with socket.create_connection(self.address, _PROBE_SECONDS) as connection:
+                context.wrap_socket(connection, server_hostname=SERVER_NAME).close()
+        except ssl.SSLCertVerificationError:
+            raise InputError(
+                f"the server at {self.address} does not belong with this key: use the server's "
+                "address and a key from the same `rennala credentials`"
+                if self.credentials
+                else f"the server at {self.address} requires a key; give one with --credentials"
+            ) from None
+        except ssl.SSLError as error:
+            if self.credentials and error.reason == "WRONG_VERSION_NUMBER":
+                raise InputError(
+                    f"the server at {self.address} has no credentials, so it cannot prove that it "
+                    "is the right one; start it with --credentials server.key"
+                ) from None
+        except (OSError, UnicodeError):
+            pass  # an outage after all
 
     @property
     def _target(self) -> str:
         return f"dns:///{self.address}"  # or a host called "unix" would be read as a scheme
+
+    @property
+    def _options(self) -> Options:
+        name: Options = [("grpc.ssl_target_name_override", SERVER_NAME)]
+        return client_options() + (name if self.credentials else [])

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 
+from rennala_core.coordinator.commands import Step
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.recorder import Recorder
 from rennala_server.session import Session
@@ -16,9 +17,17 @@ class Ledger:
     def __init__(self, recorder: Recorder, used: Counter[int]) -> None:
         self.used = used
         self.dropped: Counter[int] = Counter()  # by the worker, or by the server as too late
+        self.pending: Counter[int] = Counter()  # delivered since the last step
         self._recorder = recorder
         self._slow: set[int] = set()
         self._unreported: dict[int, tuple[float, int, float]] = {}  # since when, gradients, seconds
+
+    def settle(self, step: Step) -> None:
+        for draws in step.used:
+            self.used[draws.worker] += draws.size
+            self.pending[draws.worker] -= draws.size
+        self.dropped.update(self.pending)
+        self.pending.clear()
 
     def note_effort(self, session: Session, effort: pb.Effort, now: float, flat_out: bool) -> None:
         worker, before = session.worker, session.effort

@@ -35,6 +35,7 @@ class OperatorService:
             rounds=training.experiment.rounds,
             time=now,
             ratio=summary["time"] / summary["predicted"] if summary["predicted"] else None,
+            lag=summary["time"] - summary["predicted"] if summary["predicted"] else None,
             metrics=summary["metrics"],
             waiting_for=coordinator.waiting_for() if coordinator.started else [],
         )
@@ -45,7 +46,7 @@ class OperatorService:
                 connected=worker in coordinator.present,
                 power=power.rate(now) if power else None,
                 gradients=training.ledger.used[worker],
-                dropped=min(max(0, training.ledger.dropped[worker]), 2**63),
+                dropped=min(training.ledger.dropped[worker], 2**63),
             )
         return status
 

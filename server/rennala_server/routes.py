@@ -22,9 +22,10 @@ Handler = Callable[[Any, Context], Awaitable[Any]]
 
 
 class Routes:
-    """With a `token`, only workers that bring it are admitted."""
+    """With `secure`, a call needs its role's key. With a `token`, a worker's call needs that."""
 
-    def __init__(self, gathering: Gathering, token: str | None) -> None:
+    def __init__(self, gathering: Gathering, secure: bool, token: str | None) -> None:
+        self._secure = secure
         self._gathering = gathering
         self._token = token
         self._handlers: dict[str, Handler] = {"Describe": gathering.describe}
@@ -88,6 +89,14 @@ class Routes:
         return guarded
 
     def _admit(self, role: str, context: Context) -> None:
+        if self._secure:
+            names = list(context.auth_context().get("x509_common_name", ()))
+            if names != [role.encode()]:
+                held = b" ".join(names).decode(errors="replace")
+                raise Refusal(
+                    grpc.StatusCode.PERMISSION_DENIED,
+                    f"this call needs {role}.key, and was made with the {held}'s key",
+                )
         if role == "worker" and self._token:
             given = dict(context.invocation_metadata() or ()).get(TOKEN_KEY, "")
             if not hmac.compare_digest(str(given).encode(), self._token.encode()):

@@ -8,8 +8,11 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import grpc
+from grpc_health.v1.health import aio as health
+from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
@@ -18,6 +21,7 @@ from rennala_core.problems.task import Task, keeps_data_at_workers
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address, check_free
+from rennala_proto.credentials import Credentials
 from rennala_proto.options import server_options
 from rennala_server.gathering import Gathering
 from rennala_server.opening import open_run
@@ -26,6 +30,9 @@ from rennala_server.routes import Routes
 from rennala_server.training import Training
 from rennala_server.watchdog import Watchdog
 from rennala_server.worker_service import WorkerService
+
+if TYPE_CHECKING:
+    from rennala_server.metrics import Metrics
 
 log = logging.getLogger("rennala")
 
@@ -41,6 +48,9 @@ class Settings:
     resume: bool = False
     epoch: float | None = None  # of a run whose clock kept going while the server was down
     token: str | None = field(default=None, repr=False)
+    credentials: Credentials | None = None
+    insecure: bool = False
+    metrics: Address | None = None
 
 
 class Observer:
@@ -57,15 +67,23 @@ class Server:
     def __init__(self, settings: Settings, observer: Observer) -> None:
         self._settings = settings
         self._observer = observer
+        self._health = health.HealthServicer()  # which starts as SERVING
+        self._metrics: Metrics | None = None
         self.signal: signal.Signals | None = None  # that stopped the run
 
     async def run(self) -> None:
         """How the run ended is in its summary. Raises what made it fail, if it failed."""
         settings, experiment = self._settings, self._settings.experiment
         gathering = Gathering(experiment)
-        self._routes = Routes(gathering, settings.token)
+        self._routes = Routes(gathering, settings.credentials is not None, settings.token)
         server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
+        add_HealthServicer_to_server(self._health, server)
         address = self._bind(server)
+        if settings.metrics:
+            from rennala_server.metrics import Metrics
+
+            self._metrics = Metrics(settings.metrics)
+            log.info("metrics at http://%s/metrics", self._metrics.address)
         resumed = settings.resume and (settings.folder / files.CHECKPOINT).exists()
         encoding = RunFolder(settings.folder).encoding if resumed else None
         try:
@@ -100,6 +118,7 @@ class Server:
             if unstarted:
                 await self._listen(*unstarted)
             await self._train(training, watchdog, operator)
+            await self._health.enter_graceful_shutdown()
             for session in training.places:
                 training.close_accounts(session)
             await asyncio.to_thread(_save, training)
@@ -110,12 +129,26 @@ class Server:
             await self._hang_up(training)
 
     def _bind(self, server: grpc.aio.Server) -> Address:
-        listen = self._settings.listen
+        listen, credentials = self._settings.listen, self._settings.credentials
+        if credentials and credentials.role != "server":
+            raise InputError(f"--credentials is the {credentials.role}'s key; use server.key")
         check_free(listen)
+        if not (credentials or self._settings.insecure or listen.is_loopback):
+            raise InputError(
+                f"--listen {listen} is open to other machines: give --credentials server.key "
+                "(see `rennala credentials`), or --insecure on a network that you trust"
+            )
         try:
+            if credentials:
+                return listen._replace(
+                    port=server.add_secure_port(str(listen), credentials.for_server())
+                )
             return listen._replace(port=server.add_insecure_port(str(listen)))
         except RuntimeError:
-            raise InputError(f"cannot listen on {listen}; choose another --listen") from None
+            remedy = "check that the key file is whole, or " * bool(credentials)
+            raise InputError(
+                f"cannot listen on {listen}; {remedy}choose another --listen"
+            ) from None
 
     def _on_signal(self, stop: Callable[[], object]) -> None:
         def handle(number: signal.Signals) -> None:
@@ -134,7 +167,9 @@ class Server:
                 watchdog.tick()
                 if time.monotonic() - shown > 0.25 + training.experiment.size / 1000:
                     shown = time.monotonic()
-                    self._observer.progress(operator.snapshot())
+                    self._observer.progress(status := operator.snapshot())
+                    if self._metrics:
+                        self._metrics.status = status
                 with suppress(TimeoutError):
                     await asyncio.wait_for(training.ended.wait(), _TICK)
         except Exception as error:

@@ -106,7 +106,7 @@ class Training:
             self.failed(session, job, count, "a gradient was refused: it is not finite", True)
         else:
             self._note_delays(worker, gradients)
-            self.ledger.dropped[worker] += count  # until a step uses them
+            self.ledger.pending[worker] += count
             commands = self.coordinator.delivered(
                 worker, job, gradients.first, count, len(rows) > 1
             )
@@ -186,9 +186,7 @@ class Training:
         self.model, self._outgoing = after, Outgoing(after.point, shared=True)
         self.recorder.round(Entry(now, step, mark, self._delays), after)
         self.round_began, self._delays = now, Delays(server=self.clock.now() - now)
-        for draws in step.used:
-            self.ledger.used[draws.worker] += draws.size
-            self.ledger.dropped[draws.worker] -= draws.size
+        self.ledger.settle(step)
         if self._points:
             self._points.add(after)
             self._points.keep_only(self.coordinator.rounds_in_use)

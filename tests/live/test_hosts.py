@@ -1,3 +1,7 @@
+import shutil
+import subprocess
+from collections import Counter
+
 import pytest
 
 from harness import wait_for
@@ -21,7 +25,9 @@ def test_a_host_that_is_cut_off_is_not_waited_for_and_comes_back(lab, network):
         workers=[{"count": 2, "power": 100}, {"power": 100, "link": {"delay": 0.02}}],
     )
     home, *away = network
-    server = lab.start("server", file, "--listen", ADDRESS, "--out", "out", prefix=home.prefix)
+    server = lab.start(
+        "server", file, "--listen", ADDRESS, "--out", "out", "--insecure", prefix=home.prefix
+    )
     workers = [lab.start("worker", ADDRESS, "--id", n, prefix=h.prefix) for n, h in enumerate(away)]
 
     def wait_for_rounds_of(expected):
@@ -38,4 +44,52 @@ def test_a_host_that_is_cut_off_is_not_waited_for_and_comes_back(lab, network):
         process.wait()
     delayed, direct = (sum(row["counts"].get(w, 0) for row in lab.out.rounds) for w in (2, 1))
     assert delayed < 0.9 * direct
+    lab.verify()
+
+
+def test_workers_with_only_a_key_and_wrong_clocks_train_on_the_servers_data(lab, network):
+    home, *away = network
+    if not shutil.which("faketime") or subprocess.run(["unshare", "--time", "true"]).returncode:
+        pytest.skip("skewing a clock needs faketime and time namespaces")
+    (lab.path / "secret").mkdir()
+    (lab.path / "secret" / "rows.csv").write_text(
+        "x,y\n" + "".join(f"{i},{i > 9}\n" for i in range(20))
+    )
+    lab.call("credentials", "keys")
+    power = {"kind": "steps", "times": [0, 1], "values": [200, 0], "period": 2}
+    file = lab.write(
+        rounds=10**6,
+        max_time=5.5,
+        problem={"data": "secret/rows.csv"},
+        method={"name": "malenia", "batch_size": 9, "step_size": 2},
+        workers=[{"count": 3, "power": power}],
+    )
+    flags = "--listen", ADDRESS, "--out", "out", "--credentials", "keys/server.key"
+    server, workers = lab.start("server", file, *flags, prefix=home.prefix), []
+    for host, hours, ahead in zip(away, ("+7h", "-11h", "+0"), (25_201, 86_400, 0), strict=True):
+        hidden = 'mount -t tmpfs none secret && exec "$@"'
+        skewed = ["unshare", "--time", f"--monotonic={ahead}", "--fork", "--kill-child", "--mount"]
+        prefix = [
+            *host.prefix,
+            *skewed,
+            "sh",
+            "-c",
+            hidden,
+            "-",
+            "faketime",
+            "--exclude-monotonic",
+            "-f",
+            hours,
+        ]
+        workers.append(
+            lab.start("worker", ADDRESS, "--credentials", "keys/worker.key", prefix=prefix)
+        )
+    for process in server, *workers:
+        process.wait()
+    rounds = lab.out.rounds
+    assert all(row["time"] >= row["predicted"] for row in rounds)
+    # In each of the two outages, at most the round that was already on the wire can end.
+    ends = Counter(int(row["time"]) for row in rounds)
+    assert min(ends[0], ends[2], ends[4]) >= 3 and max(ends[1], ends[3]) <= 1
+    assert lab.out.summary["metrics"]["accuracy"] == 1
     lab.verify()

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 import grpc
 import numpy as np
 import pytest
+import uvloop
 
 from rennala.processes.relay import Relay
 from rennala_core.spec.faults import Change, Conditions, Fault, Link
@@ -99,3 +100,17 @@ async def test_both_sides_notice_a_silent_peer_and_neither_minds_the_pings():
         await noticed.wait()
     wire.relay.close()
     await server.stop(None)
+
+
+def test_faults_may_strike_a_connection_that_is_already_closing():
+    async def strike_again_and_again():
+        async with echo_through(delay=0.01) as (wire, reader, writer):
+            writer.write(b"x")
+            await reader.read(1)
+            for _ in range(10):
+                wire.set("disconnect")
+                await asyncio.sleep(0)
+            with pytest.raises(ConnectionResetError):
+                await reader.read(1)
+
+    uvloop.run(strike_again_and_again())  # whose closed sockets raise where asyncio's do not

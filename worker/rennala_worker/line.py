@@ -142,7 +142,7 @@ class Redialler:
     """Waits for ever for a first connection, and for the run's `stall_timeout` for a later one."""
 
     def __init__(self, dialer: Dialer) -> None:
-        self._address = dialer.address
+        self._dialer, self._address = dialer, dialer.address
         self._patience = math.inf
         self._lost_at: float | None = None
         self._paused = False
@@ -165,6 +165,8 @@ class Redialler:
                 self._paused, reason = True, "it has saved and stopped"
             except Lost as lost:
                 reason = str(lost)
+                if self._lost_at is not None or self._patience == math.inf:  # dialling failed
+                    await asyncio.to_thread(self._dialer.check_keys)
             if self._lost_at is None:
                 self._lost_at = time.monotonic()
                 log.info("waiting for the server at %s (%s)", self._address, reason)

@@ -31,6 +31,7 @@ for command in (
     operating.stop,
     analysis.report,
     analysis.verify,
+    operating.credentials,
 ):
     # A negative POWER should reach our own check, and not be taken for an option.
     app.command(context_settings={"ignore_unknown_options": command is operating.power})(command)

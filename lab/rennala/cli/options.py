@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from rennala_proto.address import Address
+
 if TYPE_CHECKING:
     from rennala_core.spec.experiment import Experiment
+    from rennala_proto.dialing import Dialer
 
 File = Annotated[Path, Argument(metavar="FILE", help="The experiment file.")]
 OptionalFile = Annotated[Path | None, Argument(metavar="[FILE]", help="The experiment file.")]
@@ -19,7 +22,14 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. Default
 Resume = Annotated[
     Path | None, Option(metavar="DIR", help="Go on from this run's checkpoint, or start it there.")
 ]
-Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
+Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
+Metrics = Annotated[
+    str | None,
+    Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics; by default on loopback."),
+]
+Key = Annotated[
+    Path | None, Option("--credentials", metavar="FILE", help="A key from `rennala credentials`.")
+]
 Worker = Annotated[int, Option("--worker", min=0, max=2**31, metavar="N", help="Counting from 0.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
@@ -34,3 +44,14 @@ def experiment_from(file: Path, assignments: list[str] | None) -> "Experiment":
     if experiment.theory:
         log.info(describe_theory(experiment))
     return experiment
+
+
+def dialer_from(address: str, key: Path | None) -> "Dialer":
+    from rennala_proto.credentials import Credentials
+    from rennala_proto.dialing import Dialer
+
+    return Dialer(Address.parse(address), Credentials.read(key) if key else None)
+
+
+def metrics_address(text: str | None) -> Address | None:
+    return Address.parse(text if ":" in text else f":{text}") if text else None

@@ -11,17 +11,22 @@ from typer import Exit, Option
 
 from rennala.cli.options import (
     File,
+    Key,
     Listen,
+    Metrics,
     OptionalFile,
     Out,
     Resume,
     Server,
     Set,
+    dialer_from,
     experiment_from,
+    metrics_address,
 )
 from rennala.console import describe_metrics, describe_summary, log, say
 from rennala.processes.runtime import FAILED, INTERRUPTED, exit_after
 from rennala_core.errors import InputError
+from rennala_proto.address import Address
 
 if TYPE_CHECKING:
     from rennala.folders import Destination
@@ -34,18 +39,24 @@ def run(
     set_: Set = None,
     out: Out = None,
     resume: Resume = None,
-    listen: Listen = "127.0.0.1:0",
+    listen: Listen = None,
+    metrics: Metrics = None,
+    ray: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Place the workers on this Ray cluster.")
+    ] = None,
 ) -> None:
     """Start the server and a process for each worker. With no file, run a built-in demo."""
     from rennala.folders import Destination
     from rennala.processes.launcher import Launch
-    from rennala_proto.address import Address
 
     destination = Destination.choose(out, resume)
     experiment = experiment_from(file or _stored_file(destination) or _DEMO, set_)
     with _summarised(destination.folder):
         if not destination.is_finished(experiment):
-            Launch(experiment, destination, Address.parse(listen), quiet=False).run()
+            address = Address.parse(listen) if listen else None
+            Launch(
+                experiment, destination, address, metrics_address(metrics), ray, quiet=False
+            ).run()
 
 
 def simulate(file: File, set_: Set = None, out: Out = None) -> None:
@@ -75,13 +86,18 @@ def server(
     out: Out = None,
     resume: Resume = None,
     listen: Listen = "127.0.0.1:7070",
+    metrics: Metrics = None,
+    key: Key = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Listen beyond loopback with no credentials.")
+    ] = False,
 ) -> None:
     """Start the server alone. Workers join it with `rennala worker`."""
     from rennala.folders import Destination
     from rennala.processes.serving import Display, serve
     from rennala_core.folder import files
     from rennala_core.spec.experiment import process_faults_of_server
-    from rennala_proto.address import Address
+    from rennala_proto.credentials import Credentials
     from rennala_server.serve import Settings
 
     destination = Destination.choose(out, resume)
@@ -94,7 +110,13 @@ def server(
         if destination.is_finished(experiment):
             return
         settings = Settings(
-            experiment, destination.folder, Address.parse(listen), destination.resume
+            experiment,
+            destination.folder,
+            Address.parse(listen or ""),
+            destination.resume,
+            credentials=Credentials.read(key) if key else None,
+            insecure=insecure,
+            metrics=metrics_address(metrics),
         )
         interrupted = serve(settings, Display())
         if (destination.folder / files.SUMMARY).exists():
@@ -119,19 +141,18 @@ def worker(
     device: Annotated[
         str | None, Option(metavar="cuda:1", help="For PyTorch. Default: a GPU if there is one.")
     ] = None,
+    key: Key = None,
 ) -> None:
     """Start one worker. It waits for its server, and exits when the run ends."""
     from rennala.processes.working import work
     from rennala_core.plugins import load_object
     from rennala_core.problems.assembly import Own
-    from rennala_proto.address import Address
-    from rennala_proto.dialing import Dialer
     from rennala_worker.worker import Settings
 
     if data and not data.exists():
         raise InputError(f"{data}: there is no such file; check --data")
     own = Own(problem, str(data.absolute()) if data else None, device)
-    settings = Settings(Dialer(Address.parse(address)), own, id_)
+    settings = Settings(dialer_from(address, key), own, id_)
     if problem:
         load_object(problem)
     exit_after(lambda: work(settings))

@@ -2,20 +2,20 @@
 
 import json
 import os
-import secrets
 import select
 import signal
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 from rennala.folders import Destination
 from rennala.interrupts import DeferredInterrupt
 from rennala.processes.children import Child
+from rennala.processes.placement import LocalPlacement, Placement
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
 from rennala.processes.server_faults import ServerFaults
-from rennala_core import limits
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
@@ -28,64 +28,45 @@ from rennala_proto.address import Address, check_free
 _POLL = 0.02
 
 
-class LocalWorkers:
-    """A process on this machine for each place."""
-
-    def __init__(self, experiment: Experiment) -> None:
-        if experiment.size > limits.LOCAL_WORKERS:
-            raise InputError(
-                f"workers: `run` starts at most {limits.LOCAL_WORKERS} processes, not "
-                f"{experiment.size:,}; use `simulate`, or `server` with workers on other machines"
-            )
-        self._experiment = experiment
-        self._children: list[Child] = []
-
-    def start(self, address: Address, token: str) -> None:
-        own = [getattr(self._experiment.problem, "factory", None)]
-        orders = {"address": str(address), "token": token, "own": own}
-        for place in range(self._experiment.size):
-            identity = {"place": place, "identity": secrets.token_hex(8), "supervised": False}
-            self._children.append(Child("worker", orders | identity | {"quiet": True}))
-
-    def exit_codes(self) -> list[int | None]:
-        return [child.exit_code for child in self._children]
-
-    def stop(self) -> None:
-        for child in self._children:
-            child.signal(signal.SIGTERM)  # a supervisor then ends its own child
-        deadline = time.monotonic() + 3
-        for child in self._children:
-            child.end(max(0.0, deadline - time.monotonic()))
-
-
 @dataclass
 class Launch:
     experiment: Experiment
     destination: Destination
-    listen: Address = field(default_factory=lambda: Address("127.0.0.1", 0))
+    listen: Address | None = None
+    metrics: Address | None = None
+    ray: str | None = None
     quiet: bool = True
     report: bool = True
 
     def run(self) -> None:
-        self._workers = LocalWorkers(self.experiment)
         self._check_input()
-        self._token = secrets.token_hex(32)
         self._news: dict[str, Any] = {}
         self._server: Child | None = None
         self._faults = ServerFaults(self.experiment, self.destination)
+        self._workers = self._placement()
         with DeferredInterrupt() as interrupt:
             with ExitStack() as stack:
+                stack.callback(self._workers.stop)
+                stack.callback(lambda: self._server.end() if self._server else None)
                 self._pipe, self._server_end = os.pipe()
                 stack.callback(os.close, self._pipe)
                 stack.callback(os.close, self._server_end)
-                stack.callback(self._workers.stop)
-                stack.callback(lambda: self._server.end() if self._server else None)
                 code = self._watch(interrupt)
             self._conclude(code)
 
+    def _placement(self) -> Placement:
+        if self.ray is None:
+            return LocalPlacement(self.experiment, self.listen)
+        if find_spec("ray") is None:
+            raise InputError("--ray needs Ray; install the extra, rennala[ray]")
+        from rennala.processes.ray_placement import RayPlacement
+
+        return RayPlacement(self.experiment, self.listen, self.ray)
+
     def _check_input(self) -> None:
         """All that can be checked without running the user's factory, which the server does."""
-        check_free(self.listen)
+        if self.listen:
+            check_free(self.listen)
         powers_of(self.experiment)
         method_of(self.experiment)
         self.experiment.method.build_update()
@@ -121,10 +102,11 @@ class Launch:
         orders = {
             "experiment": to_document(self.experiment),
             "folder": str(self.destination.folder.absolute()),
-            "listen": self._news.get("address", str(self.listen)),
+            "listen": self._news.get("address", str(self._workers.listen)),
             "resume": resume,
             "epoch": self._news.get("epoch"),
-            "token": self._token,
+            "metrics": self.metrics and str(self.metrics),
+            **self._workers.access,
             "pipe": self._server_end,
             "quiet": self.quiet,
         }
@@ -137,7 +119,7 @@ class Launch:
         for line in text.splitlines():
             news = json.loads(line)
             if "address" in news and "address" not in self._news:
-                self._workers.start(Address.parse(news["address"]), self._token)
+                self._workers.start(Address.parse(news["address"]))
             self._news |= news
 
     def _workers_have_failed(self) -> bool:

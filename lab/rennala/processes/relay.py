@@ -9,7 +9,6 @@ import socket
 import struct
 import time
 from collections import deque
-from contextlib import suppress
 
 import numpy as np
 
@@ -138,7 +137,7 @@ class _Flight:
 
 def _reset(writer: asyncio.StreamWriter) -> None:
     """Close with an RST, and not with a polite FIN."""
-    with suppress(OSError, AttributeError):  # it has closed already
+    if not writer.is_closing():
         linger = struct.pack("ii", 1, 0)
         writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
     writer.transport.abort()

@@ -13,6 +13,7 @@ from rennala_core.errors import InputError, RunError
 from rennala_core.spec.loading import from_document
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address
+from rennala_proto.credentials import Credentials
 from rennala_server.serve import Observer, Server, Settings
 
 
@@ -67,7 +68,11 @@ def serve_for_launcher(orders: dict[str, Any]) -> int:
             listen=Address.parse(orders["listen"]),
             resume=orders["resume"],
             epoch=orders["epoch"],
-            token=orders["token"],
+            token=orders.get("token"),
+            credentials=Credentials.parse(orders["credentials"])
+            if "credentials" in orders
+            else None,
+            metrics=Address.parse(orders["metrics"]) if orders["metrics"] else None,
         )
         return INTERRUPTED if serve(settings, messenger) else 0
     except (InputError, RunError) as error:

@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# sbatch --ntasks=WORKERS deploy/slurm.sh experiment.toml runs/a [WORKER FLAGS...]
+#
+# The server runs on the first node, and task i is worker i. Every node needs `rennala` on its
+# PATH, and the folder that the job is submitted from. A requeued or resubmitted job resumes.
+#SBATCH --job-name=rennala
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:TERM@120
+set -euo pipefail
+
+experiment=${1:?give an experiment file}
+run=${2:?give a folder for the run}
+shift 2
+port=$((20000 + SLURM_JOB_ID % 10000))
+
+# Beside the run folder, and not in it, so that the run can be shared.
+keys=${run%/}-keys
+[[ -e $keys/operator.key ]] || rennala credentials "$keys"
+
+rennala server "$experiment" --listen "0.0.0.0:$port" --credentials "$keys/server.key" \
+    --resume "$run" &
+server=$!
+
+# shellcheck disable=SC2016  # each task expands its own SLURM_PROCID
+srun --kill-on-bad-exit=0 --wait=0 \
+    bash -c 'exec rennala worker --id "$SLURM_PROCID" "$@"' - \
+    "$(hostname):$port" --credentials "$keys/worker.key" "$@" &
+workers=$!
+
+# Two minutes before the time limit, let the server save. A signal ends the first wait early.
+stopping=false
+trap 'stopping=true; kill -TERM "$server"' TERM
+status=0
+wait "$server" || status=$?
+if $stopping; then
+    wait "$server" || status=$?
+fi
+kill -TERM "$workers" 2>/dev/null || true
+exit "$status"

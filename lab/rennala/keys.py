@@ -1,0 +1,69 @@
+"""Making a run's keys. The authority's own key is thrown away, so no more can ever be signed."""
+
+import os
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from rennala_core.errors import InputError
+from rennala_proto.credentials import ROLES, SERVER_NAME, Credentials
+
+_VALID_FROM = datetime(1970, 1, 2, tzinfo=UTC)  # so that a clock that is behind does no harm
+_VALID_FOR = timedelta(days=3650)
+
+
+def make_keys() -> dict[str, Credentials]:
+    signer = ec.generate_private_key(ec.SECP256R1())
+    authority = _sign("authority", signer, signer, x509.BasicConstraints(ca=True, path_length=0))
+    keys = {}
+    for role in ROLES:
+        key = ec.generate_private_key(ec.SECP256R1())
+        extensions: list[x509.ExtensionType] = [x509.BasicConstraints(ca=False, path_length=None)]
+        if role == "server":
+            extensions.append(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]))
+            extensions.append(x509.SubjectAlternativeName([x509.DNSName(SERVER_NAME)]))
+        else:
+            extensions.append(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH]))
+        pem = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode().strip()
+        keys[role] = Credentials(role, pem, _sign(role, key, signer, *extensions), authority)
+    return keys
+
+
+def write_keys(folder: Path, keys: dict[str, Credentials]) -> list[Path]:
+    """Each file is private to its owner from the moment it exists."""
+    paths = {folder / f"{role}.key": key for role, key in keys.items()}
+    if taken := [path for path in paths if os.path.lexists(path)]:
+        raise InputError(
+            f"{taken[0]} exists, and keys are never overwritten; choose another folder"
+        )
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        for path, key in paths.items():
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                file.write(key.text)
+    except OSError as error:
+        raise InputError(f"cannot write keys to {folder}: {error.strerror}") from None
+    return list(paths)
+
+
+def _sign(
+    name: str,
+    key: ec.EllipticCurvePrivateKey,
+    signer: ec.EllipticCurvePrivateKey,
+    *extensions: x509.ExtensionType,
+) -> str:
+    builder = x509.CertificateBuilder(
+        issuer_name=x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "authority")]),
+        subject_name=x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)]),
+        public_key=key.public_key(),
+        serial_number=x509.random_serial_number(),
+    )
+    builder = builder.not_valid_before(_VALID_FROM).not_valid_after(datetime.now(UTC) + _VALID_FOR)
+    for extension in extensions:
+        builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints))
+    return builder.sign(signer, hashes.SHA256()).public_bytes(Encoding.PEM).decode().strip()

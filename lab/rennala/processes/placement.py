@@ -1,0 +1,71 @@
+"""Where `rennala run` puts its workers, and how they prove that they are its own."""
+
+import secrets
+import signal
+import time
+from abc import ABC, abstractmethod
+from typing import Any
+
+from rennala.processes.children import Child
+from rennala_core import limits
+from rennala_core.errors import InputError
+from rennala_core.spec.experiment import Experiment
+from rennala_proto.address import Address
+
+
+class Placement(ABC):
+    listen: Address
+    """Where the server is to listen."""
+
+    access: dict[str, str]
+    """For the server's orders: a `token`, or its `credentials`."""
+
+    @abstractmethod
+    def start(self, address: Address) -> None: ...
+
+    @abstractmethod
+    def exit_codes(self) -> list[int | None]:
+        """For each place: None while it has a worker, or may yet get one."""
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+
+def worker_orders(
+    address: Address, place: int, factory: str | None, **access: str
+) -> dict[str, Any]:
+    return {"address": str(address), "place": place, "own": [factory], "quiet": True, **access}
+
+
+class LocalPlacement(Placement):
+    """A process on this machine for each place."""
+
+    def __init__(self, experiment: Experiment, listen: Address | None) -> None:
+        if experiment.size > limits.LOCAL_WORKERS:
+            raise InputError(
+                f"workers: `run` starts at most {limits.LOCAL_WORKERS} processes, not "
+                f"{experiment.size:,}; use `simulate`, or `server` with workers on other machines"
+            )
+        self.listen = listen or Address("127.0.0.1", 0)
+        if not self.listen.is_loopback:
+            raise InputError(f"--listen {listen}: `run` stays on loopback; use `rennala server`")
+        self.access = {"token": secrets.token_hex(32)}
+        self._experiment = experiment
+        self._children: list[Child] = []
+
+    def start(self, address: Address) -> None:
+        factory = getattr(self._experiment.problem, "factory", None)
+        for place in range(self._experiment.size):
+            self._children.append(
+                Child("worker", worker_orders(address, place, factory, **self.access))
+            )
+
+    def exit_codes(self) -> list[int | None]:
+        return [child.exit_code for child in self._children]
+
+    def stop(self) -> None:
+        for child in self._children:
+            child.signal(signal.SIGTERM)  # a supervisor then ends its own child
+        deadline = time.monotonic() + 3
+        for child in self._children:
+            child.end(max(0.0, deadline - time.monotonic()))

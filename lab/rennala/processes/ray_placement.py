@@ -1,0 +1,126 @@
+"""Workers on a Ray cluster. Ray places and replaces them; gradients still travel over our gRPC.
+
+Each place is a Ray task that starts an ordinary worker process, so links and faults work as they
+do anywhere. When its node dies, Ray runs the task again on another.
+"""
+
+import logging
+import os
+import socket
+import tempfile
+import time
+from contextlib import ExitStack
+from modulefinder import ModuleFinder
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from rennala.console import log
+from rennala.keys import make_keys, write_keys
+from rennala.processes.children import Child
+from rennala.processes.placement import Placement, worker_orders
+from rennala_core.errors import InputError, user_code
+from rennala_core.plugins import load_object, split_reference
+from rennala_core.spec.experiment import Experiment
+from rennala_proto.address import Address
+
+_RESTARTS = 100  # of a worker that something on its node keeps killing
+
+
+class RayPlacement(Placement):
+    def __init__(self, experiment: Experiment, listen: Address | None, cluster: str) -> None:
+        self._experiment = experiment
+        self._factory, self._code = _code_to_ship(getattr(experiment.problem, "factory", None))
+        self._tasks: list[Any] = []
+        self._codes: dict[Any, int] = {}
+        self._held = ExitStack()
+        if not ray.is_initialized():
+            _connect(cluster)
+            self._held.callback(ray.shutdown)
+        self._host: str = ray.util.get_node_ip_address()
+        self.listen = listen or Address(self._host, 0)
+        self._keys = make_keys()
+        self.access = {"credentials": self._keys["server"].text}
+
+    def start(self, address: Address) -> None:
+        folder = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="rennala-")))
+        (path,) = write_keys(folder, {"operator": self._keys["operator"]})
+        log.info("to operate this run, use --credentials %s", path)
+        address = (
+            address._replace(host=self._host) if address.host in ("0.0.0.0", "::") else address
+        )
+        size, cores = self._experiment.size, ray.cluster_resources().get("CPU", 0)
+        # Ask for at most half of the cluster, so that the workers still fit when nodes are lost.
+        share = min(1.0, round(cores / size / 2, 3))
+        task = ray.remote(_hold_place).options(
+            num_cpus=share, max_retries=-1, scheduling_strategy="SPREAD"
+        )
+        key, code = self._keys["worker"].text, ray.put(self._code)
+        for place in range(size):
+            self._tasks.append(
+                task.remote(worker_orders(address, place, self._factory, credentials=key), code)
+            )
+
+    def exit_codes(self) -> list[int | None]:
+        running = [task for task in self._tasks if task not in self._codes]
+        for task in ray.wait(running, num_returns=len(running), timeout=0)[0] if running else ():
+            try:
+                self._codes[task] = ray.get(task)
+            except RayError as error:
+                log.error(
+                    "Ray could not run a worker; is rennala installed on every node?\n%s", error
+                )
+                self._codes[task] = 1
+        return [self._codes.get(task) for task in self._tasks]
+
+    def stop(self) -> None:
+        with self._held:
+            if self._tasks:
+                for task in ray.wait(self._tasks, num_returns=len(self._tasks), timeout=2)[1]:
+                    ray.cancel(task, force=True)
+
+
+def _connect(cluster: str) -> None:
+    try:
+        if cluster != "auto":  # Ray would retry a wrong address for minutes
+            socket.create_connection(Address.parse(cluster.removeprefix("ray://")), 10).close()
+        ray.init(cluster, logging_level=logging.WARNING)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--ray {cluster}: no Ray cluster answers there ({error})") from None
+
+
+def _code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
+    """A factory's file, and the modules beside it that it imports, by their relative paths."""
+    if factory is None or not split_reference(factory)[0].endswith(".py"):
+        return factory, {}
+    source, name = split_reference(factory)
+    path = Path(source)
+    if not path.is_file():
+        load_object(factory)  # which says so
+    finder = ModuleFinder([str(path.parent)])
+    with user_code(f"importing {source}"):
+        finder.run_script(source)
+    found = filter(None, (vars(module)["__file__"] for module in finder.modules.values()))
+    code = {os.path.relpath(file, path.parent): Path(file).read_bytes() for file in found}
+    return f"{path.name}:{name}", code
+
+
+def _hold_place(orders: dict[str, Any], code: dict[str, bytes]) -> int:
+    """Runs on a Ray node, and returns the worker's exit code."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
+        del os.environ["CUDA_VISIBLE_DEVICES"]  # Ray hides GPUs, but the worker picks its own
+    with tempfile.TemporaryDirectory(prefix="rennala-") as folder:
+        for name, content in code.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(folder, name).write_bytes(content)
+        orders = orders | ({"own": [f"{folder}/{orders['own'][0]}"]} if code else {})
+        for _ in range(_RESTARTS):
+            child = Child("worker", orders)
+            while (exit_code := child.exit_code) is None:
+                time.sleep(0.1)
+            child.end()
+            if exit_code >= 0:
+                return exit_code
+    return 1

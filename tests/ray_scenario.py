@@ -1,0 +1,72 @@
+"""A run on three Ray nodes, one of which is removed. test_ray.py starts this with no network."""
+
+import sys
+from pathlib import Path
+
+import psutil
+from ray.cluster_utils import Cluster
+
+from harness import Lab, wait_for
+
+MODEL = """
+import os
+import numpy as np
+from helpers.centre import CENTRE
+
+class Problem:
+    def __init__(self, worker, workers, log):
+        with open(log, "a") as file:
+            print(worker, os.getpid(), __file__, file=file)
+    def initial_point(self):
+        return np.zeros(2)
+    def gradient(self, x, rng):
+        return x - CENTRE + rng.normal(size=2)
+"""
+
+
+def main(lab, cluster):
+    small = {"object_store_memory": 80 << 20, "include_dashboard": False}
+    cluster.add_node(num_cpus=0, **small)
+    nodes = [cluster.add_node(num_cpus=1, **small) for _ in range(2)]
+    (lab.path / "helpers").mkdir()
+    (lab.path / "helpers" / "__init__.py").touch()
+    (lab.path / "helpers" / "centre.py").write_text("CENTRE = 3")
+    (lab.path / "model.py").write_text(MODEL)
+    log = lab.path / "made"
+    file = lab.write(
+        rounds=400,
+        problem={"kind": "python", "factory": "model.py:Problem", "args": {"log": str(log)}},
+        method={"name": "malenia", "batch_size": 3},
+        workers=[{"count": 2, "power": 100}, {"power": 100, "link": {"delay": 0.002}}],
+        faults=[{"at": 0.2, "worker": 2, "kind": "disconnect", "duration": 0.2}],
+    )
+    run = lab.start("run", file, "--out", "out", "--ray", cluster.address)
+    key = Path(run.wait_to_say(r"--credentials (\S+)")[1])
+    wait_for(lambda: len(lab.out.rounds) > 30 and lab.out.events("heal"))
+
+    made = [line.split() for line in log.read_text().splitlines() if not line.startswith("None")]
+    assert all(Path(source).parent != lab.path for _, _, source in made), "the file was not shipped"
+    raylets = [node.all_processes["raylet"][0].process.pid for node in nodes]
+    homes = {
+        int(worker): next(p.pid for p in psutil.Process(int(pid)).parents() if p.pid in raylets)
+        for worker, pid, _ in made
+    }
+    assert set(homes.values()) == set(raylets), "the workers were not spread"
+    cluster.remove_node(nodes[raylets.index(homes[0])], allow_graceful=False)
+    wait_for(lambda: lab.out.events("leave", worker=0))
+    assert "requires a key" in lab.call("stop", run.address, expect=2).stderr
+    assert lab.status(run.address, "--credentials", key)["round"] < 400
+
+    run.wait()
+    assert len(lab.out.events("join", worker=0)) == 2 and not key.exists()
+    assert lab.out.summary["status"] == "finished" and len(lab.out.rounds) == 400
+    lab.verify()
+
+
+if __name__ == "__main__":
+    cluster = Cluster()
+    try:
+        with Lab(Path(sys.argv[1])) as lab:
+            main(lab, cluster)
+    finally:
+        cluster.shutdown()
