@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test lint examples chaos containers soak proto proto-check
+.PHONY: demo test lint examples chaos containers soak bench proto proto-check
 
 demo: .venv/.installed
 	$(BIN)/rennala run
@@ -31,7 +31,12 @@ containers: .venv/.installed-dev
 soak: .venv/.installed-dev
 	$(BIN)/python benchmarks/soak.py
 
-bench-cancel bench-faults bench-files bench-scaling: bench-%: .venv/.installed-dev
+# Needs root, for a network namespace that keeps the peers on loopback.
+bench: .venv/.installed-dev .venv-ray/.installed .venv-gloo/.installed .venv-flower/.installed
+	benchmarks/loopback-only $(BIN)/python benchmarks/compare.py
+
+# bench-overhead, bench-capacity, bench-faults, bench-cancel, bench-files and bench-scaling
+bench-%: .venv/.installed-dev
 	$(BIN)/python benchmarks/$*.py
 
 proto: .venv-proto/.installed
@@ -53,7 +58,12 @@ proto-check: .venv-proto/.installed
 	touch .venv/.installed $@
 
 # Generated code refuses runtimes older than its generator, so this is the oldest that we support.
-.venv-proto/.installed:
-	$(PYTHON) -m venv .venv-proto
-	.venv-proto/bin/pip install --quiet 'grpcio-tools==1.74.0'
+PACKAGES_proto := grpcio-tools==1.74.0
+PACKAGES_ray := ray==2.61.0 numpy
+PACKAGES_gloo := torch==2.13.0 numpy
+PACKAGES_flower := flwr==1.42.0
+
+.venv-%/.installed:
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet $(PACKAGES_$*)
 	touch $@

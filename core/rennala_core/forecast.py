@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from rennala_core.arrays import Array
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power import Power
 from rennala_core.predictor import Predictor
@@ -24,10 +25,10 @@ def is_predictable(method: Method | AsyncMethod) -> bool:
 
 
 class Forecast:
-    """`model_bytes` sizes the messages on modelled links. With None, nothing is modelled."""
+    """`point` sizes the messages on modelled links. With None, nothing is modelled."""
 
     def __init__(
-        self, experiment: Experiment, powers: dict[int, Power], model_bytes: int | None = None
+        self, experiment: Experiment, powers: dict[int, Power], point: Array | None = None
     ) -> None:
         self._method = method_of(experiment)
         self._powers = dict(powers)
@@ -40,8 +41,8 @@ class Forecast:
             return
         if isinstance(self._method, AsyncMethod):
             self._ideal = _Timeline(Cluster(experiment, powers))
-        if model_bytes is not None and (experiment.faults or fault_plans_of(experiment)):
-            self._modelled = _Timeline(Cluster(experiment, powers, model_bytes))
+        if point is not None and (experiment.faults or fault_plans_of(experiment)):
+            self._modelled = _Timeline(Cluster(experiment, powers, point))
 
     def change_power(self, worker: int, time: float, power: Power) -> None:
         if self._known:

@@ -4,11 +4,14 @@ import hashlib
 import importlib
 import importlib.util
 import sys
+import threading
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from rennala_core.errors import InputError, suggest, user_code
+
+_importing = threading.RLock()  # or a second thread would find a module half made
 
 
 def split_reference(reference: str) -> tuple[str, str]:
@@ -20,7 +23,7 @@ def split_reference(reference: str) -> tuple[str, str]:
 
 def load_object(reference: str) -> Any:
     source, name = split_reference(reference)
-    with user_code(f"importing {source}"):
+    with _importing, user_code(f"importing {source}"):
         module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
     if not hasattr(module, name):
         public = (each for each in vars(module) if not each.startswith("_"))

@@ -8,6 +8,7 @@ from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Draws, Step
 from rennala_core.model import Model, Optimizer
 from rennala_core.problems.task import Task
+from rennala_core.rounding import narrow, widen
 from rennala_core.seeds import gradient_rng
 from rennala_core.spec.experiment import Experiment, method_of
 from rennala_core.sums import Sums, fingerprint
@@ -45,7 +46,10 @@ class Replay:
         self._seed = experiment.seed
         self._task = task
         self._optimizer = Optimizer(experiment, task.problem)
-        self._sums = Sums(pooled=getattr(method_of(experiment), "pooled", False))
+        method = method_of(experiment)
+        self._sums = Sums(pooled=getattr(method, "pooled", False))
+        self._uploads_sums = experiment.method.uploads_sums(method, start.nbytes)
+        self._narrows = experiment.method.precision == "bfloat16"
         self.model = self._optimizer.start(start)
         self.points = Points(self.model)
         self.magnitude = 0.0  # of the last step's gradients before they cancelled each other
@@ -68,12 +72,17 @@ class Replay:
         return mark
 
     def _sum(self, draws: Draws) -> Array:
-        problem, point = self._task.for_worker(draws.worker), self.points[draws.round]
-        gradients = (
-            problem.gradient(point, gradient_rng(self._seed, draws.worker, draws.round, index))
-            for index in range(draws.first, draws.first + draws.size)
-        )
-        total = next(gradients)
-        for gradient in gradients:
-            total += gradient
-        return total
+        total = self._gradient(draws, draws.first)
+        for index in range(draws.first + 1, draws.first + draws.size):
+            total += self._gradient(draws, index)
+        return self._off_the_wire(total, draws, draws.first) if self._uploads_sums else total
+
+    def _gradient(self, draws: Draws, index: int) -> Array:
+        rng = gradient_rng(self._seed, draws.worker, draws.round, index)
+        gradient = self._task.for_worker(draws.worker).gradient(self.points[draws.round], rng)
+        return gradient if self._uploads_sums else self._off_the_wire(gradient, draws, index)
+
+    def _off_the_wire(self, vector: Array, draws: Draws, index: int) -> Array:
+        if not self._narrows:
+            return vector
+        return widen(narrow(vector, self._seed, draws.worker, draws.round, index), vector.dtype)

@@ -14,6 +14,7 @@ class Purpose(IntEnum):
     CHAOS = 4
     JITTER = 5
     EVALUATION = 6
+    ROUNDING = 7
 
 
 def gradient_rng(seed: int, worker: int, round: int, index: int) -> np.random.Generator:

@@ -21,6 +21,7 @@ POINT_WINDOW = 8  # the cost of the points that may be on their way to one worke
 DTYPES: dict[pb.Shape.Type, np.dtype[Any]] = {
     pb.Shape.FLOAT32: np.dtype("<f4"),
     pb.Shape.FLOAT64: np.dtype("<f8"),
+    pb.Shape.BFLOAT16: np.dtype("<u2"),  # NumPy has no such type, so these are its bits
 }
 _TYPES = {dtype: code for code, dtype in DTYPES.items()}
 _HEADER_TAG, _DATA_TAG = b"\x0a", b"\x12"

@@ -72,7 +72,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -80,6 +80,7 @@ class Welcome(_message.Message):
     PLAN_FIELD_NUMBER: _ClassVar[int]
     TIME_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_FIELD_NUMBER: _ClassVar[int]
+    NARROW_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -87,7 +88,8 @@ class Welcome(_message.Message):
     plan: str
     time: float
     patience: float
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ...) -> None: ...
+    narrow: bool
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
@@ -278,9 +280,11 @@ class Shape(_message.Message):
         NONE: _ClassVar[Shape.Type]
         FLOAT32: _ClassVar[Shape.Type]
         FLOAT64: _ClassVar[Shape.Type]
+        BFLOAT16: _ClassVar[Shape.Type]
     NONE: Shape.Type
     FLOAT32: Shape.Type
     FLOAT64: Shape.Type
+    BFLOAT16: Shape.Type
     TYPE_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]

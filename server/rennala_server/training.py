@@ -15,6 +15,7 @@ from rennala_core.folder.entry import Delays, Entry
 from rennala_core.methods.base import Method
 from rennala_core.predictor import Predictor
 from rennala_core.replay import Points
+from rennala_core.rounding import widen
 from rennala_core.spec.experiment import method_of
 from rennala_core.sums import Sums, fingerprint
 from rennala_proto import rennala_pb2 as pb
@@ -63,6 +64,7 @@ class Training:
         self._optimizer = opened.optimizer
         self._sums = Sums(pooled=getattr(self.method, "pooled", False))
         self._uploads_sums = experiment.method.uploads_sums(self.method, self.model.x.nbytes)
+        self._narrow = experiment.method.precision == "bfloat16"
         self._outgoing = Outgoing(self.model.point, shared=True)
         self._predictor: tuple[int, Predictor] | None = None
         self._issued: dict[int | None, float] = {}  # when each worker, or all, last got a point
@@ -94,12 +96,13 @@ class Training:
         if job is None or not self.coordinator.wants(worker, gradients.job, gradients.first):
             self.ledger.dropped[worker] += gradients.count
             return False
-        if flaw := flaw_in(header, job, self.run_id, self.model.point):
+        if flaw := flaw_in(header, job, self.run_id, self.model.point, self._narrow):
             self.failed(session, job.id, 1, f"a gradient was refused: {flaw}")
         return not flaw
 
     def delivered(self, session: Session, gradients: pb.Gradients, rows: Array) -> None:
         worker, job, count = session.worker, gradients.job, gradients.count
+        rows = widen(rows, self.model.x.dtype) if self._narrow else rows
         if not self.is_live(session) or not self.coordinator.wants(worker, job, gradients.first):
             self.ledger.dropped[worker] += count
         elif not all_finite(rows):
@@ -210,7 +213,9 @@ class Training:
             quiet=self._shortest_round(now) if worker is None else 0.0,
         )
         header = pb.Header(compute=order)
-        for each in sorted(self.coordinator.present) if worker is None else [worker]:
+        # Those who give the most lose the most by waiting, so they get the point first.
+        workers = self.coordinator.present if worker is None else [worker]
+        for each in sorted(workers, key=lambda number: -self.ledger.used[number]):
             session = self._session(each)
             session.send_point(header, self._outgoing)
             if session.incoming:

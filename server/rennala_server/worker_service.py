@@ -91,6 +91,7 @@ class WorkerService:
             session=session.key,
             recipe=json.dumps(self._task.recipe),
             time=training.clock.now(),
+            narrow=training.experiment.method.precision == "bfloat16",
             patience=max(training.experiment.stall_timeout, _SHORTEST_PATIENCE),
         )
         if plan and session.role != pb.Hello.SUPERVISED:

@@ -6,6 +6,7 @@ CHAOS_SEEDS sets how many seeds run, and CHAOS_FIRST_SEED where they start.
 import os
 import random
 
+import numpy as np
 import pytest
 
 import rennala
@@ -69,7 +70,9 @@ def check_seed(seed):
     rng = random.Random(seed)
     experiment = rennala.load(random_experiment(rng))
     method, size = experiment.method, experiment.size
-    cluster = Cluster(experiment, powers_of(experiment), 800, lambda round: rng.uniform(0, 1.2))
+    cluster = Cluster(
+        experiment, powers_of(experiment), np.zeros(100), lambda round: rng.uniform(0, 1.2)
+    )
     for _ in range(rng.randint(0, 12)):
         cluster.agenda.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
     run_next = cluster.agenda.run_next

@@ -80,3 +80,16 @@ def test_a_bad_libsvm_line_is_named(tmp_path, line, message):
     (tmp_path / "rows").write_text(f"1 1:1\n-1 2:1\n{line}\n1 1:2\n")
     with pytest.raises(rennala.InputError, match=message):
         task_of(data=str(tmp_path / "rows"))
+
+
+@pytest.mark.parametrize("returns", ["self.buffer", "self.buffer[:]", "x", "self.buffer + 0"])
+def test_a_users_gradient_is_ours_to_overwrite_even_if_they_reuse_it(tmp_path, returns):
+    (tmp_path / "m.py").write_text(
+        "import numpy as np\nclass Reuses:\n"
+        "    def __init__(self, *_): self.buffer = np.ones(2)\n"
+        "    def initial_point(self): return np.ones(2)\n"
+        f"    def gradient(self, x, rng): return {returns}\n"
+    )
+    worker, x = task_of(kind="python", factory=f"{tmp_path}/m.py:Reuses").for_worker(0), np.ones(2)
+    worker.gradient(x, None)[:] = 7
+    assert worker.gradient(x, None).tolist() == [1, 1]

@@ -51,7 +51,7 @@ def test_each_kind_of_wrong_gradient_is_refused_and_its_worker_named(lab, server
         (np.array([1, np.inf, 1]), {}, "it is not finite"),
         (np.ones(4), {}, "its size is 4, and the model's is 3"),
         (good, {"size": 10**15}, "its size is 1,000,000,000,000,000"),
-        (np.ones(3, np.float32), {}, "its type is float32"),
+        (np.ones(3, np.float32), {}, "its type is float32, and the run's is float64"),
         (good, {"round": 99}, "it is for round 99"),
         (good, {"run": "another"}, "it is for run 'another'"),
         (good, {"count": 50}, "it counts 50 gradients"),

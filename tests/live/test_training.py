@@ -116,3 +116,17 @@ def test_max_time_finishes_a_run_even_during_an_outage(lab):
     power = {"kind": "steps", "times": [0, 0.5], "values": [200, 0]}
     run = lab.run(max_time=1, problem={"kind": "quadratic"}, workers=[{"power": power}])
     assert run.summary["status"] == "finished" and run.summary["rounds"] <= 3
+
+
+@pytest.mark.parametrize(("upload", "size"), [("each", 3), ("sum", 200_000)])
+def test_16_bit_gradients_train_and_verify(lab, upload, size):
+    method = {"name": "malenia", "batch_size": 6, "step_size": 0.5, "upload": upload}
+    run = lab.run(
+        rounds=12,
+        problem=own_problem("Centres", size=size),
+        method=method | {"precision": "bfloat16"},
+        workers=[{"count": 2, "power": 100}],
+    )
+    error = np.abs(run.x / (1.5 * np.arange(1, size + 1) * (1 - 0.5**12)) - 1).max()
+    assert 1e-6 < error < 2**-7
+    lab.verify()

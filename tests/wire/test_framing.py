@@ -61,3 +61,14 @@ def test_malformed_frames_raise_only_protocol_errors(frames):
         except ProtocolError:
             return
         assert whole is None or whole[1].shape == (whole[0].shape.rows, whole[0].shape.size)
+
+
+def test_nothing_in_the_framing_stops_at_4_gb():
+    tensor, seen = np.zeros((5 << 30) // 4, np.float32), []  # untouched pages cost no memory
+    incoming = Incoming(lambda header: seen.append(header.shape.size))
+    tensor[-1] = 7
+    for frame in Outgoing(tensor).frames(pb.Header()):
+        incoming.feed(frame)  # which raises if it has counted wrongly
+    assert seen == [len(tensor)] and frame.endswith(np.float32(7).tobytes())
+    with pytest.raises(ProtocolError, match="more data"):
+        incoming.feed(frame)

@@ -7,11 +7,15 @@ from functools import partial
 from typing import Any
 
 import grpc
+import numpy as np
 
+from rennala_core.arrays import Array
 from rennala_core.problems.base import Problem
+from rennala_core.rounding import narrow
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
+from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.clock import Clock
 from rennala_worker.engine import Engine
 from rennala_worker.line import Line, through, together
@@ -64,12 +68,13 @@ class Connection:
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         problem, seed = await set_up()
         await self.line.synchronised.wait()  # the schedule came before the first echo
+        self._key = seed, welcome.place
         self._engine.start(problem, seed, welcome.place)
         method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
         call = method(metadata=self._dialer.metadata)
         attach = pb.Header(attach=pb.Attach(session=welcome.session))
         await through(call, call.write(framing.encode(attach)))
-        await together(self._receive_points(call), self._send_gradients(call, welcome.run))
+        await together(self._receive_points(call), self._send_gradients(call, welcome))
 
     async def _receive_points(self, call: Any) -> None:
         incoming = framing.Incoming(self._on_header)
@@ -93,18 +98,23 @@ class Connection:
             self._unacknowledged = 0
             self.line.send(pb.FromWorker(received=pb.Received(job=job)))
 
-    async def _send_gradients(self, call: Any, run: str) -> None:
+    async def _send_gradients(self, call: Any, welcome: pb.Welcome) -> None:
         while True:
             self._gradients_ready.clear()
-            while await self._send_what_is_ready(call, run):
+            while await self._send_what_is_ready(call, welcome):
                 pass
             await self._gradients_ready.wait()
 
-    async def _send_what_is_ready(self, call: Any, run: str) -> bool:
+    async def _send_what_is_ready(self, call: Any, welcome: pb.Welcome) -> bool:
         if (taken := self._engine.take()) is None:
             return False
         gradients, tensor = taken
-        gradients.run = run
+        if welcome.narrow:
+            rounding = partial(self._narrowed, tensor, gradients)
+            tensor = (
+                await asyncio.to_thread(rounding) if tensor.nbytes > CHUNK_BYTES else rounding()
+            )
+        gradients.run = welcome.run
         self._engine.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
             self._unacknowledged = 0
@@ -113,6 +123,10 @@ class Connection:
             if not self._engine.is_current(gradients.job):
                 break
         return True
+
+    def _narrowed(self, tensor: Array, gradients: pb.Gradients) -> Array:
+        rows = enumerate(np.atleast_2d(tensor), start=gradients.first)
+        return np.array([narrow(row, *self._key, gradients.round, index) for index, row in rows])
 
 
 def _wake(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:

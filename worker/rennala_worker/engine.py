@@ -23,6 +23,7 @@ from rennala_worker.job import Job
 from rennala_worker.throttle import Throttle
 
 _QUIET_SLACK = 0.002  # seconds that a batch may be held past the round's earliest end
+_REST = 0.003  # seconds between two batches
 _LONGEST_WAIT = 0.5  # before reading the clock again, whose estimate moves
 _ERROR_CHARACTERS = 8000
 
@@ -125,8 +126,7 @@ class Engine:
         job: Job | None = None
         while job := self._next_job(after=job):
             try:
-                while job.wants_more() and self._release(job, self._compute_batch(job)):
-                    pass
+                self._work_on(job)
             except Interrupted:
                 pass
             except Exception as error:
@@ -139,10 +139,27 @@ class Engine:
             self._changed.wait_for(lambda: self._closed or self._job not in (None, after))
             return self._job
 
-    def _compute_batch(self, job: Job) -> list[Array]:
-        """One gradient, and then those that are due before the round can end."""
-        order, batch = job.order, list[Array]()
+    def _work_on(self, job: Job) -> None:
+        order = job.order
         quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
+        while job.wants_more():
+            batch = self._compute_batch(job, quiet_until)
+            if not self._release(job, batch):
+                return
+            if len(batch) > 1 and not job.late and len(batch) < CHUNK_BYTES // job.point.nbytes:
+                # The round has probably just ended, and more messages would only slow its end.
+                # Deadlines are absolute and compute is well ahead of them, so no work is lost.
+                with self._changed:
+                    self._changed.wait_for(lambda: self._job is not job, _REST)
+                    if self._job is not job:
+                        return
+                quiet_until = max(quiet_until, self._clock.now() + _REST / 3)
+
+    def _compute_batch(self, job: Job, quiet_until: float) -> list[Array]:
+        """One gradient, and then those that are due by `quiet_until`."""
+        order, batch = job.order, list[Array]()
+        with self._changed:
+            free, due = (self._deadline(job, job.computed + ahead) for ahead in (0, 1))
         while True:
             started = time.monotonic()
             with _one_gradient_at_a_time:
@@ -151,23 +168,17 @@ class Engine:
                 batch.append(self._problem.gradient(job.point, rng))
             took = time.monotonic() - started
             with self._changed:
-                self._count(job, took)
+                job.computed += 1
+                self._effort.computed += 1
+                self._effort.busy += took
+                self._effort.overdue += job.paced_from is not None and took > due - free
                 if self._job is not job:
                     self._effort.dropped += 1
                     raise Interrupted
-                if (
-                    not job.wants_more()
-                    or (len(batch) + 1) * job.point.nbytes > CHUNK_BYTES
-                    or max(self._clock.now(), self._deadline(job, job.computed + 1)) > quiet_until
-                ):
-                    return batch
-
-    def _count(self, job: Job, took: float) -> None:
-        job.computed += 1
-        self._effort.computed += 1
-        self._effort.busy += took
-        allowed = self._deadline(job, job.computed) - self._deadline(job, job.computed - 1)
-        self._effort.overdue += job.paced_from is not None and took > allowed
+                free, due = due, self._deadline(job, job.computed + 1)
+            full = (len(batch) + 1) * job.point.nbytes > CHUNK_BYTES
+            if full or not job.wants_more() or max(self._clock.now(), due) > quiet_until:
+                return batch
 
     def _release(self, job: Job, batch: list[Array]) -> bool:
         """Wait for the batch's deadline. Returns False if the job was cancelled first."""

@@ -38,13 +38,12 @@ class Journal:
         self._experiment = experiment
         self._task = task
         self._simulated = simulated
-        size = None if simulated else model.x.nbytes
         # An asynchronous method is predicted by an ideal simulation, which this run may itself be.
         method, ideal = method_of(experiment), not (experiment.faults or fault_plans_of(experiment))
         asynchronous = isinstance(method, AsyncMethod) and is_predictable(method)
         self._predicts_itself = simulated and ideal and asynchronous
         powers = {} if self._predicts_itself else powers_of(experiment)
-        self.forecast = Forecast(experiment, powers, size)
+        self.forecast = Forecast(experiment, powers, None if simulated else model.x)
         self.summary: dict[str, Any] = {
             "format": files.FORMAT,
             "status": "running",

@@ -1,5 +1,6 @@
 """A problem that the user's factory makes, with what it returns checked at the border."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,10 @@ class UserProblem(Problem):
                 f"gradient() of {self._name} returned shape {gradient.shape} and type "
                 f"{gradient.dtype}; the point has shape {x.shape} and type {x.dtype}"
             )
-        return gradient.astype(x.dtype)  # a copy, because the user may reuse their array
+        # Copy it if the user may still be holding it, as they would a buffer that they reuse.
+        unshared = np.empty(0)
+        ours = sys.getrefcount(gradient) == sys.getrefcount(unshared) and gradient.flags.owndata
+        return gradient.astype(x.dtype, copy=not (ours and gradient.flags.writeable))
 
     def evaluate(self, x: Array) -> dict[str, float]:
         if not hasattr(self._own, "evaluate"):

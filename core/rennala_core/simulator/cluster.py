@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+from rennala_core.arrays import Array
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
 from rennala_core.patience import scheduled_end
@@ -26,27 +27,28 @@ from rennala_core.spec.faults import Change, Fault, FaultPlan
 
 
 class Cluster:
-    """With `model_bytes` it has the experiment's links and faults; with None it is ideal."""
+    """Given a `point`, to size its messages, it has the links and faults. Otherwise it is ideal."""
 
     def __init__(
         self,
         experiment: Experiment,
         powers: dict[int, Power],
-        model_bytes: int | None = None,
+        point: Array | None = None,
         distance: Callable[[int], float] = lambda round: 0.0,
         log: Callable[[float, str, dict[str, Any]], None] = lambda time, event, fields: None,
     ) -> None:
         self._experiment = experiment
         self._method = method_of(experiment)
-        self._ideal = model_bytes is None
+        self._ideal = point is None
         self._log = log
         self.agenda = Agenda()
         self.coordinator = coordinator_for(self._method, 1, distance)
         self._server_faults = [] if self._ideal else process_faults_of_server(experiment)
         plans = {} if self._ideal else self._plans()
-        size = model_bytes or 0
-        sums = bool(plans) and experiment.method.uploads_sums(self._method, size)
-        world = World(self.agenda, self.coordinator, self.execute, log, sums, size, size)
+        table = experiment.method
+        sizes = (0, 0) if point is None else (point.nbytes, table.gradient_bytes(point))
+        sums = bool(plans) and table.uploads_sums(self._method, sizes[0])
+        world = World(self.agenda, self.coordinator, self.execute, log, sums, *sizes)
         self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}
         self._nodes = [self._linked.get(w) or Node(world, w, powers[w]) for w in range(len(powers))]
         self._sort_sleepers()

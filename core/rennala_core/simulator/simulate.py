@@ -25,10 +25,11 @@ class Simulation:
         task = Task(experiment)
         self._replay = Replay(experiment, task, task.problem.initial_point())
         self.journal = Journal(folder, experiment, task, self._replay.model, simulated=True)
-        size, distance = self._replay.model.x.nbytes, self._replay.points.distance
-        self._cluster = Cluster(experiment, self._powers, size, distance, self.journal.event)
+        x, distance = self._replay.model.x, self._replay.points.distance
+        self._cluster = Cluster(experiment, self._powers, x, distance, self.journal.event)
+        size = x.nbytes + experiment.method.gradient_bytes(x)
         self._trips = {
-            worker: Delays(network=2 * (plan.link.delay + plan.link.sending_time(size)))
+            worker: Delays(network=2 * plan.link.delay + plan.link.sending_time(size))
             for worker, plan in fault_plans_of(experiment).items()
             if plan.link
         }

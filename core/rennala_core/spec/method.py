@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from rennala_core import limits, updates
+from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
 from rennala_core.methods.asynchronous import Async, Picky, Ringmaster
 from rennala_core.methods.base import AsyncMethod, Method
@@ -39,6 +40,7 @@ class MethodTable(Table):
     step_size: Positive = 0.1
     update: Annotated[str, one_of_or_code(*UPDATES)] = "sgd"
     upload: Annotated[str, one_of("auto", "each", "sum")] = "auto"
+    precision: Annotated[str, one_of("full", "bfloat16")] = "full"  # of gradients on the wire
 
     quorum: Count | None = None
     delay_adaptive: bool = True
@@ -87,6 +89,9 @@ class MethodTable(Table):
                 return updates.Accelerated()
         own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
         return own
+
+    def gradient_bytes(self, point: Array) -> int:
+        return 2 * len(point) if self.precision == "bfloat16" else point.nbytes
 
     def uploads_sums(self, method: Method | AsyncMethod, model_bytes: int) -> bool:
         if isinstance(method, AsyncMethod):

@@ -1,6 +1,9 @@
 """How a server or worker process runs its event loop, and how it leaves."""
 
+import ctypes
+import gc
 import os
+import resource
 import sys
 import traceback
 from collections.abc import Callable, Coroutine
@@ -14,14 +17,37 @@ T = TypeVar("T")
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # read when gRPC loads; we report errors ourselves
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
     import uvloop
 
-    sys.setswitchinterval(0.0005)  # or a busy thread keeps the event loop waiting for 5 ms
+    _tune_process()
     return uvloop.run(main)
+
+
+def _tune_process() -> None:
+    """For a process that is ours alone. docs/performance.md says what each of these is worth."""
+    sys.setswitchinterval(0.0005)  # or a busy thread keeps the event loop waiting for 5 ms
+    gc.freeze()  # or a full collection walks every module in mid-round
+    with suppress(ValueError, OSError):  # each worker holds two of the server's descriptors
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    if sys.platform != "linux":
+        return
+    # A message passes through three threads. By default each one that wakes preempts the one that
+    # woke it, finds the interpreter locked, and sleeps again. SCHED_BATCH lets the first finish.
+    with suppress(OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    # Keep freed tensors for the next round, which would otherwise fault every page in again.
+    with suppress(AttributeError):  # not glibc
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 96 << 20)
 
 
 def exit_code_of(command: Callable[[], int | None]) -> int:
