@@ -86,7 +86,10 @@ def replace(path: Path, write: Callable[[Path], object]) -> None:
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
+            partial.touch()
+            mode = partial.stat().st_mode  # by the umask, which safetensors does not follow
             write(partial)
+            partial.chmod(mode)
             _sync(partial)
             partial.replace(path)
             _sync(path.parent)

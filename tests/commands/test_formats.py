@@ -1,0 +1,28 @@
+"""Each folder in tests/formats is a stopped run, as a release wrote it. They are never edited."""
+
+import shutil
+
+import pytest
+
+import rennala
+from harness import ROOT
+from rennala_core.folder.files import FORMAT
+
+SAMPLES = ROOT / "tests" / "formats"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_stored_run_opens_reports_resumes_and_verifies(lab, version):
+    shutil.copytree(SAMPLES / str(version), lab.out.path)
+    before, result = lab.out.rounds, rennala.Result(lab.out.path)
+    assert result.rounds == before and result.x.tolist() == lab.out.x.tolist()
+    lab.call("report", "out")
+    lab.call("run", "--resume", "out")
+    assert lab.out.rounds[: len(before)] == before and len(lab.out.rounds) == 12 > len(before)
+    lab.verify()
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "summary.json").write_text('{"format": 99}')
+    with pytest.raises(rennala.InputError, match=r"format 99.*upgrade rennala"):
+        rennala.Result(tmp_path)
