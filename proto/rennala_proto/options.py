@@ -6,6 +6,7 @@ PROTOCOL = 1
 
 CHUNK_BYTES = 1 << 20
 LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)
+UPLOAD_WINDOW = 8 << 20  # bytes on their way from one worker
 LARGEST_REPLY = 64 << 20  # a status of 100,000 workers, or a factory's arguments
 
 Options = list[tuple[str, int | str]]
@@ -34,6 +35,9 @@ def server_options(keepalive: Keepalive = Keepalive()) -> Options:  # noqa: B008
         *_shared(keepalive),
         ("grpc.http2.min_ping_interval_without_data_ms", round(keepalive.idle * 500)),
         ("grpc.max_receive_message_length", LARGEST_REQUEST),
+        # Left to grow, the window lets each upload pile up in gRPC beside our own copy of it.
+        ("grpc.http2.bdp_probe", 0),
+        ("grpc.http2.lookahead_bytes", UPLOAD_WINDOW),
         ("grpc.so_reuseport", 0),  # or a second server would share a busy port
     ]
 
