@@ -38,6 +38,15 @@ def one_bad_worker(worker, workers, how, bad=0):
     return problem
 
 
+def unlucky(worker, workers):
+    """One sample in ten raises, and one metric is not a number."""
+    problem = Centres(worker, workers, noise=0.1)
+    sound = problem.gradient
+    problem.gradient = lambda x, rng: sound(x, rng) / (1 / int(rng.random() > 0.1))
+    problem.evaluate = lambda x: {"loss": 1.0, "auc": np.nan}
+    return problem
+
+
 def broken_factory(worker, workers, where):
     if (worker is None) == (where == "server"):
         return {}["a key of the user's"]

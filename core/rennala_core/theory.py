@@ -24,6 +24,7 @@ _NEEDS = {
     "convex": ("variance", "lipschitz", "radius"),
     "smooth-convex": ("variance", "smoothness", "radius"),
 }
+_OVERRIDDEN = "\nwarning: the file overrides the theorem's values, so its guarantee does not hold"
 
 
 def apply_theory(experiment: Experiment) -> Experiment:
@@ -72,7 +73,14 @@ def describe_theory(experiment: Experiment) -> str:
     return (
         f"theory ({theory.setting}): {constants}; batch_size {method.batch_size:,}, "
         f"step_size {method.step_size:.4g}, rounds {experiment.rounds:,}"
-    )
+    ) + ("" if _follows(experiment, theory) else _OVERRIDDEN)
+
+
+def _follows(experiment: Experiment, theory: TheoryTable) -> bool:
+    method, (batch_size, rounds) = experiment.method, _sizes(theory)
+    step_size = _step_size(theory, method.name, method.batch_size, experiment.rounds)
+    enough = method.batch_size >= batch_size and experiment.rounds >= rounds
+    return enough and math.isclose(method.step_size, step_size)
 
 
 def theorem_time(experiment: Experiment, powers: dict[int, Power]) -> float | None:

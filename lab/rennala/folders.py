@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rennala.console import log
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
@@ -58,6 +59,7 @@ class Destination(NamedTuple):
                     "leave out the file to resume it as it was, or start a new run with --out"
                 )
         if stored.summary["status"] == "finished":
+            log.info("%s has already finished, so there is nothing to do", self.folder)
             return True
         if stored.summary["simulated"]:
             raise InputError(

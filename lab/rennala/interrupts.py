@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from types import FrameType
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from typing import Any, Self
 class DeferredInterrupt:
     """Notes SIGINT or SIGTERM in `signal`, and raises KeyboardInterrupt at the end of the block.
 
-    A second Ctrl-C raises at once.
+    A second Ctrl-C raises at once, unless it is only a wrapper such as `timeout` passing one on.
     """
 
     def __init__(self) -> None:
@@ -29,6 +30,7 @@ class DeferredInterrupt:
             raise KeyboardInterrupt
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        if self.signal == number == signal.SIGINT:
+        if self.signal is None:
+            self.signal, self._noted_at = number, time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() - self._noted_at > 1:
             raise KeyboardInterrupt
-        self.signal = number

@@ -12,6 +12,7 @@ from rennala.folders import Destination
 from rennala.report import write_report
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
+from rennala_core.folder.journal import has_blown_up
 from rennala_core.spec.experiment import Experiment, all_powers_of
 from rennala_core.spec.loading import parse_value
 
@@ -47,8 +48,7 @@ class Trial:
         if losses:
             first, last = losses[0][1], losses[-1][1]
             self.final_loss = last if math.isfinite(last) else math.inf
-            # A run can blow up for all its rounds without reaching infinity.
-            if not last <= first + 100 * max(abs(first), 1e-12):
+            if has_blown_up(first, last):
                 self.status = "diverged"
 
 

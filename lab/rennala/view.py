@@ -1,5 +1,6 @@
 """The live view of a run: a table on a terminal, and plain lines elsewhere."""
 
+import shutil
 import sys
 import time
 from typing import TYPE_CHECKING
@@ -81,6 +82,8 @@ def _panel(status: pb.RunStatus) -> "RenderableType":
     table.add_column("share")
     most = max(worker.gradients for worker in status.workers) or 1
     for row, worker in zip(rows[:_ROWS], status.workers, strict=False):
-        bar = "▇" * round(20 * worker.gradients / most)
+        bar = "▇" * round(
+            max(0, min(20, shutil.get_terminal_size().columns - 50)) * worker.gradients / most
+        )
         table.add_row(*row, bar, style=None if worker.connected else "dim")
     return Group(Text(headline(status)), ProgressBar(status.rounds, status.round, 64), "", table)

@@ -16,6 +16,11 @@ TOKEN_KEY = "rennala-token"
 _PROBE_SECONDS = 2.0
 
 
+def last_clause(details: str) -> str:
+    """gRPC's account of a failed connection ends in the part that helps, "Connection refused"."""
+    return details.rpartition(": ")[2] if details.startswith("failed to connect") else details
+
+
 @dataclass(frozen=True)
 class Dialer:
     address: Address

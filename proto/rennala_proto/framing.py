@@ -101,6 +101,9 @@ class Incoming:
     def feed(self, frame: bytes) -> tuple[pb.Header, Array] | None:
         """The header and the rows of the tensor that this frame completes, if it does."""
         header, data = decode(frame)
+        if header is not None and header.HasField("failure"):
+            self._partial, self._missing = None, 0
+            return header, np.empty((0, 0))
         if header is not None:
             self._begin(header)
         if len(data) > self._missing:

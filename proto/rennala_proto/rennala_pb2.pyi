@@ -8,13 +8,12 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromWorker(_message.Message):
-    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "failure", "received", "fault")
+    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "received", "fault")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     CANCELLED_FIELD_NUMBER: _ClassVar[int]
     APPLIED_FIELD_NUMBER: _ClassVar[int]
-    FAILURE_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
@@ -22,10 +21,9 @@ class FromWorker(_message.Message):
     announce: Announce
     cancelled: Cancelled
     applied: Applied
-    failure: Failure
     received: Received
     fault: FaultReport
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ...) -> None: ...
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ...) -> None: ...
 
 class ToWorker(_message.Message):
     __slots__ = ("welcome", "wait", "echo", "schedule", "upload", "cancel", "finish")
@@ -193,16 +191,6 @@ class Cancelled(_message.Message):
     unfinished: bool
     def __init__(self, request: _Optional[int] = ..., round: _Optional[int] = ..., finished: _Optional[int] = ..., unfinished: bool = ...) -> None: ...
 
-class Failure(_message.Message):
-    __slots__ = ("job", "count", "error")
-    JOB_FIELD_NUMBER: _ClassVar[int]
-    COUNT_FIELD_NUMBER: _ClassVar[int]
-    ERROR_FIELD_NUMBER: _ClassVar[int]
-    job: int
-    count: int
-    error: str
-    def __init__(self, job: _Optional[int] = ..., count: _Optional[int] = ..., error: _Optional[str] = ...) -> None: ...
-
 class Received(_message.Message):
     __slots__ = ("job",)
     JOB_FIELD_NUMBER: _ClassVar[int]
@@ -262,16 +250,18 @@ class Frame(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Header(_message.Message):
-    __slots__ = ("attach", "compute", "gradients", "shape")
+    __slots__ = ("attach", "compute", "gradients", "failure", "shape")
     ATTACH_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_FIELD_NUMBER: _ClassVar[int]
     GRADIENTS_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     attach: Attach
     compute: Compute
     gradients: Gradients
+    failure: Failure
     shape: Shape
-    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ...) -> None: ...
+    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ...) -> None: ...
 
 class Shape(_message.Message):
     __slots__ = ("type", "size", "rows")
@@ -340,6 +330,14 @@ class Gradients(_message.Message):
     late: float
     effort: Effort
     def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ...) -> None: ...
+
+class Failure(_message.Message):
+    __slots__ = ("job", "error")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    job: int
+    error: str
+    def __init__(self, job: _Optional[int] = ..., error: _Optional[str] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ()

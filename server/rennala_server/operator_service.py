@@ -15,7 +15,7 @@ from rennala_server.training import Training
 
 T = TypeVar("T")
 
-ANSWER_SECONDS = 10.0
+ANSWER_SECONDS = 5.0
 
 
 class OperatorService:
@@ -89,11 +89,16 @@ class OperatorService:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
         applied = training.schedules.change(worker, table, training.places.worker(worker))
         late = f"worker {worker} has not answered; it gets the new power when it can be reached"
-        return pb.Applied(time=await _answered(applied, late))
+        try:
+            return pb.Applied(time=await _answered(applied, late))
+        finally:
+            training.schedules.stop_waiting_for(worker)  # the recorder is held up until then
 
     async def stop(self, request: pb.StopRequest, _: object) -> pb.RunStatus:
         self._training.end("stopped", "an operator stopped it")
         await self.saved.wait()
+        if (ending := self._training.ending) and ending.error:
+            raise Refusal(grpc.StatusCode.ABORTED, f"the run has failed: {ending.reason}")
         return self.snapshot()
 
     def _check_worker(self, worker: int) -> int:

@@ -54,9 +54,12 @@ class Schedules:
 
     def close(self, session: Session) -> None:
         self._streams.pop(session, None)
+        self.stop_waiting_for(session.worker)
+
+    def stop_waiting_for(self, worker: int) -> None:
+        """Count its unanswered changes from when they were asked for."""
         for number, change in list(self._pending.items()):
-            if change.worker == session.worker:
-                self.applied(session.worker, number, change.asked)
+            self.applied(worker, number, change.asked)
 
     def top_up(self) -> None:
         soon = self._clock.now() + HORIZON / 2

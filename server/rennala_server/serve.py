@@ -27,7 +27,7 @@ from rennala_server.gathering import Gathering
 from rennala_server.opening import open_run
 from rennala_server.operator_service import OperatorService
 from rennala_server.routes import Routes
-from rennala_server.training import Training
+from rennala_server.training import Ending, Training
 from rennala_server.watchdog import Watchdog
 from rennala_server.worker_service import WorkerService
 
@@ -179,9 +179,9 @@ class Server:
         status = training.ending.status if training.ending else "failed"
         paused = self.signal == signal.SIGTERM and status == "stopped"
         why = pb.Finish.PAUSED if paused else pb.Finish.ENDED
-        workers.farewell = pb.Finish(why=why, reason=status)
+        workers.farewell.set_result(farewell := pb.Finish(why=why, reason=status))
         for session in training.places:
-            session.send(pb.ToWorker(finish=workers.farewell))
+            session.send(pb.ToWorker(finish=farewell))
 
     async def _hang_up(self, training: Training) -> None:
         deadline = time.monotonic() + _FAREWELL_SECONDS
@@ -201,6 +201,7 @@ def _save(training: Training) -> None:
                 raise recorder.error  # the logs may stop short, so no checkpoint can follow them
             journal.finish(training.model, status, reason)
         except Exception as failure:
+            training.ending = Ending("failed", str(failure), failure)
             with suppress(RunError):
                 journal.mark("failed", str(failure))
             raise

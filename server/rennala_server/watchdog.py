@@ -21,6 +21,7 @@ class Watchdog:
         self._on_start = on_start
         self._first_ready: float | None = None
         self._said: list[int] = []
+        self._excused_until = 0.0
         self._due: tuple[tuple[float, int, set[int]], float] | None = None
 
     def tick(self) -> None:
@@ -61,7 +62,9 @@ class Watchdog:
             self._said = []
             return
         due = self._when_due()
-        overdue = now - (due if due < math.inf else training.round_began)
+        if due < math.inf:
+            self._excused_until = min(due, now)  # so far the wait has been on schedule
+        overdue = now - max(training.round_began, self._excused_until)
         if coordinator.resting and (due == math.inf or overdue > notice / 2):
             # The round cannot end without them: the others have no power, or have gone silent.
             training.execute(coordinator.wake())

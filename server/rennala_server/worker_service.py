@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import grpc
 from safetensors.numpy import save
 
+from rennala_core.arrays import Array
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import fault_plans_of
 from rennala_proto import framing
@@ -42,7 +43,8 @@ class WorkerService:
         self._plans = fault_plans_of(training.experiment)
         self._on_attach = on_attach
         self._on_cancelled = on_cancelled
-        self.farewell = pb.Finish(reason="finished")
+        self._common_share: asyncio.Future[bytes] | None = None
+        self.farewell: asyncio.Future[pb.Finish] = asyncio.Future()  # known once the run is saved
 
     async def control(self, _: object, context: Context) -> None:
         first = await context.read()
@@ -53,7 +55,7 @@ class WorkerService:
         say_wait = partial(context.write, pb.ToWorker(wait=pb.Wait()))
         session = await training.places.claim(first.hello, say_wait, training.ended)
         if session is None:
-            return await context.write(pb.ToWorker(finish=self.farewell))
+            return await context.write(pb.ToWorker(finish=await asyncio.shield(self.farewell)))
         self._welcome(session)
         await self._until_closed(
             session, self._read_messages(session, context), session.write_messages(context.write)
@@ -62,11 +64,7 @@ class WorkerService:
 
     async def fetch(self, request: pb.FetchRequest, context: Context) -> None:
         session = self._session_named(request.session)
-        task = self._task
-        unwanted = session.private and task.encoding  # it has rows of its own
-        share = await asyncio.to_thread(
-            lambda: save({} if unwanted else task.share(session.worker))
-        )
+        share = await asyncio.shield(self._share_for(session))
         for start in range(0, len(share), CHUNK_BYTES):
             await context.write(pb.Share(data=share[start : start + CHUNK_BYTES]))
 
@@ -82,6 +80,20 @@ class WorkerService:
         await self._until_closed(
             session, self._read_gradients(session, context), session.write_points(context.write)
         )
+
+    def _share_for(self, session: Session) -> asyncio.Future[bytes]:
+        task = self._task
+        unwanted = session.private and task.encoding  # it has rows of its own
+        common = not (unwanted or task.is_sharded)
+        if common and self._common_share:
+            return self._common_share
+        loop = asyncio.get_running_loop()
+        share = loop.run_in_executor(
+            None, lambda: save({} if unwanted else task.share(session.worker))
+        )
+        if common:
+            self._common_share = share  # one copy, however many workers join at once
+        return share
 
     def _welcome(self, session: Session) -> None:
         training, plan = self._training, self._plans.get(session.worker)
@@ -143,9 +155,6 @@ class WorkerService:
                 self._on_cancelled(worker, message.cancelled)
             case "applied":
                 training.schedules.applied(worker, message.applied.change, message.applied.time)
-            case "failure":
-                failure = message.failure
-                training.failed(session, failure.job, min(failure.count, 2**24), failure.error)
             case "fault" if session.role == pb.Hello.SUPERVISOR:
                 fault, name = message.fault, "fault" if message.fault.begins else "heal"
                 log.info(
@@ -163,8 +172,14 @@ class WorkerService:
         while (frame := await context.read()) is not EOF:
             session.last_heard = time.monotonic()
             if whole := incoming.feed(frame):
-                self._training.delivered(session, whole[0].gradients, whole[1])
+                self._take(session, *whole)
                 del whole  # or it would stay in memory until the next frame
+
+    def _take(self, session: Session, header: pb.Header, rows: Array) -> None:
+        if header.HasField("failure"):
+            self._training.failed(session, header.failure.job, 1, header.failure.error)
+        else:
+            self._training.delivered(session, header.gradients, rows)
 
     def _session_named(self, key: str) -> Session:
         if key not in self._training.places.by_key:

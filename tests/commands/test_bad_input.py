@@ -18,6 +18,8 @@ def refused(lab, *args):
     [
         ({"rouns": 1}, "experiment.toml: unknown key 'rouns'; did you mean 'rounds'?"),
         ({"problem": {"data": "nowhere"}}, "nowhere: there is no such file"),
+        ({"problem": {"data": "digit"}}, "did you mean the built-in 'digits'?"),
+        ({"step_size": 1}, "did you mean 'method.step_size'?"),
         ({"problem": {"data": "rows"}}, "rows, line 2: "),
         ({"problem": {"kind": "python"}}, "model.py: there is no such file"),
         ({"workers": [{"count": 5000}]}, "`run` starts at most 256 processes"),
@@ -77,3 +79,7 @@ def test_children_die_with_a_killed_launcher_even_when_frozen(lab):
     run.popen.kill()
     assert len(family) == 4
     wait_for(lambda: all(map(is_gone, family)), "the children to die")
+
+
+def test_a_mistyped_resume_does_not_train_the_demo(lab):
+    assert "holds no run" in refused(lab, "run", "--resume", "runs/typo")

@@ -146,3 +146,8 @@ def test_malenia_stalls_and_names_a_worker_that_is_gone_for_good(tmp_path):
     document = {"method": {"name": "malenia"}, "faults": [{"at": 1, "worker": 2}]}
     summary = simulate(tmp_path, document | {"problem": {"kind": "chain"}}, stall_timeout=5).summary
     assert summary["status"] == "stalled" and "waiting for worker 2" in summary["reason"]
+
+
+def test_a_loss_that_blows_up_while_still_finite_is_pointed_out(tmp_path):
+    document = {"rounds": 20, "problem": {"kind": "quadratic"}, "method": {"step_size": 5}}
+    assert "blown up" in simulate(tmp_path, document).summary["reason"]

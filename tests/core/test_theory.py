@@ -52,6 +52,8 @@ def test_what_the_file_gives_is_kept():
     experiment = theory_of({"kind": "quadratic", "noise": 1}, "convex", method=given)
     theory, method = experiment.theory, experiment.method
     assert (experiment.rounds, method.batch_size, method.update) == (5, 2, "adam")
+    assert "guarantee does not hold" in describe_theory(experiment)
+    assert "guarantee" not in describe_theory(rennala.load({"theory": {"epsilon": 1}}))
     assert method.step_size == pytest.approx(0.1 / (theory.lipschitz**2 + 100 / 2))
 
 

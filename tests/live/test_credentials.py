@@ -112,11 +112,16 @@ def test_after_sigterm_the_server_has_saved_and_its_workers_await_the_next(lab):
     server = lab.serve(**ENDLESS, workers=[{"power": 200}])
     worker = lab.start("worker", server.address)
     lab.out.wait_for_rounds(3)
+    spare = lab.start("worker", server.address)
+    spare.wait_to_say("no place is free")
     server.popen.send_signal(signal.SIGTERM)
     server.wait(expect=130)
     assert lab.out.summary["status"] == "stopped" and lab.out.summary["rounds"] == len(
         lab.out.rounds
     )
+    spare.wait_to_say("it has saved and stopped")
+    spare.popen.terminate()
+    spare.wait()
     successor = lab.start("server", "--resume", "out", "--listen", server.address)
     lab.out.wait_for_rounds(3)
     worker.popen.send_signal(signal.SIGTERM)

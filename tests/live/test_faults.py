@@ -86,7 +86,7 @@ def test_a_cancel_does_not_wait_behind_a_tensor(lab):
     problem = own_problem("Centres", size=2_000_000)
     run = lab.launch(problem=problem, workers=[{"power": 1, "link": {"bandwidth": 100_000}}])
     wait_for(lambda: lab.status(run.address)["time"] > 1)
-    # The point needs 160 s, and the server gives up on an acknowledgement after 10.
+    # The point needs 160 s, and the server gives up on an acknowledgement after 5.
     assert "it had no work" in lab.call("cancel", run.address, "--worker", 0).stdout
 
 

@@ -112,3 +112,13 @@ def test_a_run_that_is_not_finite_diverges_and_keeps_its_last_model(lab, changes
     assert run.summary["status"] == "diverged" and np.isfinite(run.x).all()
     assert "Traceback" not in lab.said and "Warning" not in lab.said
     lab.verify()
+
+
+@pytest.mark.parametrize("upload", ["each", "sum"])
+def test_scattered_errors_cost_a_worker_neither_its_place_nor_its_good_gradients(lab, upload):
+    method = {"batch_size": 100, "upload": upload}
+    run = lab.run(
+        rounds=2, problem=own_problem("unlucky"), method=method, workers=[{"power": 5000}]
+    )
+    assert len(run.events("refused")) > 10 and not run.events("dropped")
+    lab.verify()

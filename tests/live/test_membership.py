@@ -70,10 +70,13 @@ def test_malenia_saves_and_exits_1_when_a_worker_stays_away(lab):
     lab.verify()
 
 
-def test_a_scheduled_outage_is_no_stall(lab):
-    power = {"kind": "steps", "times": [0, 4], "values": [0, 1000]}
-    run = lab.run(rounds=2, stall_timeout=2, problem={"kind": "chain"}, workers=[{"power": power}])
-    assert run.summary["status"] == "finished" and run.summary["time"] > 4
+def test_a_scheduled_outage_is_no_stall_even_if_a_connection_drops_during_it(lab):
+    workers = [{"power": {"kind": "steps", "times": [0, 5], "values": [0, 1000]}}]
+    faults = [{"at": 4, "kind": "disconnect", "duration": 0.2}]
+    run = lab.run(
+        rounds=2, stall_timeout=3, problem={"kind": "chain"}, workers=workers, faults=faults
+    )
+    assert run.summary["status"] == "finished" and run.summary["time"] > 5 and run.events("leave")
 
 
 def test_a_worker_started_by_hand_applies_its_own_link_and_faults(lab):

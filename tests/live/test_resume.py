@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from harness import Folder, wait_for
+from harness import Folder, own_problem, wait_for
 
 EXPERIMENT = {
     "checkpoint_every": 0.05,
@@ -115,3 +115,19 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(lab):
         assert "verified" in lab.call("verify", "disk/out").stdout
     finally:
         subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_a_run_with_a_metric_that_is_not_a_number_resumes(lab):
+    faults = [{"at": 0.1, "worker": "server", "duration": 0.1}]
+    run = lab.run(rounds=5, problem=own_problem("unlucky"), workers=[{"power": 500}], faults=faults)
+    assert run.events("resume") and run.summary["metrics"] == {"loss": 1, "auc": None}
+
+
+def test_ctrl_c_while_the_server_restarts_stops_the_run(lab):
+    run = lab.launch(
+        rounds=10**6, faults=[{"at": 0.1, "worker": "server", "duration": 0.1}], **EXPERIMENT
+    )
+    wait_for(lambda: lab.out.events("heal"))
+    run.popen.send_signal(signal.SIGINT)
+    run.wait(expect=130)
+    assert lab.out.summary["status"] == "stopped"

@@ -60,7 +60,11 @@ def test_malformed_frames_raise_only_protocol_errors(frames):
             whole = incoming.feed(frame)
         except ProtocolError:
             return
-        assert whole is None or whole[1].shape == (whole[0].shape.rows, whole[0].shape.size)
+        assert (
+            whole is None
+            or whole[0].HasField("failure")
+            or whole[1].shape == (whole[0].shape.rows, whole[0].shape.size)
+        )
 
 
 def test_nothing_in_the_framing_stops_at_4_gb():

@@ -108,6 +108,9 @@ class Connection:
     async def _send_what_is_ready(self, call: Any, welcome: pb.Welcome) -> bool:
         if (taken := self._engine.take()) is None:
             return False
+        if isinstance(taken, pb.Failure):
+            await through(call, call.write(framing.encode(pb.Header(failure=taken))))
+            return True
         gradients, tensor = taken
         if welcome.narrow:
             rounding = partial(self._narrowed, tensor, gradients)

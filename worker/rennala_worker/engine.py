@@ -7,6 +7,7 @@ loop's timers are coarse and can fire early. The loop's methods never wait for a
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
@@ -104,12 +105,12 @@ class Engine:
             if self._job and self._job.order.job == job:
                 self._job.asked = True
 
-    def take(self) -> tuple[pb.Gradients, Array] | None:
+    def take(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
         with self._changed:
             job = self._job
             if job and self._is_full(job):
                 self._changed.notify()
-            return job.take() if job else None
+            return job.take() or job.take_failure() if job else None
 
     def take_report(self) -> pb.FromWorker | None:
         with self._changed:
@@ -125,14 +126,8 @@ class Engine:
         np.seterr(all="ignore")  # the server reports what is not finite
         job: Job | None = None
         while job := self._next_job(after=job):
-            try:
+            with suppress(Interrupted):
                 self._work_on(job)
-            except Interrupted:
-                pass
-            except Exception as error:
-                text = str(error) if isinstance(error, InputError) else user_traceback(error)
-                job.error = text[-_ERROR_CHARACTERS:]
-                self._wake_control()
 
     def _next_job(self, after: Job | None) -> Job | None:
         with self._changed:
@@ -143,7 +138,12 @@ class Engine:
         order = job.order
         quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
         while job.wants_more():
-            batch = self._compute_batch(job, quiet_until)
+            batch: list[Array] = []
+            try:
+                self._compute_batch(job, batch, quiet_until)
+            except Exception as error:
+                self._fail(job, batch, error)
+                return
             if not self._release(job, batch):
                 return
             if len(batch) > 1 and not job.late and len(batch) < CHUNK_BYTES // job.point.nbytes:
@@ -155,9 +155,17 @@ class Engine:
                         return
                 quiet_until = max(quiet_until, self._clock.now() + _REST / 3)
 
-    def _compute_batch(self, job: Job, quiet_until: float) -> list[Array]:
-        """One gradient, and then those that are due by `quiet_until`."""
-        order, batch = job.order, list[Array]()
+    def _fail(self, job: Job, batch: list[Array], error: Exception) -> None:
+        """Send what was done before the error, and then the error."""
+        if not batch or self._release(job, batch):
+            text = str(error) if isinstance(error, InputError) else user_traceback(error)
+            with self._changed:
+                job.error, job.asked = text[-_ERROR_CHARACTERS:], True
+            self._wake_tensors()
+
+    def _compute_batch(self, job: Job, batch: list[Array], quiet_until: float) -> None:
+        """Add one gradient, and then those that are due by `quiet_until`."""
+        order = job.order
         with self._changed:
             free, due = (self._deadline(job, job.computed + ahead) for ahead in (0, 1))
         while True:
@@ -178,7 +186,7 @@ class Engine:
                 free, due = due, self._deadline(job, job.computed + 1)
             full = (len(batch) + 1) * job.point.nbytes > CHUNK_BYTES
             if full or not job.wants_more() or max(self._clock.now(), due) > quiet_until:
-                return batch
+                return
 
     def _release(self, job: Job, batch: list[Array]) -> bool:
         """Wait for the batch's deadline. Returns False if the job was cancelled first."""

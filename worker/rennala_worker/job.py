@@ -44,13 +44,14 @@ class Job:
         held, self.held, self.sent, self.asked = self.held, [], self.released, False
         return header, held[0] if len(held) == 1 else np.array(held)
 
+    def take_failure(self) -> pb.Failure | None:
+        if self.error is None or self.held:
+            return None
+        error, self.error = self.error, None
+        return pb.Failure(job=self.order.job, error=error)
+
     def take_report(self) -> pb.FromWorker | None:
-        """A failure, or a count that the server has not heard."""
-        if self.error is not None:
-            skipped = self.computed - self.sent + 1
-            failure = pb.Failure(job=self.order.job, count=skipped, error=self.error)
-            self.error = None
-            return pb.FromWorker(failure=failure)
+        """A count that the server has not heard."""
         if not self.order.sums or self.released <= max(self.announced, self.sent):
             return None
         self.announced = self.released

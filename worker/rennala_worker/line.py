@@ -13,7 +13,7 @@ import grpc
 
 from rennala_core.errors import InputError, RunError
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.dialing import Dialer
+from rennala_proto.dialing import Dialer, last_clause
 from rennala_proto.options import PROTOCOL
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 from rennala_worker.clock import Clock
@@ -55,7 +55,7 @@ async def through(call: Any, operation: Awaitable[T]) -> T:
             raise
     if await call.code() in _REFUSALS:
         raise InputError(f"the server refused this worker: {await call.details()}")
-    raise Lost(await call.details() or "the server hung up")
+    raise Lost(last_clause(await call.details() or "the server hung up"))
 
 
 async def replies(call: Any) -> AsyncIterator[Any]:

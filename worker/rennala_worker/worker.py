@@ -74,7 +74,8 @@ class Worker:
                 raise NeedsSupervisor(welcome.place)
             self._place = welcome.place
             self._redialler.welcomed(welcome)
-            log.info("joined %s as worker %d", dialer.address, welcome.place)
+            server = "through its supervisor" if settings.supervised else dialer.address
+            log.info("joined %s as worker %d", server, welcome.place)
             await connection.work(welcome, lambda: self._set_up(data, welcome))
 
     async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> tuple[Problem, int]:

@@ -81,8 +81,12 @@ def _listed(items: list[Any]) -> str:
 
 def _features(source: Source, encoding: Encoding) -> Any:
     if ("indices" in encoding) != (source.matrix is not None):
-        wanted = "LIBSVM" if "indices" in encoding else "a table with named columns"
-        raise InputError(f"{source.name}: the run's data is {wanted}; save this file the same way")
+        wanted = (
+            "LIBSVM's numbered columns" if "indices" in encoding else "a table with named columns"
+        )
+        raise InputError(
+            f"{source.name}: the model's features need {wanted}; save this file that way"
+        )
     if source.matrix is not None:
         return _fit_matrix(source, *encoding["indices"])
     loose = {loosely(name): column for name, column in source.columns.items()}

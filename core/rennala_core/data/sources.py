@@ -1,5 +1,6 @@
 """A data set as read, before it is encoded: a LIBSVM matrix, or a table of numbers and text."""
 
+import difflib
 import re
 import unicodedata
 from collections import Counter
@@ -52,6 +53,8 @@ def read_source(data: str, reading: Reading) -> Source:
     if data in BUILT_IN:
         return _built_in(data)
     path = Path(data)
+    if not path.exists() and (near := difflib.get_close_matches(path.name, BUILT_IN, 1)):
+        raise InputError(f"{path}: there is no such file; did you mean the built-in {near[0]!r}?")
     text = read_text(path, limits.DATA_BYTES)
     if not is_libsvm(text):
         return _from_table(parse_table(text, path), reading)

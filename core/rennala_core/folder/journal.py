@@ -28,6 +28,11 @@ from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, 
 from rennala_core.spec.loading import to_toml
 
 
+def has_blown_up(first: float | None, last: float | None) -> bool:
+    """A loss can grow for all of a run's rounds without reaching infinity."""
+    return first is not None and last is not None and not last <= first + 100 * (abs(first) or 1)
+
+
 class Journal:
     """Call `create` or `reopen` first, and `close` last. One thread at a time."""
 
@@ -59,11 +64,13 @@ class Journal:
             "notes": list(task.notes),
         }
         self._evaluated: int | None = None  # the round that the metrics are of
+        self._first_loss: float | None = None
         self._opened = ExitStack()
         self._logs: dict[str, IO[str]] = {}
 
     def create(self, model: Model) -> None:
-        self._evaluate(model)  # a faulty evaluate() should fail before there is a folder
+        # This comes first, so that a faulty evaluate() fails before there is a folder.
+        self._first_loss = self._evaluate(model).get("loss")
         with files.writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
             self._lock()
@@ -93,7 +100,8 @@ class Journal:
             expected = self.forecast.next_round()
             self.summary |= {"predicted": expected.predicted, "modelled": expected.modelled}
         self.summary |= {"rounds": model.rounds, "time": time}
-        self.summary |= {key: stored.summary[key] for key in ("metrics", "notes")}
+        metrics = {k: math.nan if v is None else v for k, v in stored.summary["metrics"].items()}
+        self.summary |= {"metrics": metrics, "notes": stored.summary["notes"]}
         with files.writing(self.folder):
             files.replace_text(self.folder / files.EXPERIMENT, to_toml(self._experiment))
             self._open_logs("a")
@@ -153,6 +161,10 @@ class Journal:
         files.replace(self.folder / files.MODEL, partial(self._task.save, model.result))
         if self._evaluated != model.rounds and status != "failed":
             self._evaluate(model)
+        if status == "finished" and has_blown_up(
+            self._first_loss, self.summary["metrics"].get("loss")
+        ):
+            reason = "but the loss has blown up; lower step_size"
         if not self._simulated:
             self.summary["hindsight"] = save_hindsight(self.folder, model.rounds)
         self.mark(status, reason)

@@ -69,7 +69,7 @@ def _from_factory(recipe: Recipe, worker: int | None, share: Tensors, own: Own) 
     if recipe["kind"] == "python":
         return UserProblem(factory, make(), on_server=worker is None)
     if find_spec("torch") is None:
-        raise InputError('kind = "torch" needs PyTorch; install the extra, rennala[torch]')
+        raise InputError("the problem needs PyTorch; install the extra: pip install '.[torch]'")
     from rennala_core.problems.pytorch import TorchProblem
 
     return TorchProblem(factory, make, recipe, worker, share, own.device)

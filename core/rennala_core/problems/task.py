@@ -49,6 +49,10 @@ class Task:
                 "on shards it leans towards the fast workers' rows, and malenia does not"
             )
 
+    @property
+    def is_sharded(self) -> bool:
+        return self._shards is not None
+
     def share(self, worker: int) -> Tensors:
         """What the server sends to a worker, once."""
         if self._rows is None:

@@ -1,7 +1,7 @@
 """The experiment as a whole."""
 
 from collections.abc import Iterator
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -67,6 +67,18 @@ class Experiment(Table):
     )
     faults: list[Fault] = Field(default_factory=list)
     chaos: Chaos | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_misplaced_keys(cls, table: Any) -> Any:
+        for home, owner in (
+            ("method", MethodTable),
+            ("problem", LinearTable),
+            ("workers", WorkerGroup),
+        ):
+            for key in owner.model_fields.keys() & (table if isinstance(table, dict) else ()):
+                raise ValueError(f"unknown key {key!r}; did you mean '{home}.{key}'?")
+        return table
 
     @model_validator(mode="after")
     def _check(self) -> Self:

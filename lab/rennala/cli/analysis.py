@@ -91,7 +91,7 @@ def verify(run: Annotated[Path, Argument(metavar="DIR", help="A run folder.")]) 
     try:
         verified = checker.verify(RunFolder(run))
     except RunError as error:
-        raise RunError(f"{run} did not verify: {error}") from None
+        raise RunError(f"{run} is not verified: {error}") from None
     closeness = (
         f"within {verified.difference:.2g} (the tolerance is {verified.tolerance:g})"
         if verified.difference

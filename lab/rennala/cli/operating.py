@@ -66,7 +66,7 @@ def power(
     from rennala_core.spec.loading import parse_value, read_power
     from rennala_core.spec.replayed import Replayed
 
-    table = read_power(parse_value(power), "POWER")
+    table = read_power(parse_value(power), "the command line")
     if isinstance(table, Replayed):  # the file is here, and the server reads none for us
         power = "{" + ",".join(f"{k}={json.dumps(v)}" for k, v in table.as_steps().items()) + "}"
     with _operator(address, key) as (stub, pb):
@@ -93,6 +93,7 @@ def _operator(address: str, key: Path | None) -> Iterator[tuple[Any, Any]]:
     import grpc
 
     from rennala_proto import rennala_pb2
+    from rennala_proto.dialing import last_clause
     from rennala_proto.rennala_pb2_grpc import OperatorStub
 
     codes, dialer = grpc.StatusCode, dialer_from(address, key)
@@ -102,7 +103,9 @@ def _operator(address: str, key: Path | None) -> Iterator[tuple[Any, Any]]:
     except grpc.RpcError as error:
         if error.code() in (codes.UNAVAILABLE, codes.DEADLINE_EXCEEDED):
             dialer.check_keys()
-            raise RunError(f"no server answers at {address} ({error.details()})") from None
+            raise RunError(
+                f"no server answers at {address} ({last_clause(error.details() or '')})"
+            ) from None
         ours = (
             codes.INVALID_ARGUMENT,
             codes.OUT_OF_RANGE,

@@ -161,7 +161,11 @@ def worker(
 def _stored_file(destination: "Destination") -> Path | None:
     from rennala_core.folder import files
 
-    return destination.folder / files.EXPERIMENT if destination.stored else None
+    if destination.resume and not destination.stored:
+        raise InputError(
+            f"{destination.folder} holds no run; check --resume, or give a file to start one"
+        )
+    return destination.folder / files.EXPERIMENT if destination.resume else None
 
 
 @contextmanager

@@ -52,13 +52,13 @@ class Launch:
                 stack.callback(os.close, self._pipe)
                 stack.callback(os.close, self._server_end)
                 code = self._watch(interrupt)
-            self._conclude(code)
+            self._conclude(code, interrupted=interrupt.signal is not None)
 
     def _placement(self) -> Placement:
         if self.ray is None:
             return LocalPlacement(self.experiment, self.listen)
         if find_spec("ray") is None:
-            raise InputError("--ray needs Ray; install the extra, rennala[ray]")
+            raise InputError("--ray needs Ray; install the extra: pip install '.[ray]'")
         from rennala.processes.ray_placement import RayPlacement
 
         return RayPlacement(self.experiment, self.listen, self.ray)
@@ -85,7 +85,6 @@ class Launch:
             if not stopping and (interrupt.signal or self._workers_have_failed()):
                 stopping = True
                 if self._server is None:
-                    self._mark("stopped", "interrupted while the server was down")
                     return INTERRUPTED
                 self._server.signal(signal.SIGCONT)
                 self._server.signal(signal.SIGINT)
@@ -134,10 +133,12 @@ class Launch:
         self._news |= {"workers_error": reason, "bad_input": BAD_INPUT in failed}
         return True
 
-    def _conclude(self, code: int) -> None:
+    def _conclude(self, code: int, interrupted: bool) -> None:
         if "address" in self._news:
             status = RunFolder(self.destination.folder).summary["status"]
-            if status == "running":
+            if status == "running" and interrupted:
+                self._mark("stopped", "interrupted while the server was down")
+            elif status == "running":
                 self._news.setdefault("error", f"the server died ({code}); continue with --resume")
                 self._mark("failed", self._news["error"])
             elif status == "stopped" and "workers_error" in self._news:
