@@ -16,8 +16,16 @@ from workloads import WORKLOADS, experiment_of, run, spread
 
 HERE = Path(__file__).parent
 REPEATS = 3
-PERIOD = 2.0  # under outages, each worker is down for a quarter of this, and they take turns
-CONSTANT = ("rennala", "ray", "gloo even", "flower even", "gloo by speed", "flower by speed")
+PERIOD = 1.0  # under outages, each worker is down for a quarter of this, and they take turns
+CONSTANT = (
+    "rennala",
+    "bare by speed",
+    "ray",
+    "gloo even",
+    "flower even",
+    "gloo by speed",
+    "flower by speed",
+)
 OUTAGES = ("rennala", "gloo by speed", "flower by speed")
 
 
@@ -58,6 +66,7 @@ def seconds_of(system, workload, outages):
         "quotas": quotas_of(workload, "speed" in system),
     }
     python, peers = HERE.parent / f".venv-{peer}" / "bin" / "python", HERE.resolve() / "peers"
+    python = sys.executable if peer == "bare" else python
     quiet = {"OMP_NUM_THREADS": "1", "FLWR_LOG_LEVEL": "ERROR", "GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(
         [python, peers / f"{peer}_peer.py", json.dumps(setting)],

@@ -18,9 +18,9 @@ class Workload(NamedTuple):
 
 
 WORKLOADS = {
-    "small": Workload([200 / math.sqrt(i) for i in range(1, 9)], 64, 1_000, 50, 1.05),
-    "fast": Workload([2000, 2000, 1000, 500], 32, 1_000, 500, 1.40),
-    "large": Workload([40, 40, 20, 10], 32, 4_000_000, 16, 1.40),
+    "small": Workload([200 / math.sqrt(i) for i in range(1, 9)], 64, 1_000, 40, 1.05),
+    "fast": Workload([2000, 2000, 1000, 500], 32, 1_000, 300, 1.40),
+    "large": Workload([40, 40, 20, 10], 32, 4_000_000, 12, 1.40),
 }
 
 

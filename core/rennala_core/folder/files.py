@@ -51,7 +51,7 @@ def check_unused(folder: Path) -> None:
         )
     if (folder / SUMMARY).exists():
         raise InputError(
-            f"{folder} already holds a run; choose another --out, or --resume it if it is unfinished"
+            f"{folder} already holds a run; choose another --out, or --resume an unfinished one"
         )
     for name in _ALL:
         if (folder / name).exists():
