@@ -76,6 +76,15 @@ if __name__ == "__main__":
             workers=10,
             power=power,
         )
+    grow(
+        "predict rennala, sine",
+        rennala.predict,
+        "batch_size",
+        10**5,
+        10**10,
+        workers=10,
+        power=SINE,
+    )
     for decay in 0.5, 0:
         few, many = cost_of_a_round(100, decay), cost_of_a_round(10_000, decay)
         print(

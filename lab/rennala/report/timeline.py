@@ -27,7 +27,7 @@ def lanes(run: Series) -> Figure | None:
     grid, labels = np.linspace(0, run.end, _SLICES + 1), []
     for lane, worker in enumerate(workers):
         peak = _draw_lane(axes, run, worker, grid, -lane)
-        labels.append(f"worker {worker}\n{peak:,.{0 if peak >= 100 else 2}f}/s")
+        labels.append(f"worker {worker}\n{peak:{',.0f' if peak >= 100 else '.3g'}}/s")
     axes.set(xlim=(0, run.end), ylim=(0.9 - len(workers), 1), xlabel="time (s)")
     axes.set_yticks(0.4 - np.arange(len(workers)), labels, fontsize=8)
     axes.tick_params(axis="y", length=0)
