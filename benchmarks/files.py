@@ -20,7 +20,7 @@ LINES = {
         ),
     ),
     "refused: unique text": ("id,y", lambda i: f"user{i},{i % 2}"),
-    "refused: index 10^12": ("", lambda i: f"1 {10**12 if i % 49_999 == 49_998 else 1}:1"),
+    "refused: index 10^12": ("", lambda i: f"1 {10**12 if i % 19_999 == 19_998 else 1}:1"),
 }
 
 
@@ -43,7 +43,7 @@ def reading_time(folder, form, rows):
             Task(rennala.load({"problem": {"data": str(path)}}))
             assert not form.startswith("refused")
 
-    return timed(read)
+    return min(path.touch() or timed(read) for _ in range(3))  # a touch empties the trace cache
 
 
 def report_time(folder, workers, rounds):
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         reading_time(Path(scratch), "LIBSVM", 10)
         for form in LINES:
-            small, large = (reading_time(Path(scratch), form, rows) for rows in (50_000, 500_000))
-            print(f"{form:22} 50k → 500k rows: {small:.2f} → {large:.2f} s (×{large / small:.1f})")
+            small, large = (reading_time(Path(scratch), form, rows) for rows in (20_000, 200_000))
+            print(f"{form:22} 20k → 200k rows: {small:.2f} → {large:.2f} s (×{large / small:.1f})")
         report_time(Path(scratch), 1000, 200)
         report_time(Path(scratch), 4, 100_000)

@@ -1,11 +1,13 @@
 """Delimited text as people save it, split into named columns of cells."""
 
 import csv
+import gc
 import io
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -59,6 +61,19 @@ def loosely(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split())
 
 
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """The collector would walk the rows again and again, and none of them is garbage."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_no_collections()
 def parse_table(text: str, path: Path) -> Table:
     if len(text) > limits.TABLE_BYTES:
         raise InputError(f"{path}: a table may hold {limits.TABLE_BYTES >> 20} MiB; use LIBSVM")
