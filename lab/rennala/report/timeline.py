@@ -44,7 +44,7 @@ def everyone(run: Series) -> Figure | None:
     size = run.experiment.size
     if size <= LANES or not run.end:
         return None
-    rows, columns = min(size, _HEAT_ROWS), min(200, len(run.time))
+    rows, columns = min(size, _HEAT_ROWS), min(200, 1 + len(run.time) // 4)
     used = np.zeros((rows, columns))
     for worker, (positions, counts) in run.contributions.items():
         column = np.minimum(run.time[positions] / run.end * columns, columns - 1).astype(int)
