@@ -49,7 +49,7 @@ class Replay:
         method = method_of(experiment)
         self._sums = Sums(pooled=getattr(method, "pooled", False))
         self._uploads_sums = experiment.method.uploads_sums(method, start.nbytes)
-        self._narrows = experiment.method.precision == "bfloat16"
+        self._narrows = experiment.method.narrows
         self.model = self._optimizer.start(start)
         self.points = Points(self.model)
         self.magnitude = 0.0  # of the last step's gradients before they cancelled each other

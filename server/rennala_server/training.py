@@ -64,7 +64,7 @@ class Training:
         self._optimizer = opened.optimizer
         self._sums = Sums(pooled=getattr(self.method, "pooled", False))
         self._uploads_sums = experiment.method.uploads_sums(self.method, self.model.x.nbytes)
-        self._narrow = experiment.method.precision == "bfloat16"
+        self._narrow = experiment.method.narrows
         self._outgoing = Outgoing(self.model.point, shared=True)
         self._predictor: tuple[int, Predictor] | None = None
         self._issued: dict[int | None, float] = {}  # when each worker, or all, last got a point

@@ -103,7 +103,7 @@ class WorkerService:
             session=session.key,
             recipe=json.dumps(self._task.recipe),
             time=training.clock.now(),
-            narrow=training.experiment.method.precision == "bfloat16",
+            narrow=training.experiment.method.narrows,
             patience=max(training.experiment.stall_timeout, _SHORTEST_PATIENCE),
         )
         if plan and session.role != pb.Hello.SUPERVISED:

@@ -1,8 +1,6 @@
-import socket
-
 import pytest
 
-from harness import wait_for
+from harness import free_address, wait_for
 
 QUADRATIC = {"kind": "quadratic", "dimension": 4}
 
@@ -57,8 +55,7 @@ def test_power_changes_a_running_workers_rate_and_the_prediction(lab):
 
 
 def test_a_worker_started_before_its_server_waits_for_it(lab):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     worker = lab.start("worker", address)
     worker.wait_to_say("waiting for the server")
     assert "no server answers" in lab.call("status", address, expect=1).stderr

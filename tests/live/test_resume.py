@@ -2,13 +2,12 @@ import os
 import random
 import resource
 import signal
-import socket
 import subprocess
 import time
 
 import pytest
 
-from harness import Folder, own_problem, wait_for
+from harness import Folder, free_address, own_problem, wait_for
 
 EXPERIMENT = {
     "checkpoint_every": 0.05,
@@ -16,11 +15,6 @@ EXPERIMENT = {
     "method": {"name": "malenia", "batch_size": 4, "update": "adam", "average": True},
     "workers": [{"count": 2, "power": 400, "decay": 1}],
 }
-
-
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def assert_each_round_once(run, rounds):

@@ -90,8 +90,13 @@ class MethodTable(Table):
         own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
         return own
 
+    @property
+    def narrows(self) -> bool:
+        """Whether gradients travel in 16 bits. The wire and the replay must agree on this."""
+        return self.precision == "bfloat16"
+
     def gradient_bytes(self, point: Array) -> int:
-        return 2 * len(point) if self.precision == "bfloat16" else point.nbytes
+        return 2 * len(point) if self.narrows else point.nbytes
 
     def uploads_sums(self, method: Method | AsyncMethod, model_bytes: int) -> bool:
         if isinstance(method, AsyncMethod):
