@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from rennala.api import Prediction, Result, load, predict, run, simulate
     from rennala_core.errors import InputError, RunError
     from rennala_core.methods.base import AsyncMethod, Method
-    from rennala_core.updates import Update
+    from rennala_core.methods.updates import Update
 
 __all__ = [
     "AsyncMethod",
@@ -32,7 +32,7 @@ _HOMES = {
     "Method": "rennala_core.methods.base",
     "InputError": "rennala_core.errors",
     "RunError": "rennala_core.errors",
-    "Update": "rennala_core.updates",
+    "Update": "rennala_core.methods.updates",
 }
 
 

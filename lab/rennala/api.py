@@ -17,13 +17,13 @@ from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint
-from rennala_core.forecast import Forecast, is_predictable
 from rennala_core.problems.linear import Linear
-from rennala_core.simulator.simulate import Simulation
+from rennala_core.runs.forecast import Forecast, is_predictable
+from rennala_core.runs.simulate import Simulation
 from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
 from rennala_core.spec.loading import from_document, read_experiment
 from rennala_core.spec.problems import LinearTable
-from rennala_core.theory import apply_theory, lower_bound, theorem_time
+from rennala_core.timing.theory import apply_theory, lower_bound, theorem_time
 
 PathName: TypeAlias = str | PathLike[str]
 

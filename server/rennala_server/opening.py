@@ -7,12 +7,12 @@ from pathlib import Path
 
 from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.folder.journal import Journal
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint
-from rennala_core.model import Model, Optimizer
-from rennala_core.power import Power
+from rennala_core.learning.model import Model, Optimizer
+from rennala_core.power.schedule import Power
 from rennala_core.problems.task import Task
+from rennala_core.runs.journal import Journal
 from rennala_core.spec.experiment import Experiment, powers_of
 from rennala_server.clock import RunClock
 

@@ -13,8 +13,8 @@ from functools import partial
 from typing import Any
 
 from rennala_core.folder.entry import Entry
-from rennala_core.folder.journal import Journal
-from rennala_core.model import Model
+from rennala_core.learning.model import Model
+from rennala_core.runs.journal import Journal
 from rennala_core.spec.experiment import Experiment
 
 BACKLOG = 200_000  # rounds and events; at this many, the event loop waits for the disk

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from rennala_core import limits
-from rennala_core.power import Power
+from rennala_core.power.schedule import Power
 from rennala_core.spec.experiment import Experiment, group_powers
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.power_table import PowerTable

@@ -12,12 +12,12 @@ from rennala_core.coordinator import commands as do
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.base import MAX_FAILURES
 from rennala_core.folder.entry import Delays, Entry
+from rennala_core.learning.replay import Points
+from rennala_core.learning.rounding import widen
+from rennala_core.learning.sums import Sums, fingerprint
 from rennala_core.methods.base import Method
-from rennala_core.predictor import Predictor
-from rennala_core.replay import Points
-from rennala_core.rounding import widen
 from rennala_core.spec.experiment import method_of
-from rennala_core.sums import Sums, fingerprint
+from rennala_core.timing.predictor import Predictor
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.framing import Outgoing, ProtocolError
 from rennala_server.guards import flaw_in

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable
 
-from rennala_core.patience import scheduled_end
+from rennala_core.timing.patience import scheduled_end
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.training import Training
 

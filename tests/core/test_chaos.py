@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import rennala
-from rennala_core.predictor import Predictor
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import method_of, powers_of
+from rennala_core.timing.predictor import Predictor
 
 FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("CHAOS_SEEDS", "200")))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from rennala_core.rounding import narrow, widen
+from rennala_core.learning.rounding import narrow, widen
 
 
 @pytest.mark.parametrize("value", [1.001, -np.pi, 1e-30, -3e37, 1.5, 0.0])

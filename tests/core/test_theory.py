@@ -5,7 +5,7 @@ from scipy.optimize import approx_fprime
 import rennala
 from harness import own_problem
 from rennala_core.problems.task import Task
-from rennala_core.theory import describe_theory
+from rennala_core.timing.theory import describe_theory
 
 
 def theory_of(problem, setting, **more):

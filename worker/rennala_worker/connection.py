@@ -10,8 +10,8 @@ import grpc
 import numpy as np
 
 from rennala_core.arrays import Array
+from rennala_core.learning.rounding import narrow
 from rennala_core.problems.base import Problem
-from rennala_core.rounding import narrow
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer

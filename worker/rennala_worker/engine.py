@@ -14,7 +14,7 @@ import numpy as np
 
 from rennala_core.arrays import Array, frozen
 from rennala_core.errors import InputError, user_traceback
-from rennala_core.piece import Piece
+from rennala_core.power.piece import Piece
 from rennala_core.problems.base import Interrupted, Problem
 from rennala_core.seeds import gradient_rng
 from rennala_proto import rennala_pb2 as pb

@@ -3,8 +3,8 @@
 import math
 from bisect import bisect_left, bisect_right
 
-from rennala_core.piece import Piece
-from rennala_core.power import Curve, Power, Work
+from rennala_core.power.piece import Piece
+from rennala_core.power.schedule import Curve, Power, Work
 
 
 class Throttle:

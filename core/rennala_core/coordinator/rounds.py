@@ -12,8 +12,8 @@ from bisect import bisect_left
 
 from rennala_core.coordinator.base import Coordinator
 from rennala_core.coordinator.commands import Command, Compute, Draws, Job, Keep, Step, Upload
-from rennala_core.counts import ENDLESS, Counts
 from rennala_core.methods.base import Method
+from rennala_core.methods.counts import ENDLESS, Counts
 
 
 class RoundCoordinator(Coordinator):

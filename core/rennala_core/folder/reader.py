@@ -10,7 +10,7 @@ from typing import Any
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
-from rennala_core.power import Power
+from rennala_core.power.schedule import Power
 from rennala_core.spec.experiment import Experiment, group_powers, powers_of
 from rennala_core.spec.loading import read_experiment, read_power
 

@@ -9,7 +9,7 @@ from safetensors.numpy import save_file
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.model import Model
+from rennala_core.learning.model import Model
 
 _STATE = "state."
 

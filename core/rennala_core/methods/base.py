@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from rennala_core.counts import Counts
+from rennala_core.methods.counts import Counts
 
 
 class Method(ABC):

@@ -3,8 +3,8 @@
 import math
 from fractions import Fraction
 
-from rennala_core.counts import Counts
 from rennala_core.methods.base import Method
+from rennala_core.methods.counts import Counts
 
 
 class Malenia(Method):

@@ -1,7 +1,7 @@
 """Minibatch SGD, with backup workers when the quorum is below n."""
 
-from rennala_core.counts import Counts
 from rennala_core.methods.base import Method
+from rennala_core.methods.counts import Counts
 
 
 class Minibatch(Method):

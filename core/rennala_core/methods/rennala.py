@@ -1,7 +1,7 @@
 """Rennala SGD (Tyurin and Richtárik, 2023), for workers that share one data set."""
 
-from rennala_core.counts import Counts
 from rennala_core.methods.base import Method
+from rennala_core.methods.counts import Counts
 
 
 class Rennala(Method):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import count
 from typing import TypeAlias
 
-from rennala_core.power import TIE
+from rennala_core.power.schedule import TIE
 
 Action: TypeAlias = Callable[[], None]
 

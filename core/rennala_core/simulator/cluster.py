@@ -13,8 +13,7 @@ from typing import Any
 from rennala_core.arrays import Array
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
-from rennala_core.patience import scheduled_end
-from rennala_core.power import TIE, Power
+from rennala_core.power.schedule import TIE, Power
 from rennala_core.simulator.agenda import Agenda
 from rennala_core.simulator.node import LinkedNode, Node, World
 from rennala_core.spec.experiment import (
@@ -24,6 +23,7 @@ from rennala_core.spec.experiment import (
     process_faults_of_server,
 )
 from rennala_core.spec.faults import Change, Fault, FaultPlan
+from rennala_core.timing.patience import scheduled_end
 
 
 class Cluster:

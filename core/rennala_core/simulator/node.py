@@ -7,7 +7,7 @@ from typing import Any
 
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Command, Job
-from rennala_core.power import Power, Work
+from rennala_core.power.schedule import Power, Work
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.simulator.agenda import Action, Agenda
 from rennala_core.simulator.wire import Direction

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from rennala_core import limits
 from rennala_core.errors import InputError
 from rennala_core.methods.base import AsyncMethod, Method
-from rennala_core.power import Power
+from rennala_core.power.schedule import Power
 from rennala_core.spec.base import Duration, NonNegative, Positive, Table, Whole, one_of
 from rennala_core.spec.faults import SIGNAL_KINDS, Chaos, Fault, FaultPlan, Link
 from rennala_core.spec.method import MethodTable

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from rennala_core import limits, updates
+from rennala_core import limits
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
+from rennala_core.methods import updates
 from rennala_core.methods.asynchronous import Async, Picky, Ringmaster
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.methods.malenia import Malenia

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from rennala_core.power import Curve
+from rennala_core.power.schedule import Curve
 from rennala_core.spec.base import Rate, Table
 
 

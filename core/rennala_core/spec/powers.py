@@ -9,9 +9,9 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, TypeAdapter, model_
 
 from rennala_core import limits
 from rennala_core.errors import InputError, user_code
-from rennala_core.piece import Piece
 from rennala_core.plugins import load_object
-from rennala_core.power import Curve
+from rennala_core.power.piece import Piece
+from rennala_core.power.schedule import Curve
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.base import (
     Arguments,

@@ -10,8 +10,8 @@ from rennala_core import limits
 from rennala_core.arrays import Array
 from rennala_core.data.traces import Layout, Samples, read_pool, read_series
 from rennala_core.errors import InputError
-from rennala_core.piece import Piece
-from rennala_core.power import Curve
+from rennala_core.power.piece import Piece
+from rennala_core.power.schedule import Curve
 from rennala_core.spec.base import Arguments, Duration, FilePath, Rate, one_of
 from rennala_core.spec.power_table import PowerTable
 

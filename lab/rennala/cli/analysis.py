@@ -84,9 +84,9 @@ def verify(run: Annotated[Path, Argument(metavar="DIR", help="A run folder.")]) 
 
     # More threads add in another order than local workers did. This must precede NumPy's import.
     os.environ.update(ONE_THREAD | dict(os.environ))
-    from rennala_core import verify as checker
     from rennala_core.errors import RunError
     from rennala_core.folder.reader import RunFolder
+    from rennala_core.runs import verify as checker
 
     try:
         verified = checker.verify(RunFolder(run))

@@ -38,7 +38,7 @@ def experiment_from(file: Path, assignments: list[str] | None) -> "Experiment":
     from rennala.api import load
     from rennala.console import log
     from rennala_core.spec.loading import parse_overrides
-    from rennala_core.theory import describe_theory
+    from rennala_core.timing.theory import describe_theory
 
     experiment = load(file, parse_overrides(assignments or []))
     if experiment.theory:

@@ -10,8 +10,8 @@ from rennala_core.arrays import Array
 from rennala_core.errors import InputError
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
-from rennala_core.hindsight import expected_in_hindsight, powers_in_hindsight
-from rennala_core.power import Power
+from rennala_core.power.schedule import Power
+from rennala_core.runs.hindsight import expected_in_hindsight, powers_in_hindsight
 
 
 class Span(NamedTuple):

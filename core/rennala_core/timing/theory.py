@@ -14,10 +14,10 @@ from rennala_core.errors import InputError
 from rennala_core.methods.base import Method
 from rennala_core.methods.malenia import Malenia
 from rennala_core.methods.rennala import Rennala
-from rennala_core.power import Power
-from rennala_core.predictor import Predictor
+from rennala_core.power.schedule import Power
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, TheoryTable
+from rennala_core.timing.predictor import Predictor
 
 _NEEDS = {
     "nonconvex": ("variance", "smoothness", "gap"),

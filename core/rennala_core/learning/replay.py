@@ -6,12 +6,12 @@ import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Draws, Step
-from rennala_core.model import Model, Optimizer
+from rennala_core.learning.model import Model, Optimizer
+from rennala_core.learning.rounding import narrow, widen
+from rennala_core.learning.sums import Sums, fingerprint
 from rennala_core.problems.task import Task
-from rennala_core.rounding import narrow, widen
 from rennala_core.seeds import gradient_rng
 from rennala_core.spec.experiment import Experiment, method_of
-from rennala_core.sums import Sums, fingerprint
 
 
 class Points:

@@ -12,9 +12,9 @@ import tomli_w
 
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
-from rennala_core.forecast import Expected, Forecast
-from rennala_core.piece import Piece
-from rennala_core.power import Curve, Power
+from rennala_core.runs.forecast import Expected, Forecast
+from rennala_core.power.piece import Piece
+from rennala_core.power.schedule import Curve, Power
 from rennala_core.spec.experiment import groups_of
 from rennala_core.spec.loading import to_document
 

@@ -19,10 +19,10 @@ from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import save_checkpoint, save_tensors
-from rennala_core.forecast import Forecast, is_predictable
-from rennala_core.hindsight import save_hindsight
+from rennala_core.runs.forecast import Forecast, is_predictable
+from rennala_core.runs.hindsight import save_hindsight
 from rennala_core.methods.base import AsyncMethod
-from rennala_core.model import Model
+from rennala_core.learning.model import Model
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
 from rennala_core.spec.loading import to_toml

@@ -13,7 +13,7 @@ from itertools import chain, count, takewhile
 
 from rennala_core import limits
 from rennala_core.errors import InputError
-from rennala_core.piece import Piece
+from rennala_core.power.piece import Piece
 
 TIE = 1e-11
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 from rennala_core.methods.base import AsyncMethod, Method
-from rennala_core.power import Power
-from rennala_core.predictor import Predictor
+from rennala_core.power.schedule import Power
+from rennala_core.timing.predictor import Predictor
 
 
 def scheduled_end(method: Method | AsyncMethod, powers: Mapping[int, Power], start: float) -> float:

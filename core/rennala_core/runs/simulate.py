@@ -9,10 +9,10 @@ from typing import Any
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Delays, Entry
-from rennala_core.folder.journal import Journal
-from rennala_core.patience import scheduled_end
+from rennala_core.runs.journal import Journal
+from rennala_core.timing.patience import scheduled_end
 from rennala_core.problems.task import Task
-from rennala_core.replay import Replay
+from rennala_core.learning.replay import Replay
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, all_powers_of, fault_plans_of, method_of
 

@@ -8,9 +8,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from rennala_core.counts import ENDLESS, Counts
 from rennala_core.methods.base import Method
-from rennala_core.power import TIE, Power, Work
+from rennala_core.methods.counts import ENDLESS, Counts
+from rennala_core.power.schedule import TIE, Power, Work
 
 
 class Predictor:

@@ -1,0 +1,1 @@
+"""When do rounds end? The predictor, and what the theorems prescribe."""
