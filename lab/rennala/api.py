@@ -16,6 +16,7 @@ from rennala_core.data.encoding import encode_new_rows
 from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
 from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.records import Row, Summary
 from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.problems.linear import Linear
 from rennala_core.runs.forecast import Forecast, is_predictable
@@ -46,10 +47,10 @@ class Result:
     def __init__(self, folder: PathName) -> None:
         self.folder = Path(folder)
         self._run = RunFolder(self.folder)
-        self.summary = self._run.summary
+        self.summary = self._run.raw_summary
 
     @property
-    def rounds(self) -> list[dict[str, Any]]:
+    def rounds(self) -> list[Row]:
         """A dict for each row of rounds.csv. Empty cells are None, and `counts` is a dict."""
         return self._run.rounds
 
@@ -149,14 +150,14 @@ def simulate(experiment: Experiment, out: PathName | None = None, *, report: boo
 
 
 def simulate_into(
-    experiment: Experiment, folder: Path, report: bool, show: Callable[[dict[str, Any]], None]
+    experiment: Experiment, folder: Path, report: bool, show: Callable[[Summary], None]
 ) -> Result:
     from rennala.interrupts import DeferredInterrupt
 
     simulation = Simulation(experiment, folder)
     with DeferredInterrupt() as interrupt:
 
-        def carry_on(summary: dict[str, Any]) -> bool:
+        def carry_on(summary: Summary) -> bool:
             show(summary)
             return not interrupt.signal
 

@@ -3,7 +3,10 @@
 import logging
 import math
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rennala_core.folder.records import Summary
 
 log = logging.getLogger("rennala")
 
@@ -33,22 +36,22 @@ def seconds(value: float | None) -> str:
     return f"{value:,.2f} s" if value >= 1 else f"{value:.3g} s"
 
 
-def describe_metrics(metrics: dict[str, Any]) -> str:
+def describe_metrics(metrics: dict[str, float]) -> str:
     names = sorted(metrics, key=lambda name: (name != "loss", name))
     return ", ".join(
-        f"{name} {'not finite' if metrics[name] is None else format(metrics[name], '.4g')}"
+        f"{name} {format(metrics[name], '.4g') if math.isfinite(metrics[name]) else 'not finite'}"
         for name in names
     )
 
 
-def describe_summary(summary: dict[str, Any]) -> list[str]:
-    reason = f" ({summary['reason']})" if summary["reason"] else ""
-    lines = [f"{summary['status']} after {summary['rounds']:,} rounds{reason}"]
-    timing = f"{'simulated' if summary['simulated'] else 'measured'} {seconds(summary['time'])}"
-    if summary["ratio"]:
-        timing += f", predicted {seconds(summary['predicted'])}, ratio {summary['ratio']:.3f}"
-    if summary["hindsight"]:
-        timing += f", predicted in hindsight {seconds(summary['hindsight'])}"
-    if not summary["simulated"] and summary["modelled"] not in (None, summary["predicted"]):
-        timing += f"; with links and faults, modelled {seconds(summary['modelled'])}"
-    return [*lines, timing, *filter(None, [describe_metrics(summary["metrics"])])]
+def describe_summary(summary: "Summary") -> list[str]:
+    reason = f" ({summary.reason})" if summary.reason else ""
+    lines = [f"{summary.status} after {summary.rounds:,} rounds{reason}"]
+    timing = f"{'simulated' if summary.simulated else 'measured'} {seconds(summary.time)}"
+    if summary.ratio:
+        timing += f", predicted {seconds(summary.predicted)}, ratio {summary.ratio:.3f}"
+    if summary.hindsight:
+        timing += f", predicted in hindsight {seconds(summary.hindsight)}"
+    if not summary.simulated and summary.modelled not in (None, summary.predicted):
+        timing += f"; with links and faults, modelled {seconds(summary.modelled)}"
+    return [*lines, timing, *filter(None, [describe_metrics(summary.metrics)])]

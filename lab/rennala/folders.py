@@ -43,7 +43,7 @@ class Destination(NamedTuple):
         run = RunFolder(self.folder)
         if (self.folder / files.CHECKPOINT).exists():
             return run
-        if run.summary.get("rounds"):
+        if run.summary.rounds:
             raise InputError(f"{self.folder} has lost its {files.CHECKPOINT}, so it cannot resume")
         return None
 
@@ -58,10 +58,10 @@ class Destination(NamedTuple):
                     f"{self.folder} is a run with {key} = {old!r:.200}, not {new!r:.200}; "
                     "leave out the file to resume it as it was, or start a new run with --out"
                 )
-        if stored.summary["status"] == "finished":
+        if stored.summary.status == "finished":
             log.info("%s has already finished, so there is nothing to do", self.folder)
             return True
-        if stored.summary["simulated"]:
+        if stored.summary.simulated:
             raise InputError(
                 f"{self.folder} is a simulation, which cannot be resumed; run it again"
             )

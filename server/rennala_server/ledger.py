@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 
 from rennala_core.coordinator.commands import Step
+from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.recorder import Recorder
 from rennala_server.session import Session
@@ -49,7 +50,7 @@ class Ledger:
         """Log how fast a flat-out worker has been, from which its power is estimated later."""
         _, gradients, busy = self._unreported.pop(worker, (now, 0, 0.0))
         if busy > 0:
-            self._recorder.event(now, "speed", worker=worker, power=gradients / busy)
+            self._recorder.event(Event(now, "speed", worker, power=gradients / busy))
 
     def _say_slow(self, worker: int, effort: pb.Effort, now: float) -> None:
         seconds = effort.busy / effort.computed
@@ -58,5 +59,5 @@ class Ledger:
             f"{seconds * 1000:.3g} ms, so the run will lag behind the prediction"
         )
         log.warning(note)
-        self._recorder.journal.summary["notes"].append(note)
-        self._recorder.event(now, "slow", worker=worker, seconds=seconds)
+        self._recorder.journal.summary.notes.append(note)
+        self._recorder.event(Event(now, "slow", worker, seconds=seconds))

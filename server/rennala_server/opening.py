@@ -8,6 +8,7 @@ from pathlib import Path
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.records import Event
 from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.power.schedule import Power
@@ -37,7 +38,7 @@ def open_run(
         return _reopen(experiment, task, optimizer, RunFolder(folder), epoch)
     model = optimizer.start(task.problem.initial_point())
     journal = Journal(folder, experiment, task, model, simulated=False)
-    journal.summary["id"] = secrets.token_hex(8)
+    journal.summary.id = secrets.token_hex(8)
     journal.create(model)
     return Opened(
         experiment, optimizer, journal, model, RunClock(), powers_of(experiment), Counter()
@@ -55,10 +56,10 @@ def _reopen(
         )
     model = optimizer.restore(saved.rounds, saved.x, saved.state, saved.mean)
     journal = Journal(stored.path, experiment, task, model, simulated=False)
-    journal.summary["id"] = stored.summary["id"]
+    journal.summary.id = stored.summary.id
     journal.reopen(model, saved.time)
     clock = RunClock(saved.time, epoch)
-    journal.event(clock.now(), "resume", {"round": saved.rounds})
+    journal.event(Event(clock.now(), "resume", round=saved.rounds))
     used: Counter[int] = Counter()
     for entry in stored.entries():
         used.update(entry.step.counts)

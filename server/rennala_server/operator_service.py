@@ -8,6 +8,7 @@ import grpc
 
 from rennala_core.coordinator.commands import Cancel
 from rennala_core.errors import InputError
+from rennala_core.folder.records import Event
 from rennala_core.spec.loading import parse_value, read_power
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.places import Refusal
@@ -34,9 +35,9 @@ class OperatorService:
             round=training.model.rounds,
             rounds=training.experiment.rounds,
             time=now,
-            ratio=summary["time"] / summary["predicted"] if summary["predicted"] else None,
-            lag=summary["time"] - summary["predicted"] if summary["predicted"] else None,
-            metrics=summary["metrics"],
+            ratio=summary.ratio,
+            lag=summary.time - summary.predicted if summary.predicted else None,
+            metrics=summary.metrics,
             waiting_for=coordinator.waiting_for() if coordinator.started else [],
         )
         for worker in range(training.experiment.size):
@@ -65,14 +66,16 @@ class OperatorService:
         asked = training.clock.now()
         training.execute(others)
         answer = self._cancels[worker, number] = asyncio.Future()
-        fields = {}
+        event = Event(asked, "cancel", worker)
         try:
             cancelled = await _answered(answer, f"worker {worker} has not acknowledged the cancel")
-            fields = {key: getattr(cancelled, key) for key in ("round", "finished", "unfinished")}
+            event = event._replace(
+                round=cancelled.round, finished=cancelled.finished, unfinished=cancelled.unfinished
+            )
             return cancelled
         finally:
             del self._cancels[worker, number]
-            training.recorder.event(asked, "cancel", worker=worker, **fields)
+            training.recorder.event(event)
 
     def acknowledged(self, worker: int, cancelled: pb.Cancelled) -> None:
         answer = self._cancels.get((worker, cancelled.request))

@@ -10,9 +10,9 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
 
 from rennala_core.folder.entry import Entry
+from rennala_core.folder.records import Event
 from rennala_core.learning.model import Model
 from rennala_core.runs.journal import Journal
 from rennala_core.spec.experiment import Experiment
@@ -45,8 +45,8 @@ class Recorder:
         self._next_checkpoint = time.monotonic() + experiment.checkpoint_every
         self._thread.start()
 
-    def event(self, when: float, event: str, **fields: Any) -> None:
-        self._add(partial(self.journal.event, when, event, fields))
+    def event(self, event: Event) -> None:
+        self._add(partial(self.journal.event, event))
 
     def round(self, entry: Entry, model: Model) -> None:
         now = time.monotonic()

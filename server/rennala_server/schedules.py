@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from rennala_core import limits
+from rennala_core.folder.records import Event
 from rennala_core.power.schedule import Power
 from rennala_core.spec.experiment import Experiment, group_powers
 from rennala_core.spec.loading import to_document
@@ -94,7 +95,7 @@ class Schedules:
 
         def record() -> None:
             journal.forecast.change_power(worker, time, for_forecast)
-            journal.event(time, "power", {"worker": worker, "power": to_document(change.table)})
+            journal.event(Event(time, "power", worker, power=to_document(change.table)))
 
         change.record.set_result(record)
         change.applied.set_result(time)

@@ -12,6 +12,7 @@ from rennala_core.coordinator import commands as do
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.base import MAX_FAILURES
 from rennala_core.folder.entry import Delays, Entry
+from rennala_core.folder.records import Event, Status
 from rennala_core.learning.replay import Points
 from rennala_core.learning.rounding import widen
 from rennala_core.learning.sums import Sums, fingerprint
@@ -34,7 +35,7 @@ _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a roun
 
 
 class Ending(NamedTuple):
-    status: str
+    status: Status
     reason: str | None = None
     error: Exception | None = None
 
@@ -44,7 +45,7 @@ class Training:
         experiment = self.experiment = opened.experiment
         self.model = opened.model
         self.clock = opened.clock
-        self.run_id = opened.journal.summary["id"]
+        self.run_id = opened.journal.summary.id
         self.ending: Ending | None = None
         self.ended = asyncio.Event()
         self.round_began = self.clock.now()
@@ -79,8 +80,9 @@ class Training:
         self.execute(self.coordinator.start())
 
     def attached(self, session: Session) -> None:
-        fields = {"private": True} if session.private else {}
-        self.recorder.event(self.clock.now(), "join", worker=session.worker, **fields)
+        self.recorder.event(
+            Event(self.clock.now(), "join", session.worker, private=session.private or None)
+        )
         if self.coordinator.started:
             log.info("worker %d joined", session.worker)
         self.execute(self.coordinator.joined(session.worker))
@@ -121,7 +123,7 @@ class Training:
             if error != self._last_error:
                 log.warning("worker %d, round %d: %s", session.worker, current.round, error)
             self._last_error = error
-            self.recorder.event(self.clock.now(), "refused", worker=session.worker, reason=error)
+            self.recorder.event(Event(self.clock.now(), "refused", session.worker, reason=error))
             self.execute(self.coordinator.failed(session.worker, job, count, nan))
 
     def note_effort(self, session: Session, effort: pb.Effort) -> None:
@@ -136,7 +138,9 @@ class Training:
         present = session.attached and not session.dismissed and not session.closed.is_set()
         return present and self.ending is None
 
-    def end(self, status: str, reason: str | None = None, error: Exception | None = None) -> None:
+    def end(
+        self, status: Status, reason: str | None = None, error: Exception | None = None
+    ) -> None:
         self.ending = self.ending or Ending(status, reason, error)
         self.ended.set()
 
@@ -150,8 +154,9 @@ class Training:
         if session.attached and not self.ending:
             log.info("worker %d left", session.worker)
             cut = session.incoming.bytes_so_far if session.incoming else 0
-            fields = {"upload_cut_at": cut} if cut else {}
-            self.recorder.event(self.clock.now(), "leave", worker=session.worker, **fields)
+            self.recorder.event(
+                Event(self.clock.now(), "leave", session.worker, upload_cut_at=cut or None)
+            )
             self.execute(self.coordinator.left(session.worker))
 
     # Commands
@@ -238,7 +243,7 @@ class Training:
     def _drop(self, session: Session) -> None:
         reason = f"it failed {MAX_FAILURES} times in a row; the last time, {self._last_error}"
         log.warning("worker %d is dropped after %d failures in a row", session.worker, MAX_FAILURES)
-        self.recorder.event(self.clock.now(), "dropped", worker=session.worker, reason=reason)
+        self.recorder.event(Event(self.clock.now(), "dropped", session.worker, reason=reason))
         session.dismissed = True
         session.send(pb.ToWorker(finish=pb.Finish(why=pb.Finish.DROPPED, reason=reason)))
         asyncio.get_running_loop().call_later(2, session.closed.set)

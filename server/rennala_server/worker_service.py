@@ -13,6 +13,7 @@ import grpc
 from safetensors.numpy import save
 
 from rennala_core.arrays import Array
+from rennala_core.folder.records import Event
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import fault_plans_of
 from rennala_proto import framing
@@ -160,7 +161,7 @@ class WorkerService:
                 log.info(
                     "worker %d: %s %s", worker, fault.kind, "begins" if fault.begins else "ends"
                 )
-                training.recorder.event(fault.time, name, worker=worker, kind=fault.kind)
+                training.recorder.event(Event(fault.time, name, worker, kind=fault.kind))
 
     async def _read_gradients(self, session: Session, context: Context) -> None:
         incoming = session.incoming = framing.Incoming(partial(self._training.wants, session))

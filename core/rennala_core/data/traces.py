@@ -6,9 +6,10 @@ across a gap the last value holds. Rows with the same time are averaged.
 
 import json
 import re
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from rennala_core.data.times import read_times
 from rennala_core.errors import InputError, suggest
 
 _TIME_NAME = re.compile(r"time|date|^(t|ts|ms|s|seconds?|secs?|minutes?|hours?)\b", re.IGNORECASE)
+
+Where: TypeAlias = Mapping[str, object]  # a column's name, and the value that picks rows
 
 
 class Samples(NamedTuple):
@@ -39,12 +42,12 @@ class Layout(NamedTuple):
     decimal: str | None
 
 
-def read_series(path: Path, layout: Layout, where: dict[str, Any]) -> Samples:
+def read_series(path: Path, layout: Layout, where: Where) -> Samples:
     source = _open(path, layout)
     return source if isinstance(source, Samples) else source.series(where)
 
 
-def read_pool(path: Path, layout: Layout, where: dict[str, Any]) -> Samples:
+def read_pool(path: Path, layout: Layout, where: Where) -> Samples:
     source = _open(path, layout)
     return source if isinstance(source, Samples) else source.log(where) or source.series(where)
 
@@ -94,13 +97,13 @@ class _Sheet:
         self._columns: dict[int, Array] = {}
         self._indexes: dict[int, dict[str | float, list[int]]] = {}
 
-    def series(self, where: dict[str, Any]) -> Samples:
+    def series(self, where: Where) -> Samples:
         rows, column = self._select(where), self._find_value_column(where)
         if column not in self._columns:
             self._columns[column] = self._numbers.read(column)
         return _in_order(self._times(rows, "s"), self._columns[column][rows], self._table.path)
 
-    def log(self, where: dict[str, Any]) -> Samples | None:
+    def log(self, where: Where) -> Samples | None:
         """Rows of a time, "add" or "remove", and a machine's name. None if it is not such a log."""
         table, rows = self._table, self._select(where)
         verb = next(
@@ -151,7 +154,7 @@ class _Sheet:
             return (named or others)[0]
         raise InputError(f"{table.path}: set time_column or interval; {suggest('', table.names)}")
 
-    def _find_value_column(self, where: dict[str, Any]) -> int:
+    def _find_value_column(self, where: Where) -> int:
         table = self._table
         if self._layout.column is not None:
             return table.find(self._layout.column, "column")
@@ -165,7 +168,7 @@ class _Sheet:
             )
         return numeric[0]
 
-    def _select(self, where: dict[str, Any]) -> Array:
+    def _select(self, where: Where) -> Array:
         rows = np.arange(len(self._table.lines))
         for name, wanted in where.items():
             column = self._table.find(name, "where")

@@ -1,5 +1,6 @@
 """The names of a run's files, and how they are written so that a crash leaves them whole."""
 
+import fcntl
 import json
 import math
 import os
@@ -39,8 +40,6 @@ _ALL = (
     POWERS,
     REPLAY,
 )
-
-COLUMNS = ("round", "time", "predicted", "gradients", "counts", "loss", "modelled")
 
 
 def check_unused(folder: Path) -> None:
@@ -101,8 +100,17 @@ def replace_text(path: Path, text: str) -> None:
     replace(path, lambda partial: partial.write_text(text, encoding="utf-8"))
 
 
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    replace_text(folder / SUMMARY, to_json(summary, indent=2) + "\n")
+def lock(folder: Path) -> int:
+    """A descriptor that keeps other writers out of the folder until it is closed."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise InputError(f"another server is writing to {folder}; stop it first") from None
+    except OSError:
+        pass  # some network file systems cannot lock
+    return descriptor
 
 
 def _sync(path: Path) -> None:

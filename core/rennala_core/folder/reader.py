@@ -2,37 +2,41 @@
 
 import csv
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from rennala_core.data.profiles import Encoding
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
+from rennala_core.folder.records import Event, Row, Summary, row_from_cells
 from rennala_core.power.schedule import Power
 from rennala_core.spec.experiment import Experiment, group_powers, powers_of
 from rennala_core.spec.loading import read_experiment, read_power
+
+T = TypeVar("T")
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            self.summary: dict[str, Any] = json.loads((path / files.SUMMARY).read_bytes())
-            version = self.summary["format"]
+            self.raw_summary: dict[str, Any] = json.loads((path / files.SUMMARY).read_bytes())
+            files.check_format(self.raw_summary.format, path / files.SUMMARY)
+            self.summary = Summary.from_json(self.raw_summary)
         except OSError:
             raise InputError(f"{path} is not a run folder: it has no {files.SUMMARY}") from None
-        except (ValueError, TypeError, KeyError):
+        except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError(f"{path / files.SUMMARY} is not a run's summary") from None
-        files.check_format(version, path / files.SUMMARY)
 
     @cached_property
     def experiment(self) -> Experiment:
         return read_experiment(self.path / files.EXPERIMENT)
 
     @cached_property
-    def rounds(self) -> list[dict[str, Any]]:
+    def rounds(self) -> list[Row]:
         """The rows of rounds.csv, as numbers. Empty cells are None, and `counts` is a dict."""
         path = self.path / files.ROUNDS
         csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))  # `counts` grows with n
@@ -40,16 +44,16 @@ class RunFolder:
             line.decode("utf-8-sig", "replace") for line in files.whole_lines(path)
         )
         try:
-            return [{key: _cell(key, row[key]) for key in files.COLUMNS} for row in reader]
+            return list(map(row_from_cells, reader))
         except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
             raise InputError(f"{path}, line {reader.line_num}: is damaged ({error})") from None
 
     @cached_property
-    def events(self) -> list[dict[str, Any]]:
-        return list(self._parse(files.EVENTS, json.loads))
+    def events(self) -> list[Event]:
+        return list(self._parse(files.EVENTS, Event.from_line))
 
     @cached_property
-    def encoding(self) -> dict[str, Any] | None:
+    def encoding(self) -> Encoding | None:
         """How rows become features, for a built-in problem that has data."""
         path = self.path / files.ENCODING
         try:
@@ -63,10 +67,10 @@ class RunFolder:
     def power_changes(self) -> Iterator[tuple[int, float, Power]]:
         """Each `rennala power` that took effect: the worker, the time, and a new `Power`."""
         for event in self.events:
-            if event["event"] == "power":
-                worker, table = event["worker"], read_power(event["power"], files.EVENTS)
+            if event.event == "power" and isinstance(event.worker, int):
+                worker, table = event.worker, read_power(event.power, files.EVENTS)
                 only = range(worker, worker + 1)
-                yield worker, event["time"], group_powers(table, self.experiment.seed, only)[worker]
+                yield worker, event.time, group_powers(table, self.experiment.seed, only)[worker]
 
     def powers(self, estimates: dict[int, Power] | None = None) -> dict[int, Power]:
         """The experiment's powers, or else the estimates, with the changes made during the run."""
@@ -75,7 +79,7 @@ class RunFolder:
             powers[worker] = powers[worker].then(time, power) if worker in powers else power
         return powers
 
-    def _parse(self, name: str, parse: Any) -> Iterator[Any]:
+    def _parse(self, name: str, parse: Callable[[bytes], T]) -> Iterator[T]:
         for number, line in enumerate(files.whole_lines(self.path / name), start=1):
             try:
                 yield parse(line)
@@ -83,12 +87,3 @@ class RunFolder:
                 raise InputError(
                     f"{self.path / name}, line {number}: is damaged ({error})"
                 ) from None
-
-
-def _cell(column: str, text: str) -> Any:
-    if column == "counts":
-        pairs = (pair.split(":") for pair in text.split())
-        return {int(worker): int(count) for worker, count in pairs}
-    if column in ("round", "gradients"):
-        return int(text)
-    return float(text) if text or column == "time" else None

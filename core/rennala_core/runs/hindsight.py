@@ -26,15 +26,15 @@ def estimated_steps(run: RunFolder) -> dict[int, dict[float, float]]:
     since = dict.fromkeys(steps, 0.0)
     latest = dict.fromkeys(steps, 0.0)
     for event in run.events:
-        worker, time = event.get("worker"), event["time"]
-        if worker not in steps:
+        worker, time = event.worker, event.time
+        if not isinstance(worker, int) or worker not in steps:
             continue
         if time < since[worker]:  # a resumed run redoes this stretch
             steps[worker] = {t: rate for t, rate in steps[worker].items() if t <= time}
             since[worker] = time
-        match event["event"]:
+        match event.event:
             case "speed":
-                steps[worker][since[worker]] = latest[worker] = event["power"]
+                steps[worker][since[worker]] = latest[worker] = event.power
             case "join":
                 steps[worker][time] = latest[worker]
             case "leave":
@@ -77,7 +77,7 @@ def save_hindsight(folder: Path, rounds: int) -> float | None:
 
 def _replay(run: RunFolder) -> str:
     """Faults are left out, since the trace already has the absences that they caused."""
-    document: dict[str, Any] = to_document(run.experiment) | {"faults": [], "workers": []}
+    document = to_document(run.experiment) | {"faults": [], "workers": []}
     document.pop("chaos", None)
     document.pop("theory", None)  # its values are filled in, and it would refuse another method
     for group, workers in groups_of(run.experiment):

@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from rennala_core.folder.records import COLUMNS, Event, Row, Status, Summary, row_to_line
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
@@ -49,20 +50,7 @@ class Journal:
         self._predicts_itself = simulated and ideal and asynchronous
         powers = {} if self._predicts_itself else powers_of(experiment)
         self.forecast = Forecast(experiment, powers, None if simulated else model.x)
-        self.summary: dict[str, Any] = {
-            "format": files.FORMAT,
-            "status": "running",
-            "rounds": 0,
-            "time": 0.0,
-            "predicted": None,
-            "ratio": None,
-            "modelled": None,
-            "hindsight": None,
-            "metrics": {},
-            "simulated": simulated,
-            "reason": None,
-            "notes": list(task.notes),
-        }
+        self.summary = Summary(simulated=simulated, notes=list(task.notes))
         self._evaluated: int | None = None  # the round that the metrics are of
         self._first_loss: float | None = None
         self._opened = ExitStack()
@@ -74,14 +62,14 @@ class Journal:
         with files.writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
             self._lock()
-            self._write_summary()  # first, so that a half-made folder is known to be ours
+            self.summary.write(self.folder)  # first, so that a half-made folder is known to be ours
             files.replace_text(self.folder / files.EXPERIMENT, to_toml(self._experiment))
             if self._task.encoding:
                 encoding = files.to_json(self._task.encoding, indent=2)
                 files.replace_text(self.folder / files.ENCODING, encoding + "\n")
             save_tensors(self.folder / files.START, {"x": model.x})
             self._open_logs("w")
-            self._logs[files.ROUNDS].write(",".join(files.COLUMNS) + "\n")
+            self._logs[files.ROUNDS].write(",".join(COLUMNS) + "\n")
         self.checkpoint(model, 0.0)
 
     def reopen(self, model: Model, time: float) -> None:
@@ -98,14 +86,13 @@ class Journal:
             self.forecast.change_power(*change)
         for _ in range(model.rounds):
             expected = self.forecast.next_round()
-            self.summary |= {"predicted": expected.predicted, "modelled": expected.modelled}
-        self.summary |= {"rounds": model.rounds, "time": time}
-        metrics = {k: math.nan if v is None else v for k, v in stored.summary["metrics"].items()}
-        self.summary |= {"metrics": metrics, "notes": stored.summary["notes"]}
+            self.summary.predicted, self.summary.modelled = expected.predicted, expected.modelled
+        self.summary.rounds, self.summary.time = model.rounds, time
+        self.summary.metrics, self.summary.notes = stored.summary.metrics, stored.summary.notes
         with files.writing(self.folder):
             files.replace_text(self.folder / files.EXPERIMENT, to_toml(self._experiment))
             self._open_logs("a")
-        self._write_summary()
+        self.summary.write(self.folder)
 
     def wants_loss(self, round: int) -> bool:
         """By default each of the first 200 rounds, and then rounds about 1% apart."""
@@ -114,32 +101,31 @@ class Journal:
 
     def record(self, entry: Entry, model: Model | None) -> None:
         """Log a round, and evaluate its model if that is given."""
-        predicted, modelled, ideal = self.forecast.next_round(self.summary["time"])
+        predicted, modelled, ideal = self.forecast.next_round(self.summary.time)
         predicted = entry.time if self._predicts_itself else predicted
         modelled = entry.time if self._simulated else modelled
         loss = self._evaluate(model).get("loss") if model else None
-        counts = sorted(entry.step.counts.items())
-        row = (
-            entry.step.round,
-            entry.time,
-            None if predicted == math.inf else predicted,
-            sum(count for _, count in counts),
-            " ".join(f"{worker}:{count}" for worker, count in counts),
-            loss,
-            None if modelled == math.inf else modelled,
+        counts = entry.step.counts
+        row = Row(
+            round=entry.step.round,
+            time=entry.time,
+            predicted=None if predicted == math.inf else predicted,
+            gradients=sum(counts.values()),
+            counts=counts,
+            loss=loss,
+            modelled=None if modelled == math.inf else modelled,
         )
-        self._write(
-            files.ROUNDS, ",".join("" if cell is None else str(cell) for cell in row) + "\n"
-        )
+        self._write(files.ROUNDS, row_to_line(row))
         self._write(files.RECORD, entry._replace(ideal=ideal).to_line())
-        self.summary |= {"rounds": row[0], "time": row[1], "predicted": row[2], "modelled": row[6]}
+        self.summary.rounds, self.summary.time = entry.step.round, entry.time
+        self.summary.predicted, self.summary.modelled = row["predicted"], row["modelled"]
 
-    def event(self, time: float, event: str, fields: dict[str, Any]) -> None:
-        self._write(files.EVENTS, files.to_json({"time": time, "event": event} | fields) + "\n")
+    def event(self, event: Event) -> None:
+        self._write(files.EVENTS, event.to_line())
 
     @property
     def reached_target(self) -> bool:
-        target, loss = self._experiment.target_loss, self.summary["metrics"].get("loss")
+        target, loss = self._experiment.target_loss, self.summary.metrics.get("loss")
         return target is not None and loss is not None and loss <= target
 
     def flush(self) -> None:
@@ -153,25 +139,25 @@ class Journal:
             for log in self._logs.values():
                 os.fsync(log.fileno())
         save_checkpoint(self.folder, model, time)
-        self._write_summary()
+        self.summary.write(self.folder)
 
-    def finish(self, model: Model, status: str, reason: str | None) -> None:
+    def finish(self, model: Model, status: Status, reason: str | None) -> None:
         """Save the result. The status is written last, so a finished run has all its files."""
-        self.checkpoint(model, self.summary["time"])
+        self.checkpoint(model, self.summary.time)
         files.replace(self.folder / files.MODEL, partial(self._task.save, model.result))
         if self._evaluated != model.rounds and status != "failed":
             self._evaluate(model)
         if status == "finished" and has_blown_up(
-            self._first_loss, self.summary["metrics"].get("loss")
+            self._first_loss, self.summary.metrics.get("loss")
         ):
             reason = "but the loss has blown up; lower step_size"
         if not self._simulated:
-            self.summary["hindsight"] = save_hindsight(self.folder, model.rounds)
+            self.summary.hindsight = save_hindsight(self.folder, model.rounds)
         self.mark(status, reason)
 
-    def mark(self, status: str, reason: str | None) -> None:
-        self.summary |= {"status": status, "reason": reason}
-        self._write_summary()
+    def mark(self, status: Status, reason: str | None) -> None:
+        self.summary.status, self.summary.reason = status, reason
+        self.summary.write(self.folder)
 
     def close(self) -> None:
         with suppress(OSError):  # all that matters was flushed, or its failure reported
@@ -179,19 +165,12 @@ class Journal:
 
     def _evaluate(self, model: Model) -> dict[str, float]:
         with np.errstate(all="ignore"):
-            metrics = self.summary["metrics"] = self._task.problem.evaluate(model.result)
+            metrics = self.summary.metrics = self._task.problem.evaluate(model.result)
         self._evaluated = model.rounds
         return metrics
 
     def _lock(self) -> None:
-        descriptor = os.open(self.folder, os.O_RDONLY)
-        self._opened.callback(os.close, descriptor)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another server is writing to {self.folder}; stop it first") from None
-        except OSError:
-            pass  # some network file systems cannot lock
+        self._opened.callback(os.close, files.lock(self.folder))
 
     def _open_logs(self, mode: str) -> None:
         for name in files.ROUNDS, files.RECORD, files.EVENTS:
@@ -204,8 +183,3 @@ class Journal:
     def _write(self, name: str, line: str) -> None:
         with files.writing(self.folder):
             self._logs[name].write(line)
-
-    def _write_summary(self) -> None:
-        predicted = self.summary["predicted"]
-        self.summary["ratio"] = self.summary["time"] / predicted if predicted else None
-        files.write_summary(self.folder, self.summary)

@@ -6,6 +6,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from rennala_core.folder.records import Event, Row, Status, Summary
+from rennala_core.spec.faults import Target
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Delays, Entry
@@ -26,7 +28,7 @@ class Simulation:
         self._replay = Replay(experiment, task, task.problem.initial_point())
         self.journal = Journal(folder, experiment, task, self._replay.model, simulated=True)
         x, distance = self._replay.model.x, self._replay.points.distance
-        self._cluster = Cluster(experiment, self._powers, x, distance, self.journal.event)
+        self._cluster = Cluster(experiment, self._powers, x, distance, self._log)
         size = x.nbytes + experiment.method.gradient_bytes(x)
         self._trips = {
             worker: Delays(network=2 * plan.link.delay + plan.link.sending_time(size))
@@ -34,12 +36,12 @@ class Simulation:
             if plan.link
         }
 
-    def run(self, carry_on: Callable[[dict[str, Any]], bool]) -> None:
+    def run(self, carry_on: Callable[[Summary], bool]) -> None:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
         with closing(self.journal):
             self.journal.create(self._replay.model)
             for worker in self._powers:
-                self.journal.event(0.0, "join", {"worker": worker})
+                self.journal.event(Event(0.0, "join", worker))
             try:
                 status, reason = self._train(carry_on)
             except InputError as error:
@@ -47,7 +49,7 @@ class Simulation:
                 raise
             self.journal.finish(self._replay.model, status, reason)
 
-    def _train(self, carry_on: Callable[[dict[str, Any]], bool]) -> tuple[str, str | None]:
+    def _train(self, carry_on: Callable[[Summary], bool]) -> tuple[Status, str | None]:
         experiment, journal, replay = self._experiment, self.journal, self._replay
         method, until = method_of(experiment), experiment.max_time or math.inf
         # Only a power that ends can leave a round unfinished while other workers keep busy.
@@ -71,7 +73,10 @@ class Simulation:
                 return "stopped", "interrupted"
         return "finished", None
 
-    def _ending(self, number: int, until: float) -> tuple[str, str | None]:
+    def _log(self, time: float, event: str, worker: Target, kind: str | None) -> None:
+        self.journal.event(Event(time, event, worker, kind))
+
+    def _ending(self, number: int, until: float) -> tuple[Status, str | None]:
         if until <= self._cluster.deadline:
             return "finished", "max_time was reached"
         missing = ", ".join(map(str, self._cluster.coordinator.waiting_for()))

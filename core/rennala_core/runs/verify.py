@@ -33,10 +33,10 @@ class Verified(NamedTuple):
 def verify(run: RunFolder) -> Verified:
     """Raises RunError, naming the first round that differs."""
     experiment, checkpoint = run.experiment, load_checkpoint(run.path)
-    ended = run.summary["status"] not in ("running", "failed")
-    rounds = run.summary["rounds"] if ended else checkpoint.rounds
+    ended = run.summary.status not in ("running", "failed")
+    rounds = run.summary.rounds if ended else checkpoint.rounds
     last_use = _check_bookkeeping(run, method_of(experiment), rounds, exactly=ended)
-    if private := [event["worker"] for event in run.events if event.get("private")]:
+    if private := [event.worker for event in run.events if event.private]:
         raise RunError(
             f"its bookkeeping is sound, but its gradients cannot be checked: worker {private[0]} "
             "used private data, which never left its machine"

@@ -8,14 +8,13 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 from rennala_core.arrays import Array
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
 from rennala_core.power.schedule import TIE, Power
 from rennala_core.simulator.agenda import Agenda
-from rennala_core.simulator.node import LinkedNode, Node, World
+from rennala_core.simulator.node import LinkedNode, Log, Node, World
 from rennala_core.spec.experiment import (
     Experiment,
     fault_plans_of,
@@ -35,7 +34,7 @@ class Cluster:
         powers: dict[int, Power],
         point: Array | None = None,
         distance: Callable[[int], float] = lambda round: 0.0,
-        log: Callable[[float, str, dict[str, Any]], None] = lambda time, event, fields: None,
+        log: Log = lambda time, event, worker, kind: None,
     ) -> None:
         self._experiment = experiment
         self._method = method_of(experiment)
@@ -138,8 +137,7 @@ class Cluster:
 
     def _undergo(self, change: Change, logged: bool = False) -> None:
         if logged:
-            fields = {"worker": "server", "kind": change.fault.kind}
-            self._log(change.time, "fault" if change.begins else "heal", fields)
+            self._log(change.time, change.event, "server", change.fault.kind)
         for node in self._linked.values():
             node.apply(change)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Command, Job
@@ -11,7 +11,9 @@ from rennala_core.power.schedule import Power, Work
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.simulator.agenda import Action, Agenda
 from rennala_core.simulator.wire import Direction
-from rennala_core.spec.faults import Change, Conditions, FaultPlan
+from rennala_core.spec.faults import Change, Conditions, FaultPlan, Target
+
+Log: TypeAlias = Callable[[float, str, Target, str | None], None]  # time, event, worker, kind
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class World:
     agenda: Agenda
     coordinator: Coordinator
     execute: Callable[[list[Command]], None]
-    log: Callable[[float, str, dict[str, Any]], None]
+    log: Log
     sums: bool
     point_bytes: int
     gradient_bytes: int
@@ -113,7 +115,7 @@ class LinkedNode(Node):
             self._down.reset()
             self._up.reset()
             name = "join" if self._connected else "leave"
-            world.log(world.agenda.now, name, {"worker": self.worker})
+            world.log(world.agenda.now, name, self.worker, None)
             event = world.coordinator.joined if self._connected else world.coordinator.left
             world.execute(event(self.worker))
         self._down.flow()
@@ -124,8 +126,7 @@ class LinkedNode(Node):
             self._world.agenda.add(change.time, partial(self._undergo, change))
 
     def _undergo(self, change: Change) -> None:
-        fields = {"worker": self.worker, "kind": change.fault.kind}
-        self._world.log(change.time, "fault" if change.begins else "heal", fields)
+        self._world.log(change.time, change.event, self.worker, change.fault.kind)
         self.apply(change)
         self._await_change()
 

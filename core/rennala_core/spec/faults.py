@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -13,6 +13,7 @@ from rennala_core.spec.base import Duration, Interval, Seconds, Table, one_of
 KINDS = ("kill", "freeze", "disconnect", "partition", "delay")
 SIGNAL_KINDS = ("kill", "freeze")  # the rest act on the link
 
+Target: TypeAlias = int | Literal["server"]
 Kind = Annotated[str, one_of(*KINDS)]
 
 
@@ -66,6 +67,10 @@ class Change(NamedTuple):
     time: float
     begins: bool
     fault: Fault
+
+    @property
+    def event(self) -> str:
+        return "fault" if self.begins else "heal"
 
 
 def changes_of(faults: Iterable[Fault]) -> Iterator[Change]:

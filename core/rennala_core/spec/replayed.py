@@ -8,7 +8,7 @@ from pydantic import Field
 
 from rennala_core import limits
 from rennala_core.arrays import Array
-from rennala_core.data.traces import Layout, Samples, read_pool, read_series
+from rennala_core.data.traces import Layout, Samples, Where, read_pool, read_series
 from rennala_core.errors import InputError
 from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve
@@ -40,7 +40,7 @@ class Replayed(PowerTable):
         return {"kind": "steps", "times": times, "values": values, **period}
 
     @property
-    def _source(self) -> tuple[Path, Layout, dict[str, Any]]:
+    def _source(self) -> tuple[Path, Layout, Where]:
         layout = Layout(
             self.column, self.time_column, self.interval, self.time_format, self.decimal
         )

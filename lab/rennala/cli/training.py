@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -30,6 +30,7 @@ from rennala_proto.address import Address
 
 if TYPE_CHECKING:
     from rennala.folders import Destination
+    from rennala_core.folder.records import Summary
 
 _DEMO = Path(__file__).parent.parent / "demo.toml"
 
@@ -67,14 +68,14 @@ def simulate(file: File, set_: Set = None, out: Out = None) -> None:
     folder, experiment = Destination.choose(out, None).folder, experiment_from(file, set_)
     shown = time.monotonic()
 
-    def show(summary: dict[str, Any]) -> None:
+    def show(summary: "Summary") -> None:
         nonlocal shown
-        if summary["rounds"] == 1:
-            for note in summary["notes"]:
+        if summary.rounds == 1:
+            for note in summary.notes:
                 say(note)
         if time.monotonic() - shown > 2:
-            shown, metrics = time.monotonic(), describe_metrics(summary["metrics"])
-            say(f"round {summary['rounds']:,}/{experiment.rounds:,}  {metrics}")
+            shown, metrics = time.monotonic(), describe_metrics(summary.metrics)
+            say(f"round {summary.rounds:,}/{experiment.rounds:,}  {metrics}")
 
     with _summarised(folder):
         simulate_into(experiment, folder, True, show)
@@ -183,7 +184,7 @@ def _summarised(folder: Path) -> Iterator[None]:
         summary = RunFolder(folder).summary
         saved = folder / files.REPORT if (folder / files.REPORT).exists() else folder
         print(*describe_summary(summary), f"saved: {saved}", sep="\n")
-        if summary["status"] not in ("finished", "stopped") and not code:
-            print(f"error: the run {summary['status']}: {summary['reason']}", file=sys.stderr)
+        if summary.status not in ("finished", "stopped") and not code:
+            print(f"error: the run {summary.status}: {summary.reason}", file=sys.stderr)
             code = FAILED
     raise Exit(code)

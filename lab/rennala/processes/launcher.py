@@ -17,8 +17,8 @@ from rennala.processes.placement import LocalPlacement, Placement
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
 from rennala.processes.server_faults import ServerFaults
 from rennala_core.errors import InputError, RunError
-from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.records import Status
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, method_of, powers_of
 from rennala_core.spec.loading import to_document
@@ -135,7 +135,7 @@ class Launch:
 
     def _conclude(self, code: int, interrupted: bool) -> None:
         if "address" in self._news:
-            status = RunFolder(self.destination.folder).summary["status"]
+            status = RunFolder(self.destination.folder).summary.status
             if status == "running" and interrupted:
                 self._mark("stopped", "interrupted while the server was down")
             elif status == "running":
@@ -155,7 +155,8 @@ class Launch:
 
             write_report([self.destination.folder])
 
-    def _mark(self, status: str, reason: str) -> None:
+    def _mark(self, status: Status, reason: str) -> None:
         """Say how the run ended, when the server could not."""
-        summary = RunFolder(self.destination.folder).summary | {"status": status, "reason": reason}
-        files.write_summary(self.destination.folder, summary)
+        summary = RunFolder(self.destination.folder).summary
+        summary.status, summary.reason = status, reason
+        summary.write(self.destination.folder)

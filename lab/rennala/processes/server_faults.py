@@ -6,6 +6,7 @@ from rennala.console import log
 from rennala.folders import Destination
 from rennala.processes.children import Child
 from rennala_core.folder import files
+from rennala_core.folder.records import Event
 from rennala_core.spec.experiment import Experiment, process_faults_of_server
 from rennala_core.spec.faults import Change, Conditions, changes_of
 
@@ -16,7 +17,7 @@ class ServerFaults:
         faults = sorted(process_faults_of_server(experiment), key=lambda fault: fault.at)
         # A resumed run does not suffer again the faults that its events tell of.
         events = stored.events if stored else []
-        fired = sum(e["event"] == "fault" and e.get("worker") == "server" for e in events)
+        fired = sum(e.event == "fault" and e.worker == "server" for e in events)
         self._changes = list(changes_of(faults[fired:]))
         self._conditions = Conditions(None)
 
@@ -44,11 +45,10 @@ class ServerFaults:
 
     def _log(self, change: Change, now: float, dead: bool) -> None:
         log.info("server: %s %s", change.fault.kind, "begins" if change.begins else "ends")
-        event = {"time": now, "event": "fault" if change.begins else "heal"}
-        event |= {"worker": "server", "kind": change.fault.kind}
+        event = Event(now, change.event, "server", change.fault.kind)
         path = self._folder / files.EVENTS
         with files.writing(path):
             if dead:
                 files.keep_lines(path)
             with path.open("a", encoding="utf-8") as events:
-                events.write(files.to_json(event) + "\n")
+                events.write(event.to_line())

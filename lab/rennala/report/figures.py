@@ -54,11 +54,11 @@ def round_times(runs: list[Series]) -> Figure:
     figure, axes = new_figure()
     for index, run in enumerate(runs):
         alone, colour = len(runs) == 1, f"C{index}"
-        measured = "simulated" if run.summary["simulated"] else "measured"
+        measured = "simulated" if run.summary.simulated else "measured"
         plot(axes, run.rounds, run.time, measured if alone else run.name, color=colour)
         label = "predicted" + " in hindsight" * run.in_hindsight if alone else None
         plot(axes, run.rounds, run.predicted, label, color="k" if alone else colour, ls="--", lw=1)
-        if alone and not run.summary["simulated"] and not np.allclose(run.modelled, run.predicted):
+        if alone and not run.summary.simulated and not np.allclose(run.modelled, run.predicted):
             plot(axes, run.rounds, run.modelled, "modelled", color="C1", ls=":")
     axes.set(xlabel="round", ylabel="ends at (s)")
     legend(axes)

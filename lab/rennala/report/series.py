@@ -40,8 +40,8 @@ class Series:
         self.delays = np.array([entry.delays for entry in entries]).reshape(-1, 3)
         self.rounds = np.arange(1, len(self.time) + 1)
         self.end = float(self.time[-1]) if len(self.time) else 0.0
-        self.has_slow_worker = any(event["event"] == "slow" for event in self.run.events)
-        self.in_hindsight = self.summary.get("hindsight") is not None and bool(self.powers)
+        self.has_slow_worker = any(event.event == "slow" for event in self.run.events)
+        self.in_hindsight = self.summary.hindsight is not None and bool(self.powers)
         if self.in_hindsight:
             expected = np.array(expected_in_hindsight(self.run, self.time.tolist()), float)
             self.predicted, _, self.ideal = expected.reshape(-1, 3).T
@@ -74,10 +74,10 @@ class Series:
     def fault_spans(self) -> list[Span]:
         spans: list[Span] = []
         begun: dict[tuple[int | str, str], list[float]] = {}
-        joined: set[int] = set()
+        joined: set[int | str] = set()
         for event in self.run.events:
-            name, time = event["event"], event["time"]
-            key = event.get("worker", "server"), event.get("kind", "away")
+            name, time = event.event, event.time
+            key = "server" if event.worker is None else event.worker, event.kind or "away"
             if name == "join" and key[0] not in joined:
                 joined.add(key[0])
                 spans += [Span(*key, 0.0, time)] if time > 0 else []
@@ -94,4 +94,4 @@ class Series:
         ]
 
     def _column(self, name: str) -> Array:
-        return np.array([row[name] for row in self._rows], float)
+        return np.array([row.get(name) for row in self._rows], float)

@@ -1,0 +1,106 @@
+"""summary.json, a line of events.jsonl and a row of rounds.csv. docs/run-folder.md has each key."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict, cast
+
+from rennala_core.folder import files
+from rennala_core.spec.faults import Target
+
+Status: TypeAlias = Literal["running", "finished", "stopped", "stalled", "diverged", "failed"]
+
+
+@dataclass(kw_only=True)
+class Summary:
+    format: int = files.FORMAT
+    status: Status = "running"
+    rounds: int = 0
+    time: float = 0.0
+    predicted: float | None = None
+    modelled: float | None = None
+    hindsight: float | None = None
+    metrics: dict[str, float] = field(default_factory=dict)
+    simulated: bool = False
+    reason: str | None = None
+    notes: list[str] = field(default_factory=list)
+    id: str | None = None  # of a real run
+
+    @property
+    def ratio(self) -> float | None:
+        return self.time / self.predicted if self.predicted else None
+
+    @staticmethod
+    def from_json(stored: Any) -> "Summary":
+        summary = Summary(**{f.name: stored[f.name] for f in fields(Summary) if f.name in stored})
+        summary.metrics = {k: math.nan if v is None else v for k, v in summary.metrics.items()}
+        return summary
+
+    def write(self, folder: Path) -> None:
+        stored = asdict(self) | {"ratio": self.ratio}
+        if self.id is None:
+            del stored["id"]
+        files.replace_text(folder / files.SUMMARY, files.to_json(stored, indent=2) + "\n")
+
+
+class Row(TypedDict):
+    """A dict, because `Result.rounds` gives these to the user."""
+
+    round: int
+    time: float
+    predicted: float | None
+    gradients: int
+    counts: dict[int, int]
+    loss: float | None
+    modelled: float | None
+
+
+COLUMNS = tuple(Row.__annotations__)
+
+
+def row_to_line(row: Row) -> str:
+    return ",".join(_cell_to_text(row.get(column)) for column in COLUMNS) + "\n"
+
+
+def row_from_cells(cells: dict[str, str]) -> Row:
+    return cast(Row, {column: _cell_from_text(column, cells[column]) for column in COLUMNS})
+
+
+def _cell_to_text(cell: object) -> str:
+    if isinstance(cell, dict):
+        return " ".join(f"{worker}:{count}" for worker, count in sorted(cell.items()))
+    return "" if cell is None else str(cell)
+
+
+def _cell_from_text(column: str, text: str) -> object:
+    if column == "counts":
+        pairs = (pair.split(":") for pair in text.split())
+        return {int(worker): int(count) for worker, count in pairs}
+    if column in ("round", "gradients"):
+        return int(text)
+    return float(text) if text or column == "time" else None
+
+
+class Event(NamedTuple):
+    """Each kind of event has a few of the fields, and stores only those."""
+
+    time: float
+    event: str
+    worker: Target | None = None
+    kind: str | None = None
+    reason: str | None = None
+    round: int | None = None
+    finished: int | None = None
+    unfinished: bool | None = None
+    power: Any = None  # a table after `rennala power`, and a number for a measured speed
+    private: bool | None = None
+    seconds: float | None = None
+    upload_cut_at: int | None = None
+
+    def to_line(self) -> str:
+        return files.to_json({k: v for k, v in self._asdict().items() if v is not None}) + "\n"
+
+    @staticmethod
+    def from_line(line: bytes) -> "Event":
+        return Event(**json.loads(line))
