@@ -5,11 +5,15 @@ import importlib
 import importlib.util
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from rennala_core.errors import InputError, suggest, user_code
+
+T = TypeVar("T")
 
 _importing = threading.RLock()  # or a second thread would find a module half made
 
@@ -60,3 +64,18 @@ def _search_last(folder: Path) -> None:
     """Let the user's code import its neighbours, without letting them hide installed packages."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
+
+
+def in_thread(function: Callable[[], T]) -> Future[T]:
+    """For the user's code, which may never return: the thread does not hold up an exit."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

@@ -7,8 +7,8 @@ import logging
 import grpc
 
 from rennala_core.data.profiles import Encoding, Profile, reconcile
-from rennala_core.data.sources import Reading
 from rennala_core.errors import InputError
+from rennala_core.problems.task import recipe_of
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.places import Refusal
@@ -35,7 +35,7 @@ class Gathering:
     async def describe(self, _: object, context: Context) -> None:
         if self.agreed.done():
             return
-        reading = Reading.of(self._experiment.problem.model_dump())
+        reading = recipe_of(self._experiment).reading
         await context.write(pb.Json(text=json.dumps(reading._asdict())))
         answer = await context.read()
         if answer is EOF or self.agreed.done():

@@ -1,7 +1,6 @@
 """The gRPC service that workers and their supervisors talk to."""
 
 import asyncio
-import json
 import logging
 import time
 from collections.abc import Callable, Coroutine
@@ -102,7 +101,7 @@ class WorkerService:
             run=training.run_id,
             place=session.worker,
             session=session.key,
-            recipe=json.dumps(self._task.recipe),
+            recipe=self._task.recipe.to_json(),
             time=training.clock.now(),
             narrow=training.experiment.method.narrows,
             patience=max(training.experiment.stall_timeout, _SHORTEST_PATIENCE),

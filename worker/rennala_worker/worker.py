@@ -4,20 +4,19 @@ import asyncio
 import json
 import logging
 import secrets
-import threading
-from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import grpc
 from safetensors.numpy import load
 
 from rennala_core.errors import InputError
+from rennala_core.plugins import in_thread
 from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem
+from rennala_core.problems.recipe import Recipe
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
@@ -26,7 +25,6 @@ from rennala_worker.connection import Connection
 from rennala_worker.line import Redialler, replies, through
 
 log = logging.getLogger("rennala")
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -79,12 +77,12 @@ class Worker:
             await connection.work(welcome, lambda: self._set_up(data, welcome))
 
     async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> tuple[Problem, int]:
-        recipe, key = json.loads(welcome.recipe), (welcome.run, welcome.place)
+        recipe, key = Recipe.from_json(welcome.recipe), (welcome.run, welcome.place)
         if self._problem is None or self._problem[0] != key:
             share = load(await self._fetch(channel, welcome))
             own = self._settings.own
-            self._problem = key, _in_thread(lambda: assemble(recipe, welcome.place, share, own))
-        return await asyncio.wrap_future(self._problem[1]), recipe["seed"]
+            self._problem = key, in_thread(lambda: assemble(recipe, welcome.place, share, own))
+        return await asyncio.wrap_future(self._problem[1]), recipe.seed
 
     async def _fetch(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> bytes:
         request = pb.FetchRequest(session=welcome.session)
@@ -93,10 +91,10 @@ class Worker:
 
     async def _describe(self, channel: grpc.aio.Channel, data: str) -> None:
         from rennala_core.data.profiles import profile_of
-        from rennala_core.data.sources import Reading, read_source
+        from rennala_core.data.sources import read_source
 
         def summarise(question: pb.Json) -> pb.Json:
-            reading = Reading.of(json.loads(question.text))
+            reading = Recipe.from_json(question.text).reading
             profile = profile_of(read_source(data, reading), reading) | {"name": Path(data).name}
             answer = pb.Json(text=json.dumps(profile))
             if answer.ByteSize() > CHUNK_BYTES:
@@ -105,20 +103,5 @@ class Worker:
 
         call = WorkersStub(channel).Describe(metadata=self._settings.dialer.metadata)
         async for question in replies(call):
-            answer = await asyncio.wrap_future(_in_thread(partial(summarise, question)))
+            answer = await asyncio.wrap_future(in_thread(partial(summarise, question)))
             await through(call, call.write(answer))
-
-
-def _in_thread(function: Callable[[], T]) -> Future[T]:
-    """Unlike `asyncio.to_thread`, this outlives a connection and does not hold up an exit."""
-    future: Future[T] = Future()
-    future.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            future.set_result(function())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future

@@ -34,10 +34,6 @@ class Reading(NamedTuple):
     ignore: list[str]
     decimal: str | None
 
-    @staticmethod
-    def of(table: dict[str, Any]) -> "Reading":
-        return Reading(*(table[key] for key in Reading._fields))
-
 
 @dataclass
 class Source:

@@ -1,20 +1,16 @@
-"""A worker's problem, put together from the server's recipe and the worker's own command line.
-
-A recipe holds numbers and a factory's arguments. It never names a file or code to load.
-"""
+"""A worker's problem, put together from the server's recipe and the worker's own command line."""
 
 from importlib.util import find_spec
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from rennala_core.arrays import Tensors
 from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
 from rennala_core.problems.base import Problem
 from rennala_core.problems.linear import Linear
+from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.synthetic import Chain, Quadratic
 from rennala_core.problems.user import UserProblem, call_factory
-
-Recipe: TypeAlias = dict[str, Any]
 
 
 class Own(NamedTuple):
@@ -27,29 +23,29 @@ class Own(NamedTuple):
 
 def assemble(recipe: Recipe, worker: int | None, share: Tensors, own: Own) -> Problem:
     """`worker` is None on the server."""
-    kind = recipe["kind"]
+    kind = recipe.kind
     if kind in ("python", "torch"):
         return _from_factory(recipe, worker, share, own)
     if own.factory:
         raise InputError(f"the run's problem is the built-in {kind!r}; leave out --problem")
     if kind in ("logistic", "least-squares"):
-        classes = len(recipe["encoding"]["classes"] or ())
-        return Linear(_rows(recipe, share, own), classes, recipe["l2"], recipe["samples"])
+        classes = len(recipe.encoding["classes"] or ())
+        return Linear(_rows(recipe, share, own), classes, recipe.l2, recipe.samples)
     if own.data:
         raise InputError(f"the run's problem, {kind!r}, has no data; leave out --data")
     if kind == "quadratic":
-        return Quadratic(recipe["dimension"], recipe["noise"], recipe["keep"])
+        return Quadratic(recipe.dimension, recipe.noise, recipe.keep)
     if kind == "chain":
-        return Chain(recipe["dimension"], recipe["keep"])
+        return Chain(recipe.dimension, recipe.keep)
     raise InputError(f"this worker does not know the problem {kind!r}; upgrade the worker")
 
 
 def _rows(recipe: Recipe, share: Tensors, own: Own) -> Rows:
     if own.data:
         from rennala_core.data.encoding import encode
-        from rennala_core.data.sources import Reading, read_source
+        from rennala_core.data.sources import read_source
 
-        return encode(read_source(own.data, Reading.of(recipe)), recipe["encoding"])
+        return encode(read_source(own.data, recipe.reading), recipe.encoding)
     if not share:
         raise InputError("this run's data stays at its workers; start this one with --data FILE")
     return Rows.from_tensors(share)
@@ -58,15 +54,15 @@ def _rows(recipe: Recipe, share: Tensors, own: Own) -> Rows:
 def _from_factory(recipe: Recipe, worker: int | None, share: Tensors, own: Own) -> Problem:
     if not (factory := own.factory):
         raise InputError(
-            f"the run's problem is your own {recipe['kind']} code, which the server never sends; "
+            f"the run's problem is your own {recipe.kind} code, which the server never sends; "
             "start the worker with --problem model.py:make"
         )
-    args = recipe["args"] | ({"data": own.data} if own.data else {})
+    args = recipe.args | ({"data": own.data} if own.data else {})
 
     def make() -> Any:
-        return call_factory(factory, worker, recipe["workers"], args)
+        return call_factory(factory, worker, recipe.workers, args)
 
-    if recipe["kind"] == "python":
+    if recipe.kind == "python":
         return UserProblem(factory, make(), on_server=worker is None)
     if find_spec("torch") is None:
         raise InputError("the problem needs PyTorch; install the extra: pip install '.[torch]'")

@@ -16,6 +16,7 @@ from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Interrupted, Problem
 from rennala_core.problems.pytorch_layout import Layout, to_numpy
+from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, shard
 from rennala_core.seeds import Purpose, rng_for
 
@@ -28,12 +29,12 @@ class TorchProblem(Problem):
         self,
         name: str,
         make: Callable[[], Any],
-        recipe: dict[str, Any],
+        recipe: Recipe,
         worker: int | None,
         share: Tensors,
         device: str | None,
     ) -> None:
-        self._name, self._samples, self._seed = name, recipe["samples"], recipe["seed"]
+        self._name, self._samples, self._seed = name, recipe.samples, recipe.seed
         self._device = _pick_device(worker, device)
         with _seeded(self._seed):
             self._module, self._dataset, self._loss = _unpack(name, make(), worker)
@@ -103,20 +104,20 @@ class TorchProblem(Problem):
     def load(self, path: Path) -> Tensors:
         return {name: to_numpy(tensor) for name, tensor in load_file(path).items()}
 
-    def _choose_rows(self, recipe: dict[str, Any], worker: int | None) -> None:
+    def _choose_rows(self, recipe: Recipe, worker: int | None) -> None:
         """`_groups` are the rows of this worker or, on the server, of each shard."""
         self._groups: list[Array] = []
         if not (size := len(self._dataset)):
             return
-        training, scored = hold_out(size, recipe["holdout"], self._seed)
-        self._held_out = scored if recipe["holdout"] else scored[:0]
+        training, scored = hold_out(size, recipe.holdout, self._seed)
+        self._held_out = scored if recipe.holdout else scored[:0]
         self._groups = [training]
-        if recipe["split"] is not None:
+        if recipe.split is not None:
             parts = shard(
                 len(training),
                 lambda: self._labels(training),
-                recipe["split"],
-                recipe["workers"],
+                recipe.split,
+                recipe.workers,
                 self._seed,
             )
             self._groups = [

@@ -1,6 +1,7 @@
 """An experiment's problem as the server holds it: its own view, and each worker's share."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,12 @@ from rennala_core.arrays import Array, Tensors
 from rennala_core.data.encoding import describe, encode, width_of
 from rennala_core.data.profiles import Encoding, profile_of, reconcile
 from rennala_core.data.rows import Rows
-from rennala_core.data.sources import AT_WORKERS, Reading, read_source
+from rennala_core.data.sources import AT_WORKERS, read_source
 from rennala_core.errors import InputError
-from rennala_core.problems.assembly import Own, Recipe, assemble
+from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem
 from rennala_core.problems.linear import Linear, LinearObjective
+from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
 from rennala_core.spec.experiment import Experiment, method_of, split_of
 from rennala_core.spec.problems import LinearTable
@@ -24,6 +26,11 @@ def keeps_data_at_workers(experiment: Experiment) -> bool:
     return getattr(experiment.problem, "data", None) == AT_WORKERS
 
 
+def recipe_of(experiment: Experiment) -> Recipe:
+    table = experiment.problem.model_dump(exclude={"data", "factory"})
+    return Recipe(seed=experiment.seed, workers=experiment.size, **table)
+
+
 class Task:
     """`encoding` is needed only when the data stays at the workers, who then agree on it."""
 
@@ -31,8 +38,7 @@ class Task:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
         self.encoding = encoding
-        self.recipe: Recipe = table.model_dump(exclude={"data", "factory"})
-        self.recipe |= {"seed": experiment.seed, "workers": experiment.size}
+        self.recipe = recipe_of(experiment)
         self._own = Own(getattr(table, "factory", None))
         self._rows: Rows | None = None
         self._shards: list[Array] | None = None
@@ -77,7 +83,7 @@ class Task:
                     'problem.data: "workers" needs `rennala server`, and workers with --data'
                 )
             return self._model(table, Rows(np.empty((0, width_of(self.encoding))), np.empty(0)))
-        reading = Reading.of(self.recipe)
+        reading = self.recipe.reading
         source = read_source(table.data, reading)
         training, scored = hold_out(len(source.targets), table.holdout, experiment.seed)
         self.encoding = reconcile([profile_of(source, reading, training)])
@@ -93,7 +99,10 @@ class Task:
 
     def _model(self, table: LinearTable, rows: Rows) -> Linear:
         assert self.encoding is not None
-        self.recipe["encoding"], classes = self.encoding, self.encoding["classes"]
+        self.recipe, classes = (
+            replace(self.recipe, encoding=self.encoding),
+            self.encoding["classes"],
+        )
         if classes is not None and len(classes) < 2:
             raise InputError(
                 f"{table.data}: has only one class; logistic needs two, so check label"

@@ -7,7 +7,7 @@ The formulas are evaluated in exact fractions of the decimals that the user type
 import math
 from fractions import Fraction
 from itertools import islice
-from typing import Any, cast
+from typing import cast
 
 from rennala_core import limits
 from rennala_core.errors import InputError
@@ -51,7 +51,7 @@ def apply_theory(experiment: Experiment) -> Experiment:
                 f"theory: asks for {key} of about 10^{len(str(value)) - 1}, past the limit of "
                 f"{limit:,}; raise epsilon, or set {key} yourself"
             )
-    filled: dict[str, Any] = {
+    filled = {
         "batch_size": batch_size,
         "step_size": _step_size(theory, method.name, batch_size, rounds),
         "update": "accelerated" if theory.setting == "smooth-convex" else "sgd",
@@ -132,7 +132,7 @@ def _with_constants(experiment: Experiment, theory: TheoryTable) -> TheoryTable:
     if not missing:
         return theory
     problem = Task(experiment).problem
-    found: dict[str, Any] = {"estimated": list(theory.estimated)}
+    found, estimated = {}, list(theory.estimated)
     for name in missing:
         constant = problem.constant(name)
         if constant is None or not (constant.value > 0 or name == "variance"):
@@ -141,8 +141,8 @@ def _with_constants(experiment: Experiment, theory: TheoryTable) -> TheoryTable:
                 f"out for this {experiment.problem.kind} problem; give it in [theory]"
             )
         found[name] = float(f"{constant.value:.12g}")  # the same on every machine
-        found["estimated"] += [name] * constant.estimated
-    return theory.model_copy(update=found)
+        estimated += [name] * constant.estimated
+    return theory.model_copy(update={**found, "estimated": estimated})
 
 
 def _exact(theory: TheoryTable) -> list[Fraction]:

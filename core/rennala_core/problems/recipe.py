@@ -1,0 +1,47 @@
+"""What a server tells its workers about the problem."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from rennala_core.data.profiles import Encoding
+from rennala_core.data.sources import Reading
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`[problem]`, less its `data` and `factory`: a recipe never names a file or code to load.
+
+    Each kind uses a few of the fields. A field that a worker does not know is ignored.
+    """
+
+    kind: str
+    seed: int = 0
+    workers: int = 1
+
+    samples: int = 1
+    holdout: float = 0.0
+    split: str | float | None = None
+    args: dict[str, Any] = field(default_factory=dict)
+
+    label: str | int | None = None
+    ignore: list[str] = field(default_factory=list)
+    decimal: str | None = None
+    l2: float = 0.0
+    encoding: Encoding = field(default_factory=dict)
+
+    dimension: int = 0
+    noise: float = 0.0
+    keep: float = 1.0
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.kind, self.label, self.ignore, self.decimal)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @staticmethod
+    def from_json(text: str) -> "Recipe":
+        sent = json.loads(text)
+        return Recipe(**{f.name: sent[f.name] for f in fields(Recipe) if f.name in sent})
