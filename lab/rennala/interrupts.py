@@ -1,6 +1,8 @@
 """Putting Ctrl-C off until what there is has been saved."""
 
+import os
 import signal
+import sys
 import threading
 import time
 from types import FrameType
@@ -34,3 +36,16 @@ class DeferredInterrupt:
             self.signal, self._noted_at = number, time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - self._noted_at > 1:
             raise KeyboardInterrupt
+
+
+def never_lose_ctrl_c() -> None:
+    """Python drops an exception raised in a finaliser, and each import runs some. Raise it again."""
+    usual = sys.unraisablehook
+
+    def hook(unraisable: "sys.UnraisableHookArgs") -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGINT)).start()
+        else:
+            usual(unraisable)
+
+    sys.unraisablehook = hook

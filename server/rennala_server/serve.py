@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import grpc
 from grpc_health.v1.health import aio as health
@@ -17,6 +17,7 @@ from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.plugins import in_thread
 from rennala_core.problems.task import Task, keeps_data_at_workers
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from rennala_server.metrics import Metrics
 
 log = logging.getLogger("rennala")
+
+T = TypeVar("T")
 
 _TICK = 0.05
 _FAREWELL_SECONDS = 2.0
@@ -74,6 +77,7 @@ class Server:
     async def run(self) -> None:
         """How the run ended is in its summary. Raises what made it fail, if it failed."""
         settings, experiment = self._settings, self._settings.experiment
+        self._on_signal(lambda: None)
         gathering = Gathering(experiment)
         self._routes = Routes(gathering, settings.credentials is not None, settings.token)
         server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
@@ -89,15 +93,19 @@ class Server:
         try:
             if gathers := keeps_data_at_workers(experiment) and encoding is None:
                 await self._listen(server, address)
-                self._on_signal(lambda: gathering.agreed.cancel())
-                await asyncio.wait([gathering.agreed])
-                if self.signal:
+                if not (encoding := await self._unless_signalled(gathering.agreed)):
                     return
-                encoding = gathering.agreed.result()
             gathering.agreed.cancel()
-            await self._host(Task(experiment, encoding), None if gathers else (server, address))
+            making = asyncio.wrap_future(in_thread(lambda: Task(experiment, encoding)))
+            if task := await self._unless_signalled(making):
+                await self._host(task, None if gathers else (server, address))
         finally:
             await server.stop(grace=0.2)
+
+    async def _unless_signalled(self, future: asyncio.Future[T]) -> T | None:
+        self._on_signal(future.cancel)
+        await asyncio.wait([future])
+        return None if future.cancelled() else future.result()
 
     async def _listen(self, server: grpc.aio.Server, address: Address) -> None:
         await server.start()
@@ -157,6 +165,8 @@ class Server:
 
         for number in signal.SIGINT, signal.SIGTERM:
             asyncio.get_running_loop().add_signal_handler(number, handle, number)
+        if self.signal:  # it came between two stages
+            stop()
 
     async def _train(
         self, training: Training, watchdog: Watchdog, operator: OperatorService

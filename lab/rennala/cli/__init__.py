@@ -8,6 +8,7 @@ import typer
 
 from rennala.cli import analysis, operating, training
 from rennala.console import show_logs
+from rennala.interrupts import never_lose_ctrl_c
 from rennala.processes.runtime import exit_code_of
 
 app = typer.Typer(
@@ -53,6 +54,7 @@ def _(
 
 
 def main() -> None:
+    never_lose_ctrl_c()
     show_logs()
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

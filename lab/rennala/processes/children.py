@@ -11,7 +11,8 @@ import subprocess
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+
+from rennala.processes.orders import ServerOrders, WorkerOrders
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -22,8 +23,9 @@ class Child:
     """With `share_cores`, the child's BLAS gets one thread, unless the user has set more."""
 
     def __init__(
-        self, role: str, orders: dict[str, Any], share_cores: bool = True, fds: Iterable[int] = ()
+        self, orders: ServerOrders | WorkerOrders, share_cores: bool = True, fds: Iterable[int] = ()
     ) -> None:
+        role = "server" if isinstance(orders, ServerOrders) else "worker"
         # -P keeps the user's own files, such as a grpc.py or random.py, from hiding modules.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "rennala.processes.entry", role],
@@ -34,9 +36,9 @@ class Child:
         )
         assert self._process.stdin is not None
         self._lifeline = self._process.stdin
-        orders = orders | {"path": [str(entry) for entry in sys.path], "parent": os.getpid()}
+        line = json.dumps([os.getpid(), [str(entry) for entry in sys.path], orders])
         with suppress(BrokenPipeError):
-            self._lifeline.write(json.dumps(orders).encode() + b"\n")
+            self._lifeline.write(line.encode() + b"\n")
             self._lifeline.flush()
 
     @property

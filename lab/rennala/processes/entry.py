@@ -7,9 +7,9 @@ import os
 import signal
 import sys
 import threading
-from typing import Any
 
 from rennala.console import show_logs
+from rennala.processes.orders import ServerOrders, WorkerOrders
 from rennala.processes.runtime import exit_after
 
 _PR_SET_PDEATHSIG = 1
@@ -29,19 +29,20 @@ def _die_with(parent: int) -> None:
     threading.Thread(target=watch, args=(lifeline,), daemon=True).start()
 
 
-def _play(role: str, orders: dict[str, Any]) -> int:
-    if role == "server":
+def _play(orders: ServerOrders | WorkerOrders) -> int:
+    if isinstance(orders, ServerOrders):
         from rennala.processes.serving import serve_for_launcher
 
         return serve_for_launcher(orders)
-    from rennala.processes.working import settings_from, work
+    from rennala.processes.working import work
 
-    return work(settings_from(orders), quiet=orders["quiet"])
+    return work(orders.settings(), orders.quiet)
 
 
 if __name__ == "__main__":
-    orders = json.loads(sys.stdin.buffer.readline() or sys.exit(1))
-    _die_with(orders["parent"])
-    sys.path += [entry for entry in orders["path"] if entry not in sys.path]
-    show_logs(logging.WARNING if orders["quiet"] else logging.INFO)
-    exit_after(lambda: _play(sys.argv[1], orders))
+    parent, path, fields = json.loads(sys.stdin.buffer.readline() or sys.exit(1))
+    _die_with(parent)
+    sys.path += [entry for entry in path if entry not in sys.path]
+    orders = ServerOrders(*fields) if sys.argv[1] == "server" else WorkerOrders(*fields)
+    show_logs(logging.WARNING if orders.quiet else logging.INFO)
+    exit_after(lambda: _play(orders))

@@ -5,18 +5,19 @@ import os
 import select
 import signal
 import time
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Any
 
 from rennala.folders import Destination
 from rennala.interrupts import DeferredInterrupt
 from rennala.processes.children import Child
+from rennala.processes.orders import News, ServerOrders
 from rennala.processes.placement import LocalPlacement, Placement
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
 from rennala.processes.server_faults import ServerFaults
 from rennala_core.errors import InputError, RunError
+from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Status
 from rennala_core.problems.task import Task
@@ -26,6 +27,17 @@ from rennala_core.spec.problems import LinearTable
 from rennala_proto.address import Address, check_free
 
 _POLL = 0.02
+
+
+@dataclass
+class _Heard:
+    """What the launcher knows of its server, across restarts."""
+
+    address: str | None = None
+    epoch: float | None = None
+    listening: bool = False  # the current process is
+    error: InputError | RunError | None = None
+    workers_error: InputError | RunError | None = None
 
 
 @dataclass
@@ -40,7 +52,7 @@ class Launch:
 
     def run(self) -> None:
         self._check_input()
-        self._news: dict[str, Any] = {}
+        self._heard = _Heard()
         self._server: Child | None = None
         self._faults = ServerFaults(self.experiment, self.destination)
         self._workers = self._placement()
@@ -84,72 +96,84 @@ class Launch:
                 return code
             if not stopping and (interrupt.signal or self._workers_have_failed()):
                 stopping = True
-                if self._server is None:
+                # Python can lose a signal while it imports. A server that is still starting has
+                # nothing to save, so it is killed, and one that listens has its handlers in place.
+                if self._server is None or not self._heard.listening:
                     return INTERRUPTED
                 self._server.signal(signal.SIGCONT)
                 self._server.signal(signal.SIGINT)
-            if "epoch" in self._news and not stopping:
-                self._server = self._faults.apply(
-                    self._server, time.monotonic() - self._news["epoch"]
-                )
+            if self._heard.epoch is not None and not stopping:
+                now = time.monotonic() - self._heard.epoch
+                self._server = self._faults.apply(self._server, now)
                 if self._faults.is_final:
                     return -signal.SIGKILL
                 if self._server is None and not self._faults.keeps_server_down:
                     self._start_server(resume=True)
 
     def _start_server(self, resume: bool) -> None:
-        orders = {
-            "experiment": to_document(self.experiment),
-            "folder": str(self.destination.folder.absolute()),
-            "listen": self._news.get("address", str(self._workers.listen)),
-            "resume": resume,
-            "epoch": self._news.get("epoch"),
-            "metrics": self.metrics and str(self.metrics),
-            **self._workers.access,
-            "pipe": self._server_end,
-            "quiet": self.quiet,
-        }
-        self._server = Child("server", orders, fds=[self._server_end])
+        self._read_news(0)  # the last words of the one before
+        self._heard.listening = False
+        orders = ServerOrders(
+            experiment=to_document(self.experiment),
+            folder=str(self.destination.folder.absolute()),
+            listen=self._heard.address or str(self._workers.listen),
+            resume=resume,
+            epoch=self._heard.epoch,
+            metrics=str(self.metrics) if self.metrics else None,
+            token=self._workers.token,
+            key=self._workers.key,
+            pipe=self._server_end,
+            quiet=self.quiet,
+        )
+        self._server = Child(orders, fds=[self._server_end])
 
     def _read_news(self, timeout: float) -> None:
-        text = b""
+        text, heard = b"", self._heard
         while select.select([self._pipe], [], [], 1 if text and text[-1:] != b"\n" else timeout)[0]:
             text, timeout = text + os.read(self._pipe, 1 << 16), 0
-        for line in text.splitlines():
-            news = json.loads(line)
-            if "address" in news and "address" not in self._news:
-                self._workers.start(Address.parse(news["address"]))
-            self._news |= news
+        for news in (News(*json.loads(line)) for line in text.splitlines()):
+            if news.address:
+                if heard.address is None:
+                    self._workers.start(Address.parse(news.address))
+                heard.address, heard.listening = news.address, True
+            elif news.epoch is not None:
+                heard.epoch = news.epoch
+            else:
+                heard.error = (
+                    InputError(news.bad_input) if news.bad_input else RunError(news.failure)
+                )
 
     def _workers_have_failed(self) -> bool:
         """Whether so many have died that waiting is pointless."""
         codes = self._workers.exit_codes()
         failed = [code for code in codes if code]
-        needed = 1 if "epoch" in self._news else self.experiment.min_workers or len(codes)
+        started = self._heard.epoch is not None
+        needed = 1 if started else self.experiment.min_workers or len(codes)
         if not codes or len(codes) - len(failed) >= needed:
             return False
         workers = ", ".join(str(worker) for worker, code in enumerate(codes) if code)
         reason = f"too few workers are left: worker {workers} failed, as shown above"
-        self._news |= {"workers_error": reason, "bad_input": BAD_INPUT in failed}
+        self._heard.workers_error = (InputError if BAD_INPUT in failed else RunError)(reason)
         return True
 
     def _conclude(self, code: int, interrupted: bool) -> None:
-        if "address" in self._news:
-            status = RunFolder(self.destination.folder).summary.status
-            if status == "running" and interrupted:
-                self._mark("stopped", "interrupted while the server was down")
-            elif status == "running":
-                self._news.setdefault("error", f"the server died ({code}); continue with --resume")
-                self._mark("failed", self._news["error"])
-            elif status == "stopped" and "workers_error" in self._news:
-                self._news["error"] = self._news["workers_error"]
-                self._mark("failed", self._news["error"])
-        if "error" in self._news:
-            raise (InputError if self._news.get("bad_input") else RunError)(self._news["error"])
-        if "address" not in self._news:
-            if code in (INTERRUPTED, -signal.SIGINT):
-                raise KeyboardInterrupt
-            raise RunError(f"the server exited with code {code} before it was ready")
+        heard, error = self._heard, self._heard.error
+        if heard.address is None:
+            if error or not (interrupted or code in (INTERRUPTED, -signal.SIGINT)):
+                raise error or RunError(f"the server exited with code {code} before it was ready")
+            with suppress(InputError):  # there may be no run yet, or it may be another server's
+                if RunFolder(self.destination.folder).summary.status == "running":
+                    self._mark("stopped", "interrupted while the server was starting")
+            raise KeyboardInterrupt
+        status = RunFolder(self.destination.folder).summary.status
+        if status == "running" and interrupted:
+            self._mark("stopped", "interrupted while the server was down")
+        elif status == "running" or (status == "stopped" and heard.workers_error):
+            died = RunError(f"the server died ({code}); continue with --resume")
+            error = error or heard.workers_error or died
+            self._mark("failed", str(error))
+        if error:
+            raise error
         if self.report:
             from rennala.report import write_report
 
@@ -157,6 +181,9 @@ class Launch:
 
     def _mark(self, status: Status, reason: str) -> None:
         """Say how the run ended, when the server could not."""
-        summary = RunFolder(self.destination.folder).summary
-        summary.status, summary.reason = status, reason
-        summary.write(self.destination.folder)
+        folder = self.destination.folder
+        lock = files.lock(folder)
+        try:
+            replace(RunFolder(folder).summary, status=status, reason=reason).write(folder)
+        finally:
+            os.close(lock)

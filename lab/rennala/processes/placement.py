@@ -4,9 +4,9 @@ import secrets
 import signal
 import time
 from abc import ABC, abstractmethod
-from typing import Any
 
 from rennala.processes.children import Child
+from rennala.processes.orders import WorkerOrders
 from rennala_core import limits
 from rennala_core.errors import InputError
 from rennala_core.spec.experiment import Experiment
@@ -17,8 +17,9 @@ class Placement(ABC):
     listen: Address
     """Where the server is to listen."""
 
-    access: dict[str, str]
-    """For the server's orders: a `token`, or its `credentials`."""
+    token: str | None = None
+    key: str | None = None
+    """The server admits workers by one of these."""
 
     @abstractmethod
     def start(self, address: Address) -> None: ...
@@ -29,12 +30,6 @@ class Placement(ABC):
 
     @abstractmethod
     def stop(self) -> None: ...
-
-
-def worker_orders(
-    address: Address, place: int, factory: str | None, **access: str
-) -> dict[str, Any]:
-    return {"address": str(address), "place": place, "own": [factory], "quiet": True, **access}
 
 
 class LocalPlacement(Placement):
@@ -49,7 +44,7 @@ class LocalPlacement(Placement):
         self.listen = listen or Address("127.0.0.1", 0)
         if not self.listen.is_loopback:
             raise InputError(f"--listen {listen}: `run` stays on loopback; use `rennala server`")
-        self.access = {"token": secrets.token_hex(32)}
+        self.token = secrets.token_hex(32)
         self._experiment = experiment
         self._children: list[Child] = []
 
@@ -57,7 +52,7 @@ class LocalPlacement(Placement):
         factory = getattr(self._experiment.problem, "factory", None)
         for place in range(self._experiment.size):
             self._children.append(
-                Child("worker", worker_orders(address, place, factory, **self.access))
+                Child(WorkerOrders(str(address), place, self.token, factory=factory))
             )
 
     def exit_codes(self) -> list[int | None]:

@@ -20,7 +20,8 @@ from ray.exceptions import RayError
 from rennala.console import log
 from rennala.keys import make_keys, write_keys
 from rennala.processes.children import Child
-from rennala.processes.placement import Placement, worker_orders
+from rennala.processes.orders import WorkerOrders
+from rennala.processes.placement import Placement
 from rennala_core.errors import InputError, user_code
 from rennala_core.plugins import load_object, split_reference
 from rennala_core.spec.experiment import Experiment
@@ -42,7 +43,7 @@ class RayPlacement(Placement):
         self._host: str = ray.util.get_node_ip_address()
         self.listen = listen or Address(self._host, 0)
         self._keys = make_keys()
-        self.access = {"credentials": self._keys["server"].text}
+        self.key = self._keys["server"].text
 
     def start(self, address: Address) -> None:
         folder = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="rennala-")))
@@ -60,7 +61,7 @@ class RayPlacement(Placement):
         key, code = self._keys["worker"].text, ray.put(self._code)
         for place in range(size):
             self._tasks.append(
-                task.remote(worker_orders(address, place, self._factory, credentials=key), code)
+                task.remote(WorkerOrders(str(address), place, key=key, factory=self._factory), code)
             )
 
     def exit_codes(self) -> list[int | None]:
@@ -107,7 +108,7 @@ def _code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
     return f"{path.name}:{name}", code
 
 
-def _hold_place(orders: dict[str, Any], code: dict[str, bytes]) -> int:
+def _hold_place(orders: WorkerOrders, code: dict[str, bytes]) -> int:
     """Runs on a Ray node, and returns the worker's exit code."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
         del os.environ["CUDA_VISIBLE_DEVICES"]  # Ray hides GPUs, but the worker picks its own
@@ -115,9 +116,9 @@ def _hold_place(orders: dict[str, Any], code: dict[str, bytes]) -> int:
         for name, content in code.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(content)
-        orders = orders | ({"own": [f"{folder}/{orders['own'][0]}"]} if code else {})
+        orders = orders._replace(factory=f"{folder}/{orders.factory}") if code else orders
         for _ in range(_RESTARTS):
-            child = Child("worker", orders)
+            child = Child(orders)
             while (exit_code := child.exit_code) is None:
                 time.sleep(0.1)
             child.end()

@@ -4,16 +4,15 @@ import json
 import os
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 from rennala.console import log
+from rennala.processes.orders import News, ServerOrders, credentials_in
 from rennala.processes.runtime import BAD_INPUT, FAILED, INTERRUPTED, run_loop
 from rennala.view import View
 from rennala_core.errors import InputError, RunError
 from rennala_core.spec.loading import from_document
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address
-from rennala_proto.credentials import Credentials
 from rennala_server.serve import Observer, Server, Settings
 
 
@@ -50,31 +49,32 @@ class _Messenger(Display):
 
     def listening(self, address: Address) -> None:
         super().listening(address)
-        self.tell(address=str(address))
+        self.tell(News(address=str(address)))
 
     def started(self, epoch: float) -> None:
-        self.tell(epoch=epoch)
+        self.tell(News(epoch=epoch))
 
-    def tell(self, **news: Any) -> None:
+    def tell(self, news: News) -> None:
         print(json.dumps(news), file=self._pipe, flush=True)
 
 
-def serve_for_launcher(orders: dict[str, Any]) -> int:
-    messenger = _Messenger(orders["pipe"], orders["quiet"])
+def serve_for_launcher(orders: ServerOrders) -> int:
+    messenger = _Messenger(orders.pipe, orders.quiet)
     try:
         settings = Settings(
-            experiment=from_document(orders["experiment"], "experiment", Path()),
-            folder=Path(orders["folder"]),
-            listen=Address.parse(orders["listen"]),
-            resume=orders["resume"],
-            epoch=orders["epoch"],
-            token=orders.get("token"),
-            credentials=Credentials.parse(orders["credentials"])
-            if "credentials" in orders
-            else None,
-            metrics=Address.parse(orders["metrics"]) if orders["metrics"] else None,
+            experiment=from_document(orders.experiment, "experiment", Path()),
+            folder=Path(orders.folder),
+            listen=Address.parse(orders.listen),
+            resume=orders.resume,
+            epoch=orders.epoch,
+            token=orders.token,
+            credentials=credentials_in(orders.key),
+            metrics=Address.parse(orders.metrics) if orders.metrics else None,
         )
         return INTERRUPTED if serve(settings, messenger) else 0
-    except (InputError, RunError) as error:
-        messenger.tell(error=str(error), bad_input=isinstance(error, InputError))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except InputError as error:
+        messenger.tell(News(bad_input=str(error)))
+        return BAD_INPUT
+    except RunError as error:
+        messenger.tell(News(failure=str(error)))
+        return FAILED

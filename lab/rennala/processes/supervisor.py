@@ -8,11 +8,10 @@ reports go to the log: the coordinator finds out as it would in the field.
 import asyncio
 import signal
 from collections import deque
-from dataclasses import replace
 
 from rennala.processes.children import Child
+from rennala.processes.orders import WorkerOrders
 from rennala.processes.relay import Relay
-from rennala.processes.working import orders_for
 from rennala_core.errors import InputError
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.faults import Change, Conditions, FaultPlan
@@ -84,10 +83,8 @@ class Supervisor:
         self._conditions = Conditions(plan.link)
         rng = rng_for(plan.seed, Purpose.JITTER, plan.worker)
         self._relay = Relay(dialer.address, self._conditions, rng)
-        dialer = replace(dialer, address=await self._relay.start())
-        self._orders = orders_for(
-            replace(self._settings, dialer=dialer, supervised=True), self._quiet
-        )
+        relay = await self._relay.start()
+        self._orders = WorkerOrders.from_supervisor(self._settings, relay, self._quiet)
         try:
             self._enforce()
             for change in plan.changes():
@@ -124,7 +121,7 @@ class Supervisor:
     def _enforce(self) -> None:
         self._relay.update()
         if not self._conditions.has("kill"):
-            self._child = self._child or Child("worker", self._orders, share_cores=False)
+            self._child = self._child or Child(self._orders, share_cores=False)
             self._child.signal(signal.SIGSTOP if self._conditions.has("freeze") else signal.SIGCONT)
         elif self._child:
             self._child.end()

@@ -3,34 +3,9 @@
 import asyncio
 import signal
 from dataclasses import replace
-from typing import Any
 
 from rennala.processes.runtime import INTERRUPTED, run_loop
-from rennala_core.problems.assembly import Own
-from rennala_proto.address import Address
-from rennala_proto.credentials import Credentials
-from rennala_proto.dialing import Dialer
 from rennala_worker.worker import NeedsSupervisor, Settings, Worker
-
-
-def orders_for(settings: Settings, quiet: bool) -> dict[str, Any]:
-    return {
-        "address": str(settings.dialer.address),
-        "token": settings.dialer.token,
-        "credentials": settings.dialer.credentials and settings.dialer.credentials.text,
-        "own": settings.own,
-        "place": settings.place,
-        "identity": settings.identity,
-        "supervised": settings.supervised,
-        "quiet": quiet,
-    }
-
-
-def settings_from(orders: dict[str, Any]) -> Settings:
-    credentials = Credentials.parse(orders["credentials"]) if orders.get("credentials") else None
-    dialer = Dialer(Address.parse(orders["address"]), credentials, orders.get("token"))
-    more = {key: orders[key] for key in ("identity", "supervised") if key in orders}
-    return Settings(dialer, Own(*orders["own"]), orders["place"], **more)
 
 
 def work(settings: Settings, quiet: bool = False) -> int:

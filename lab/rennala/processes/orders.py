@@ -1,0 +1,68 @@
+"""What a parent tells a child as it starts, and what a server tells its launcher. Both are JSON."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from rennala_proto.address import Address
+
+if TYPE_CHECKING:
+    from rennala_proto.credentials import Credentials
+    from rennala_worker.worker import Settings
+
+
+class WorkerOrders(NamedTuple):
+    address: str
+    place: int | None
+    token: str | None = None
+    key: str | None = None  # the text of a key file
+    factory: str | None = None
+    data: str | None = None
+    device: str | None = None
+    identity: str | None = None  # its supervisor's, if it has one
+    quiet: bool = True
+
+    @staticmethod
+    def from_supervisor(settings: "Settings", relay: Address, quiet: bool) -> "WorkerOrders":
+        dialer = settings.dialer
+        key = dialer.credentials.text if dialer.credentials else None
+        return WorkerOrders(
+            str(relay), settings.place, dialer.token, key, *settings.own, settings.identity, quiet
+        )
+
+    def settings(self) -> "Settings":
+        from rennala_core.problems.assembly import Own
+        from rennala_proto.dialing import Dialer
+        from rennala_worker.worker import Settings
+
+        dialer = Dialer(Address.parse(self.address), credentials_in(self.key), self.token)
+        own = Own(self.factory, self.data, self.device)
+        if self.identity:
+            return Settings(dialer, own, self.place, self.identity, supervised=True)
+        return Settings(dialer, own, self.place)
+
+
+class ServerOrders(NamedTuple):
+    experiment: dict[str, Any]
+    folder: str
+    listen: str
+    resume: bool
+    epoch: float | None
+    metrics: str | None
+    token: str | None
+    key: str | None
+    pipe: int  # for its news
+    quiet: bool
+
+
+class News(NamedTuple):
+    """One of these is set."""
+
+    address: str | None = None  # it is listening there, and from now on heeds signals
+    epoch: float | None = None  # round 1 began then, on the monotonic clock
+    bad_input: str | None = None
+    failure: str | None = None
+
+
+def credentials_in(key: str | None) -> "Credentials | None":
+    from rennala_proto.credentials import Credentials
+
+    return Credentials.parse(key) if key else None
