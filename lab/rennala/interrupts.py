@@ -39,7 +39,7 @@ class DeferredInterrupt:
 
 
 def never_lose_ctrl_c() -> None:
-    """Python drops an exception raised in a finaliser, and each import runs some. Raise it again."""
+    """Python drops an exception raised in a finaliser, which every import runs. Raise it again."""
     usual = sys.unraisablehook
 
     def hook(unraisable: "sys.UnraisableHookArgs") -> None:

@@ -23,7 +23,7 @@ DTYPES: dict[pb.Shape.Type, np.dtype[Any]] = {
     pb.Shape.FLOAT64: np.dtype("<f8"),
     pb.Shape.BFLOAT16: np.dtype("<u2"),  # NumPy has no such type, so these are its bits
 }
-_TYPES = {dtype: code for code, dtype in DTYPES.items()}
+TYPES = {dtype: code for code, dtype in DTYPES.items()}
 _HEADER_TAG, _DATA_TAG = b"\x0a", b"\x12"
 _INLINE_BYTES = 256 << 10  # a larger tensor starts after its header, in frames that can be shared
 
@@ -60,7 +60,7 @@ class Outgoing:
     def __init__(self, tensor: Array, shared: bool = False) -> None:
         self.size = tensor.nbytes
         rows, size = tensor.shape if tensor.ndim == 2 else (1, len(tensor))
-        self._shape = pb.Shape(type=_TYPES[tensor.dtype], size=size, rows=rows)
+        self._shape = pb.Shape(type=TYPES[tensor.dtype], size=size, rows=rows)
         self._data = np.ascontiguousarray(tensor).reshape(-1).view(np.uint8).data
         self._chunks: list[bytes] | None = [] if shared else None
 

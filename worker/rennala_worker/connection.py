@@ -7,11 +7,9 @@ from functools import partial
 from typing import Any
 
 import grpc
-import numpy as np
 
-from rennala_core.arrays import Array
-from rennala_core.learning.rounding import narrow
-from rennala_core.problems.base import Problem
+from rennala_core.learning.accumulators import Contributor
+from rennala_core.learning.precision import Precision, precision_for
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
@@ -20,7 +18,7 @@ from rennala_worker.clock import Clock
 from rennala_worker.engine import Engine
 from rennala_worker.line import Line, through, together
 
-SetUp = Callable[[], Awaitable[tuple[Problem, int]]]
+SetUp = Callable[[], Awaitable[Contributor]]
 
 
 class Connection:
@@ -32,6 +30,7 @@ class Connection:
         self._gradients_ready = asyncio.Event()
         self._unacknowledged = 0  # the cost of the points that the server may think are on the way
         self._newest_job = 0
+        self._precision: Precision | None = None  # known from the first point
         loop = asyncio.get_running_loop()
         self._engine = Engine(
             self._clock,
@@ -40,7 +39,7 @@ class Connection:
         )
 
     async def work(self, welcome: pb.Welcome, set_up: SetUp) -> None:
-        """`set_up` gives the problem and the seed. Ends only by raising."""
+        """Ends only by raising."""
         try:
             await together(
                 self.line.listen(self._obey),
@@ -66,10 +65,11 @@ class Connection:
                     self.line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
 
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
-        problem, seed = await set_up()
+        contributor = await set_up()
         await self.line.synchronised.wait()  # the schedule came before the first echo
-        self._key = seed, welcome.place
-        self._engine.start(problem, seed, welcome.place)
+        self._engine.start(contributor)
+        name = "bfloat16" if welcome.narrow else "full"
+        self._precision_like = partial(precision_for, name, contributor.seed)
         method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
         call = method(metadata=self._dialer.metadata)
         attach = pb.Header(attach=pb.Attach(session=welcome.session))
@@ -81,6 +81,7 @@ class Connection:
         while True:
             if whole := incoming.feed(await through(call, call.read())):
                 order, point = whole[0].compute, whole[1][0]
+                self._precision = self._precision or self._precision_like(point)
                 self._engine.begin(order, point)
                 self._acknowledge(order.job, point.nbytes)
                 del whole, point  # or they would outlive their job by a round
@@ -112,11 +113,12 @@ class Connection:
             await through(call, call.write(framing.encode(pb.Header(failure=taken))))
             return True
         gradients, tensor = taken
-        if welcome.narrow:
-            rounding = partial(self._narrowed, tensor, gradients)
-            tensor = (
-                await asyncio.to_thread(rounding) if tensor.nbytes > CHUNK_BYTES else rounding()
-            )
+        assert self._precision is not None
+        encode = partial(
+            self._precision.encode, tensor, welcome.place, gradients.round, gradients.first
+        )
+        slow = tensor.nbytes > CHUNK_BYTES and tensor.dtype != self._precision.wire_type
+        tensor = await asyncio.to_thread(encode) if slow else encode()
         gradients.run = welcome.run
         self._engine.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
@@ -126,10 +128,6 @@ class Connection:
             if not self._engine.is_current(gradients.job):
                 break
         return True
-
-    def _narrowed(self, tensor: Array, gradients: pb.Gradients) -> Array:
-        rows = enumerate(np.atleast_2d(tensor), start=gradients.first)
-        return np.array([narrow(row, *self._key, gradients.round, index) for index, row in rows])
 
 
 def _wake(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:

@@ -8,15 +8,14 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import reduce
 
 import numpy as np
 
 from rennala_core.arrays import Array, frozen
 from rennala_core.errors import InputError, user_traceback
+from rennala_core.learning.accumulators import Contributor
 from rennala_core.power.piece import Piece
-from rennala_core.problems.base import Interrupted, Problem
-from rennala_core.seeds import gradient_rng
+from rennala_core.problems.base import Interrupted
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.clock import Clock
@@ -50,8 +49,8 @@ class Engine:
 
     # For the event loop
 
-    def start(self, problem: Problem, seed: int, worker: int) -> None:
-        self._problem, self._key = problem, (seed, worker)
+    def start(self, contributor: Contributor) -> None:
+        self._contributor = contributor
         threading.Thread(target=self._run, name="compute", daemon=True).start()
 
     def close(self) -> None:
@@ -76,7 +75,7 @@ class Engine:
                 self._changed.notify()
                 unfinished = job.released < job.computed or job.wants_more()
                 lost = pb.Cancelled(
-                    round=job.order.round, finished=job.released - job.sent, unfinished=unfinished
+                    round=job.order.round, finished=job.holds, unfinished=unfinished
                 )
                 self._last_cancelled = job.order.job, lost
             elif self._last_cancelled[0] != through:
@@ -137,16 +136,17 @@ class Engine:
     def _work_on(self, job: Job) -> None:
         order = job.order
         quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
+        job.accumulator = self._contributor.begin(job.point, order.round, order.sums)
         while job.wants_more():
-            batch: list[Array] = []
             try:
-                self._compute_batch(job, batch, quiet_until)
+                self._compute_batch(job, quiet_until)
             except Exception as error:
-                self._fail(job, batch, error)
+                self._fail(job, error)
                 return
-            if not self._release(job, batch):
+            batch = job.computed - job.released
+            if not self._release(job):
                 return
-            if len(batch) > 1 and not job.late and len(batch) < CHUNK_BYTES // job.point.nbytes:
+            if not job.late and 1 < batch < CHUNK_BYTES // job.point.nbytes:
                 # The round has probably just ended, and more messages would only slow its end.
                 # Deadlines are absolute and compute is well ahead of them, so no work is lost.
                 with self._changed:
@@ -155,15 +155,15 @@ class Engine:
                         return
                 quiet_until = max(quiet_until, self._clock.now() + _REST / 3)
 
-    def _fail(self, job: Job, batch: list[Array], error: Exception) -> None:
+    def _fail(self, job: Job, error: Exception) -> None:
         """Send what was done before the error, and then the error."""
-        if not batch or self._release(job, batch):
+        if job.computed == job.released or self._release(job):
             text = str(error) if isinstance(error, InputError) else user_traceback(error)
             with self._changed:
                 job.error, job.asked = text[-_ERROR_CHARACTERS:], True
             self._wake_tensors()
 
-    def _compute_batch(self, job: Job, batch: list[Array], quiet_until: float) -> None:
+    def _compute_batch(self, job: Job, quiet_until: float) -> None:
         """Add one gradient, and then those that are due by `quiet_until`."""
         order = job.order
         with self._changed:
@@ -171,9 +171,8 @@ class Engine:
         while True:
             started = time.monotonic()
             with _one_gradient_at_a_time:
-                self._problem.interrupt_when(lambda: self._job is not job)
-                rng = gradient_rng(*self._key, order.round, order.first + job.computed)
-                batch.append(self._problem.gradient(job.point, rng))
+                self._contributor.problem.interrupt_when(lambda: self._job is not job)
+                job.accumulator.compute(order.first + job.computed)
             took = time.monotonic() - started
             with self._changed:
                 job.computed += 1
@@ -184,14 +183,13 @@ class Engine:
                     self._effort.dropped += 1
                     raise Interrupted
                 free, due = due, self._deadline(job, job.computed + 1)
-            full = (len(batch) + 1) * job.point.nbytes > CHUNK_BYTES
+            full = (job.computed - job.released + 1) * job.point.nbytes > CHUNK_BYTES
             if full or not job.wants_more() or max(self._clock.now(), due) > quiet_until:
                 return
 
-    def _release(self, job: Job, batch: list[Array]) -> bool:
+    def _release(self, job: Job) -> bool:
         """Wait for the batch's deadline. Returns False if the job was cancelled first."""
-        summed = job.held[:] if job.order.sums else []  # added while waiting, not after
-        total = reduce(np.add, summed + batch) if summed else None
+        job.accumulator.prepare()
         ready = self._clock.now()
         with self._changed:
             while self._job is job:
@@ -205,10 +203,7 @@ class Engine:
                     break
             else:
                 return False
-            if job.order.sums:
-                job.held = [total if total is not None and job.held else reduce(np.add, batch)]
-            else:
-                job.held += batch
+            job.accumulator.keep()
             job.released, job.released_at = job.computed, now
             job.late = max(0.0, ready - deadline) if job.paced_from else 0.0
         (self._wake_control if job.order.sums else self._wake_tensors)()
@@ -225,4 +220,4 @@ class Engine:
     def _is_full(self, job: Job) -> bool:
         """Whether the unsent gradients fill a frame, so that more must wait for the network."""
         unsent = (job.computed - job.sent) * job.point.nbytes
-        return bool(job.held) and not job.order.sums and unsent > CHUNK_BYTES
+        return job.holds > 0 and not job.order.sums and unsent > CHUNK_BYTES

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from rennala_core.arrays import Array
+from rennala_core.learning.accumulators import Accumulator
 from rennala_proto import rennala_pb2 as pb
 
 
@@ -13,39 +12,44 @@ class Job:
     order: pb.Compute
     point: Array
     began: float
+    accumulator: Accumulator = field(init=False)  # made by the compute thread, before any release
 
     computed: int = 0
     released: int = 0  # of those computed, the ones whose deadline has passed
     announced: int = 0
     sent: int = 0
-    held: list[Array] = field(default_factory=list)  # the released and unsent, or just their sum
-    asked: bool = False  # for that sum
+    asked: bool = False  # for the sum
     released_at: float = 0.0
     late: float = 0.0
     paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then
     error: str | None = None
+
+    @property
+    def holds(self) -> int:
+        """How many are released and not yet sent."""
+        return self.released - self.sent
 
     def wants_more(self) -> bool:
         return self.computed < self.order.limit or not self.order.limit
 
     def take(self) -> tuple[pb.Gradients, Array] | None:
         """What is ready to go up, if anything is."""
-        if not self.held or (self.order.sums and not self.asked):
+        if not self.holds or (self.order.sums and not self.asked):
             return None
         header = pb.Gradients(
             round=self.order.round,
             job=self.order.job,
             first=self.order.first + self.sent,
-            count=self.released - self.sent,
+            count=self.holds,
             began=self.began,
             released=self.released_at,
             late=self.late,
         )
-        held, self.held, self.sent, self.asked = self.held, [], self.released, False
-        return header, held[0] if len(held) == 1 else np.array(held)
+        self.sent, self.asked = self.released, False
+        return header, self.accumulator.take()
 
     def take_failure(self) -> pb.Failure | None:
-        if self.error is None or self.held:
+        if self.error is None or self.holds:
             return None
         error, self.error = self.error, None
         return pb.Failure(job=self.order.job, error=error)

@@ -13,6 +13,7 @@ import grpc
 from safetensors.numpy import load
 
 from rennala_core.errors import InputError
+from rennala_core.learning.accumulators import Contributor
 from rennala_core.plugins import in_thread
 from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem
@@ -76,13 +77,13 @@ class Worker:
             log.info("joined %s as worker %d", server, welcome.place)
             await connection.work(welcome, lambda: self._set_up(data, welcome))
 
-    async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> tuple[Problem, int]:
+    async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> Contributor:
         recipe, key = Recipe.from_json(welcome.recipe), (welcome.run, welcome.place)
         if self._problem is None or self._problem[0] != key:
             share = load(await self._fetch(channel, welcome))
             own = self._settings.own
             self._problem = key, in_thread(lambda: assemble(recipe, welcome.place, share, own))
-        return await asyncio.wrap_future(self._problem[1]), recipe.seed
+        return Contributor(await asyncio.wrap_future(self._problem[1]), recipe.seed, welcome.place)
 
     async def _fetch(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> bytes:
         request = pb.FetchRequest(session=welcome.session)

@@ -77,7 +77,8 @@ def save_hindsight(folder: Path, rounds: int) -> float | None:
 
 def _replay(run: RunFolder) -> str:
     """Faults are left out, since the trace already has the absences that they caused."""
-    document = to_document(run.experiment) | {"faults": [], "workers": []}
+    document = to_document(run.experiment)
+    document["faults"], document["workers"] = [], []
     document.pop("chaos", None)
     document.pop("theory", None)  # its values are filled in, and it would refuse another method
     for group, workers in groups_of(run.experiment):

@@ -8,6 +8,7 @@ from typing import Any
 
 from rennala_core.folder.records import Event, Row, Status, Summary
 from rennala_core.spec.faults import Target
+from rennala_core.learning.precision import precision_for
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Delays, Entry
@@ -29,7 +30,7 @@ class Simulation:
         self.journal = Journal(folder, experiment, task, self._replay.model, simulated=True)
         x, distance = self._replay.model.x, self._replay.points.distance
         self._cluster = Cluster(experiment, self._powers, x, distance, self._log)
-        size = x.nbytes + experiment.method.gradient_bytes(x)
+        size = x.nbytes + precision_for(experiment.method.precision, 0, x).row_bytes
         self._trips = {
             worker: Delays(network=2 * plan.link.delay + plan.link.sending_time(size))
             for worker, plan in fault_plans_of(experiment).items()

@@ -12,6 +12,7 @@ from functools import partial
 from rennala_core.arrays import Array
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
+from rennala_core.learning.precision import precision_for
 from rennala_core.power.schedule import TIE, Power
 from rennala_core.simulator.agenda import Agenda
 from rennala_core.simulator.node import LinkedNode, Log, Node, World
@@ -45,7 +46,9 @@ class Cluster:
         self._server_faults = [] if self._ideal else process_faults_of_server(experiment)
         plans = {} if self._ideal else self._plans()
         table = experiment.method
-        sizes = (0, 0) if point is None else (point.nbytes, table.gradient_bytes(point))
+        sizes = (0, 0)
+        if point is not None:
+            sizes = point.nbytes, precision_for(table.precision, 0, point).row_bytes
         sums = bool(plans) and table.uploads_sums(self._method, sizes[0])
         world = World(self.agenda, self.coordinator, self.execute, log, sums, *sizes)
         self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}

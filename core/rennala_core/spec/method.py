@@ -8,7 +8,6 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from rennala_core import limits
-from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
 from rennala_core.methods import updates
 from rennala_core.methods.asynchronous import Async, Picky, Ringmaster
@@ -90,14 +89,6 @@ class MethodTable(Table):
                 return updates.Accelerated()
         own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
         return own
-
-    @property
-    def narrows(self) -> bool:
-        """Whether gradients travel in 16 bits. The wire and the replay must agree on this."""
-        return self.precision == "bfloat16"
-
-    def gradient_bytes(self, point: Array) -> int:
-        return 2 * len(point) if self.narrows else point.nbytes
 
     def uploads_sums(self, method: Method | AsyncMethod, model_bytes: int) -> bool:
         if isinstance(method, AsyncMethod):
