@@ -2,10 +2,12 @@
 
 import logging
 from collections import Counter
+from collections.abc import Container
 
 from rennala_core.coordinator.commands import Step
 from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
+from rennala_server.clock import RunClock
 from rennala_server.recorder import Recorder
 from rennala_server.session import Session
 
@@ -15,11 +17,15 @@ _SPEED_EVERY = 0.5  # seconds between two `speed` events of a worker
 
 
 class Ledger:
-    def __init__(self, recorder: Recorder, used: Counter[int]) -> None:
+    def __init__(
+        self, recorder: Recorder, clock: RunClock, throttled: Container[int], used: Counter[int]
+    ) -> None:
         self.used = used
         self.dropped: Counter[int] = Counter()  # by the worker, or by the server as too late
         self.pending: Counter[int] = Counter()  # delivered since the last step
         self._recorder = recorder
+        self._clock = clock
+        self._throttled = throttled
         self._slow: set[int] = set()
         self._unreported: dict[int, tuple[float, int, float]] = {}  # since when, gradients, seconds
 
@@ -30,24 +36,26 @@ class Ledger:
         self.dropped.update(self.pending)
         self.pending.clear()
 
-    def note_effort(self, session: Session, effort: pb.Effort, now: float, flat_out: bool) -> None:
+    def note_effort(self, session: Session, effort: pb.Effort) -> None:
         worker, before = session.worker, session.effort
         if effort.computed <= before.computed:
             return  # nothing new, or overtaken by a message on the other stream
         session.effort = effort
         self.dropped[worker] += max(0, effort.dropped - before.dropped)
-        if flat_out:
+        now = self._clock.now()
+        if worker not in self._throttled:
             since, gradients, busy = self._unreported.get(worker, (now, 0, 0.0))
             gradients += effort.computed - before.computed
             self._unreported[worker] = since, gradients, busy + effort.busy - before.busy
             if now - since >= _SPEED_EVERY:
-                self.report_speed(worker, now)
+                self.report_speed(worker)
         elif worker not in self._slow and effort.overdue >= max(3, effort.computed / 2):
             self._slow.add(worker)
             self._say_slow(worker, effort, now)
 
-    def report_speed(self, worker: int, now: float) -> None:
+    def report_speed(self, worker: int) -> None:
         """Log how fast a flat-out worker has been, from which its power is estimated later."""
+        now = self._clock.now()
         _, gradients, busy = self._unreported.pop(worker, (now, 0, 0.0))
         if busy > 0:
             self._recorder.event(Event(now, "speed", worker, power=gradients / busy))

@@ -1,70 +1,61 @@
 """The gRPC service behind `rennala status`, `cancel`, `power` and `stop`."""
 
 import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import count
 from typing import TypeVar
 
 import grpc
 
+from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Cancel
 from rennala_core.errors import InputError
 from rennala_core.folder.records import Event
 from rennala_core.spec.loading import parse_value, read_power
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.places import Refusal
-from rennala_server.training import Training
+from rennala_server.clock import RunClock
+from rennala_server.outcome import Outcome
+from rennala_server.places import Places, Refusal
+from rennala_server.recorder import Recorder
+from rennala_server.schedules import Schedules
+from rennala_server.training import Execute
 
 T = TypeVar("T")
 
 ANSWER_SECONDS = 5.0
 
 
+@dataclass
 class OperatorService:
-    def __init__(self, training: Training) -> None:
-        self._training = training
+    snapshot: Callable[[], pb.RunStatus]
+    coordinator: Coordinator
+    execute: Execute
+    clock: RunClock
+    places: Places
+    schedules: Schedules
+    recorder: Recorder
+    outcome: Outcome
+
+    def __post_init__(self) -> None:
         self._cancels: dict[tuple[int, int], asyncio.Future[pb.Cancelled]] = {}
         self._numbers = count(1)
         self.saved = asyncio.Event()
-
-    def snapshot(self) -> pb.RunStatus:
-        training, coordinator = self._training, self._training.coordinator
-        summary, now = training.recorder.journal.summary, training.clock.now()
-        status = pb.RunStatus(
-            status=training.ending.status if training.ending else "running",
-            started=coordinator.started,
-            round=training.model.rounds,
-            rounds=training.experiment.rounds,
-            time=now,
-            ratio=summary.ratio,
-            lag=summary.time - summary.predicted if summary.predicted else None,
-            metrics=summary.metrics,
-            waiting_for=coordinator.waiting_for() if coordinator.started else [],
-        )
-        for worker in range(training.experiment.size):
-            power = training.schedules.powers.get(worker)
-            status.workers.add(
-                id=worker,
-                connected=worker in coordinator.present,
-                power=power.rate(now) if power else None,
-                gradients=training.ledger.used[worker],
-                dropped=min(training.ledger.dropped[worker], 2**63),
-            )
-        return status
 
     async def status(self, request: pb.StatusRequest, _: object) -> pb.RunStatus:
         return self.snapshot()
 
     async def cancel(self, request: pb.CancelRequest, _: object) -> pb.Cancelled:
-        training, worker = self._training, self._check_worker(request.worker)
-        session = training.places.worker(worker)
-        if session is None or not training.is_live(session):
+        worker = self._check_worker(request.worker)
+        session = self.places.worker(worker)
+        if session is None or not session.is_live:
             raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, f"worker {worker} is not connected")
-        cancel, *others = training.coordinator.cancelled(worker)
+        cancel, *others = self.coordinator.cancelled(worker)
         assert isinstance(cancel, Cancel)
         number = next(self._numbers)
         session.send(pb.ToWorker(cancel=pb.CancelJob(job=cancel.job, request=number)))
-        asked = training.clock.now()
-        training.execute(others)
+        asked = self.clock.now()
+        self.execute(others)
         answer = self._cancels[worker, number] = asyncio.Future()
         event = Event(asked, "cancel", worker)
         try:
@@ -75,7 +66,7 @@ class OperatorService:
             return cancelled
         finally:
             del self._cancels[worker, number]
-            training.recorder.event(event)
+            self.recorder.event(event)
 
     def acknowledged(self, worker: int, cancelled: pb.Cancelled) -> None:
         answer = self._cancels.get((worker, cancelled.request))
@@ -83,33 +74,33 @@ class OperatorService:
             answer.set_result(cancelled)
 
     async def set_power(self, request: pb.SetPowerRequest, _: object) -> pb.Applied:
-        training, worker = self._training, self._check_worker(request.worker)
+        worker = self._check_worker(request.worker)
         try:
             table = read_power(parse_value(request.power), "POWER")
             if not table.is_plain_data:
                 raise InputError("POWER cannot name a file or code for the server to load")
         except InputError as error:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
-        applied = training.schedules.change(worker, table, training.places.worker(worker))
+        applied = self.schedules.change(worker, table, self.places.worker(worker))
         late = f"worker {worker} has not answered; it gets the new power when it can be reached"
         try:
             return pb.Applied(time=await _answered(applied, late))
         finally:
-            training.schedules.stop_waiting_for(worker)  # the recorder is held up until then
+            self.schedules.stop_waiting_for(worker)  # the recorder is held up until then
 
     async def stop(self, request: pb.StopRequest, _: object) -> pb.RunStatus:
-        self._training.end("stopped", "an operator stopped it")
+        self.outcome.end("stopped", "an operator stopped it")
         await self.saved.wait()
-        if (ending := self._training.ending) and ending.error:
+        if (ending := self.outcome.ending) and ending.error:
             raise Refusal(grpc.StatusCode.ABORTED, f"the run has failed: {ending.reason}")
         return self.snapshot()
 
     def _check_worker(self, worker: int) -> int:
-        size = self._training.experiment.size
+        size = self.places.size
         if worker >= size:
             message = f"there is no worker {worker}; they count from 0 to {size - 1}"
             raise Refusal(grpc.StatusCode.OUT_OF_RANGE, message)
-        if self._training.ending:
+        if self.outcome.ending:
             raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, "the run has ended")
         return worker
 

@@ -44,9 +44,10 @@ class _Place:
 class Places:
     """`on_release` is called once for each session, before another can have its place."""
 
-    def __init__(self, size: int, on_release: Callable[[Session], None]) -> None:
+    def __init__(self, size: int) -> None:
+        self.size = size
         self._places = [_Place() for _ in range(size)]
-        self._on_release = on_release
+        self.on_release: Callable[[Session], None] = lambda session: None
         self.by_key: dict[str, Session] = {}
         self.waiting = 0
 
@@ -87,7 +88,7 @@ class Places:
         if self.by_key.pop(session.key, None):
             del self._places[session.worker].sessions[session.role == pb.Hello.SUPERVISOR]
             session.closed.set()
-            self._on_release(session)
+            self.on_release(session)
 
     def _contest(self, hello: pb.Hello, asked: float) -> int | None:
         place = self._places[hello.place]

@@ -9,10 +9,13 @@ from itertools import count
 
 from rennala_core import limits
 from rennala_core.folder.records import Event
+from rennala_core.methods.base import Method
 from rennala_core.power.schedule import Power
-from rennala_core.spec.experiment import Experiment, group_powers
+from rennala_core.spec.experiment import Experiment, group_powers, method_of
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.power_table import PowerTable
+from rennala_core.timing.patience import scheduled_end
+from rennala_core.timing.predictor import Predictor
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
 from rennala_server.recorder import Chore, Recorder
@@ -40,14 +43,26 @@ class Schedules:
         self.powers = powers
         self.changes_made = 0
         self._seed = experiment.seed
+        self._size = experiment.size
+        self._method = method_of(experiment)
+        self._predictor: Predictor | None = None
         self._clock = clock
         self._recorder = recorder
         self._streams: dict[Session, tuple[Power, float]] = {}  # and how far it has been sent
         self._pending: dict[int, _Change] = {}
         self._numbers = count(1)
 
-    def among(self, workers: Iterable[int]) -> dict[int, Power]:
-        return {worker: self.powers.get(worker, _FLAT_OUT) for worker in workers}
+    def round_end(self, workers: Iterable[int], start: float) -> float:
+        """When these workers alone would end a round begun at `start`. Infinity means never."""
+        powers = {worker: self.powers.get(worker, _FLAT_OUT) for worker in workers}
+        return scheduled_end(self._method, powers, start)
+
+    def shortest_round(self, start: float) -> float:
+        """The least time that a round begun at `start` can take."""
+        if not isinstance(self._method, Method) or len(self.powers) < self._size:
+            return 0.0
+        self._predictor = self._predictor or Predictor(self._method, self.powers)
+        return self._predictor.round_end(start) - start
 
     def open(self, session: Session) -> None:
         if power := self.powers.get(session.worker):
@@ -92,6 +107,7 @@ class Schedules:
             self.powers[worker].then(time, power) if worker in self.powers else power
         )
         self.changes_made += 1
+        self._predictor = None
 
         def record() -> None:
             journal.forecast.change_power(worker, time, for_forecast)

@@ -3,9 +3,7 @@
 import asyncio
 import logging
 import signal
-import time
 from collections.abc import Callable
-from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -14,7 +12,7 @@ import grpc
 from grpc_health.v1.health import aio as health
 from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 
-from rennala_core.errors import InputError, RunError
+from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.plugins import in_thread
@@ -25,12 +23,9 @@ from rennala_proto.address import Address, check_free
 from rennala_proto.credentials import Credentials
 from rennala_proto.options import server_options
 from rennala_server.gathering import Gathering
+from rennala_server.host import Host
 from rennala_server.opening import open_run
-from rennala_server.operator_service import OperatorService
 from rennala_server.routes import Routes
-from rennala_server.training import Ending, Training
-from rennala_server.watchdog import Watchdog
-from rennala_server.worker_service import WorkerService
 
 if TYPE_CHECKING:
     from rennala_server.metrics import Metrics
@@ -38,9 +33,6 @@ if TYPE_CHECKING:
 log = logging.getLogger("rennala")
 
 T = TypeVar("T")
-
-_TICK = 0.05
-_FAREWELL_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -115,26 +107,27 @@ class Server:
         settings = self._settings
         for note in task.notes:
             log.log(logging.WARNING if note.startswith("warning") else logging.INFO, "%s", note)
-        training = Training(
-            open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch)
+        host = Host(
+            open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch),
+            task,
+            self._observer.started,
         )
-        watchdog, operator = Watchdog(training, self._observer.started), OperatorService(training)
-        workers = WorkerService(training, task, watchdog.tick, operator.acknowledged)
-        self._routes.open(workers, operator, training.fail)
-        self._on_signal(lambda: training.end("stopped", "interrupted by a signal"))
+        self._routes.open(host.workers, host.operator, host.outcome.fail)
+        self._on_signal(lambda: host.outcome.end("stopped", "interrupted by a signal"))
         try:
             if unstarted:
                 await self._listen(*unstarted)
-            await self._train(training, watchdog, operator)
+            await host.train(self._show)
             await self._health.enter_graceful_shutdown()
-            for session in training.places:
-                training.close_accounts(session)
-            await asyncio.to_thread(_save, training)
+            await host.save()
         finally:
             # Only now: were the server killed while saving, it would need its workers again.
-            self._say_farewell(training, workers)
-            operator.saved.set()
-            await self._hang_up(training)
+            await host.say_farewell(may_return=self.signal == signal.SIGTERM)
+
+    def _show(self, status: pb.RunStatus) -> None:
+        self._observer.progress(status)
+        if self._metrics:
+            self._metrics.status = status
 
     def _bind(self, server: grpc.aio.Server) -> Address:
         listen, credentials = self._settings.listen, self._settings.credentials
@@ -167,53 +160,3 @@ class Server:
             asyncio.get_running_loop().add_signal_handler(number, handle, number)
         if self.signal:  # it came between two stages
             stop()
-
-    async def _train(
-        self, training: Training, watchdog: Watchdog, operator: OperatorService
-    ) -> None:
-        shown = 0.0
-        try:
-            while not training.ending:
-                watchdog.tick()
-                if time.monotonic() - shown > 0.25 + training.experiment.size / 1000:
-                    shown = time.monotonic()
-                    self._observer.progress(status := operator.snapshot())
-                    if self._metrics:
-                        self._metrics.status = status
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(training.ended.wait(), _TICK)
-        except Exception as error:
-            training.fail(error)
-
-    def _say_farewell(self, training: Training, workers: WorkerService) -> None:
-        status = training.ending.status if training.ending else "failed"
-        paused = self.signal == signal.SIGTERM and status == "stopped"
-        why = pb.Finish.PAUSED if paused else pb.Finish.ENDED
-        workers.farewell.set_result(farewell := pb.Finish(why=why, reason=status))
-        for session in training.places:
-            session.send(pb.ToWorker(finish=farewell))
-
-    async def _hang_up(self, training: Training) -> None:
-        deadline = time.monotonic() + _FAREWELL_SECONDS
-        while (training.places.by_key or training.places.waiting) and time.monotonic() < deadline:
-            await asyncio.sleep(0.01)
-        for session in training.places:
-            training.places.release(session)
-
-
-def _save(training: Training) -> None:
-    assert training.ending is not None
-    recorder, (status, reason, error) = training.recorder, training.ending
-    recorder.close()
-    with closing(recorder.journal) as journal:
-        try:
-            if recorder.error:
-                raise recorder.error  # the logs may stop short, so no checkpoint can follow them
-            journal.finish(training.model, status, reason)
-        except Exception as failure:
-            training.ending = Ending("failed", str(failure), failure)
-            with suppress(RunError):
-                journal.mark("failed", str(failure))
-            raise
-    if error:
-        raise error

@@ -21,6 +21,7 @@ class Session:
         self.last_heard = time.monotonic()
         self.attached = False  # it has opened its tensor stream
         self.dismissed = False
+        self.last_error = ""
         self.incoming: framing.Incoming | None = None
         self.effort = pb.Effort()
         self.closed = asyncio.Event()
@@ -30,6 +31,15 @@ class Session:
         self._point: framing.Outgoing | None = None
         self._on_the_way: deque[tuple[int, int]] = deque()  # job and cost
         self._may_send = asyncio.Event()
+
+    @property
+    def is_live(self) -> bool:
+        return self.attached and not self.dismissed and not self.closed.is_set()
+
+    def dismiss(self, reason: str) -> None:
+        self.dismissed = True
+        self.send(pb.ToWorker(finish=pb.Finish(why=pb.Finish.DROPPED, reason=reason)))
+        asyncio.get_running_loop().call_later(2, self.closed.set)
 
     def send(self, message: pb.ToWorker) -> None:
         if len(self._outbox) >= OUTBOX_MESSAGES:

@@ -1,0 +1,50 @@
+"""How the run stands, for `rennala status`, the live view and the metrics."""
+
+from dataclasses import dataclass
+
+from rennala_core.coordinator import Coordinator
+from rennala_core.folder.records import Summary
+from rennala_core.learning.learner import Learner
+from rennala_core.spec.experiment import Experiment
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.clock import RunClock
+from rennala_server.ledger import Ledger
+from rennala_server.outcome import Outcome
+from rennala_server.schedules import Schedules
+
+
+@dataclass(frozen=True)
+class Board:
+    experiment: Experiment
+    summary: Summary
+    learner: Learner
+    coordinator: Coordinator
+    clock: RunClock
+    schedules: Schedules
+    ledger: Ledger
+    outcome: Outcome
+
+    def snapshot(self) -> pb.RunStatus:
+        coordinator, ending = self.coordinator, self.outcome.ending
+        summary, now = self.summary, self.clock.now()
+        status = pb.RunStatus(
+            status=ending.status if ending else "running",
+            started=coordinator.started,
+            round=self.learner.model.rounds,
+            rounds=self.experiment.rounds,
+            time=now,
+            ratio=summary.ratio,
+            lag=summary.time - summary.predicted if summary.predicted else None,
+            metrics=summary.metrics,
+            waiting_for=coordinator.waiting_for() if coordinator.started else [],
+        )
+        for worker in range(self.experiment.size):
+            power = self.schedules.powers.get(worker)
+            status.workers.add(
+                id=worker,
+                connected=worker in coordinator.present,
+                power=power.rate(now) if power else None,
+                gradients=self.ledger.used[worker],
+                dropped=min(self.ledger.dropped[worker], 2**63),
+            )
+        return status

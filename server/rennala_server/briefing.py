@@ -1,0 +1,46 @@
+"""What a worker is told and sent before it can work."""
+
+import asyncio
+
+from safetensors.numpy import save
+
+from rennala_core.problems.task import Task
+from rennala_core.spec.experiment import Experiment, fault_plans_of
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.session import Session
+
+_SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short `stall_timeout` is
+
+
+class Briefing:
+    def __init__(self, experiment: Experiment, task: Task, run_id: str) -> None:
+        self._task = task
+        self._plans = fault_plans_of(experiment)
+        self._common_share: asyncio.Future[bytes] | None = None
+        self._common = pb.Welcome(
+            run=run_id,
+            recipe=task.recipe.to_json(),
+            narrow=experiment.method.precision == "bfloat16",
+            patience=max(experiment.stall_timeout, _SHORTEST_PATIENCE),
+        )
+
+    def welcome(self, session: Session, now: float) -> pb.Welcome:
+        welcome = pb.Welcome(place=session.worker, session=session.key, time=now)
+        welcome.MergeFrom(self._common)
+        if (plan := self._plans.get(session.worker)) and session.role != pb.Hello.SUPERVISED:
+            welcome.plan = plan.model_dump_json()
+        return welcome
+
+    def share(self, session: Session) -> asyncio.Future[bytes]:
+        task = self._task
+        unwanted = session.private and task.encoding  # it has rows of its own
+        common = not (unwanted or task.is_sharded)
+        if common and self._common_share:
+            return self._common_share
+        loop = asyncio.get_running_loop()
+        share = loop.run_in_executor(
+            None, lambda: save({} if unwanted else task.share(session.worker))
+        )
+        if common:
+            self._common_share = share  # one copy, however many workers join at once
+        return share

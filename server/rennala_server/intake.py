@@ -1,0 +1,112 @@
+"""Checking what arrives from workers, before the coordinator hears of it."""
+
+import logging
+from dataclasses import dataclass, field
+
+from rennala_core.arrays import Array, all_finite
+from rennala_core.coordinator import Coordinator
+from rennala_core.coordinator.commands import Job
+from rennala_core.folder.records import Event
+from rennala_core.learning.precision import Precision
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.framing import TYPES, ProtocolError
+from rennala_proto.options import CHUNK_BYTES
+from rennala_server.ledger import Ledger
+from rennala_server.outcome import Outcome
+from rennala_server.recorder import Recorder
+from rennala_server.session import Session
+from rennala_server.stopwatch import Stopwatch
+from rennala_server.training import Execute
+
+log = logging.getLogger("rennala")
+
+
+@dataclass
+class Intake:
+    run_id: str
+    precision: Precision
+    coordinator: Coordinator
+    execute: Execute
+    stopwatch: Stopwatch
+    ledger: Ledger
+    recorder: Recorder
+    outcome: Outcome
+    _last_error: str = field(default="", init=False)
+
+    def announced(self, session: Session, announce: pb.Announce) -> None:
+        if self._is_live(session):
+            self.execute(self.coordinator.finished(session.worker, announce.job, announce.end))
+
+    def wants(self, session: Session, header: pb.Header) -> bool:
+        """Whether to set memory aside for the gradients that this header announces."""
+        if not header.HasField("gradients"):
+            raise ProtocolError("a worker's tensors must be gradients")
+        gradients = header.gradients
+        session.received(gradients.job)
+        self.ledger.note_effort(session, gradients.effort)
+        if (job := self._job_for(session, gradients)) is None:
+            return False
+        if flaw := self._flaw_in(header, job):
+            self._refuse(session, job.id, 1, f"a gradient was refused: {flaw}")
+        return not flaw
+
+    def take(self, session: Session, header: pb.Header, rows: Array) -> None:
+        """A tensor has arrived whole, or a failure in its place."""
+        if header.HasField("failure"):
+            return self._refuse(session, header.failure.job, 1, header.failure.error)
+        worker, gradients = session.worker, header.gradients
+        if (job := self._job_for(session, gradients)) is None:
+            return None
+        rows, count = self.precision.decode(rows), gradients.count
+        if not all_finite(rows):
+            error = "a gradient was refused: it is not finite"
+            return self._refuse(session, job.id, count, error, not_finite=True)
+        self.stopwatch.arrived(worker, gradients)
+        self.ledger.pending[worker] += count
+        commands = self.coordinator.delivered(worker, job.id, gradients.first, count, len(rows) > 1)
+        return self.execute(commands, rows)
+
+    def _is_live(self, session: Session) -> bool:
+        return session.is_live and not self.outcome.ending
+
+    def _job_for(self, session: Session, gradients: pb.Gradients) -> Job | None:
+        """None, if they come too late or twice. They are then counted as dropped."""
+        worker = session.worker
+        if self._is_live(session) and self.coordinator.wants(
+            worker, gradients.job, gradients.first
+        ):
+            return self.coordinator.job_of(worker)
+        self.ledger.dropped[worker] += gradients.count
+        return None
+
+    def _flaw_in(self, header: pb.Header, job: Job) -> str | None:
+        gradients, shape, precision = header.gradients, header.shape, self.precision
+        if gradients.run != self.run_id:
+            return f"it is for run {gradients.run[:40]!r}, and this is run {self.run_id!r}"
+        if gradients.round != job.round:
+            return f"it is for round {gradients.round}, and its job is for round {job.round}"
+        if shape.type != (expected := TYPES[precision.wire_type]):
+            sent, right = (pb.Shape.Type.Name(code).lower() for code in (shape.type, expected))
+            return f"its type is {sent}, and the run's is {right}"
+        if shape.size != precision.wire_size:
+            return f"its size is {shape.size:,}, and the model's is {precision.wire_size:,}"
+        end = gradients.first + gradients.count
+        if not gradients.count or end > job.first + (job.limit or 2**31):
+            return f"it counts {gradients.count:,} gradients, which its job does not allow"
+        if shape.rows > 1 and (
+            shape.rows != gradients.count or shape.rows * precision.row_bytes > CHUNK_BYTES
+        ):
+            return f"its {shape.rows:,} rows do not match its count, or fill more than a frame"
+        return None
+
+    def _refuse(
+        self, session: Session, job: int, count: int, error: str, not_finite: bool = False
+    ) -> None:
+        worker = session.worker
+        current = self.coordinator.job_of(worker)
+        if self._is_live(session) and current and current.id == job:
+            if error != self._last_error:
+                log.warning("worker %d, round %d: %s", worker, current.round, error)
+            session.last_error = self._last_error = error
+            self.recorder.event(Event(self.stopwatch.clock.now(), "refused", worker, reason=error))
+            self.execute(self.coordinator.failed(worker, job, count, not_finite))
