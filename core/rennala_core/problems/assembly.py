@@ -66,6 +66,6 @@ def _from_factory(recipe: Recipe, worker: int | None, share: Tensors, own: Own) 
         return UserProblem(factory, make(), on_server=worker is None)
     if find_spec("torch") is None:
         raise InputError("the problem needs PyTorch; install the extra: pip install '.[torch]'")
-    from rennala_core.problems.pytorch import TorchProblem
+    from rennala_core.problems.pytorch.problem import TorchProblem
 
     return TorchProblem(factory, make, recipe, worker, share, own.device)

@@ -1,0 +1,1 @@
+"""`kind = "torch"`. Only this folder imports PyTorch."""
