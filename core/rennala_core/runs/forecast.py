@@ -7,9 +7,9 @@ from typing import NamedTuple
 from rennala_core.arrays import Array
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
-from rennala_core.timing.predictor import Predictor
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of
+from rennala_core.timing.predictor import Predictor
 
 
 class Expected(NamedTuple):

@@ -6,15 +6,14 @@ is its power over the time since its last report. While it is not connected, its
 
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
-from rennala_core.runs.forecast import Expected, Forecast
 from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve, Power
+from rennala_core.runs.forecast import Expected, Forecast
 from rennala_core.spec.experiment import groups_of
 from rennala_core.spec.loading import to_document
 

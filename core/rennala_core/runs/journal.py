@@ -4,27 +4,26 @@ The logs reach the disk before the checkpoint that follows them, so they always 
 cuts them back to the checkpoint, which leaves each round recorded once.
 """
 
-import fcntl
 import math
 import os
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from rennala_core.folder.records import COLUMNS, Event, Row, Status, Summary, row_to_line
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.records import COLUMNS, Event, Row, Status, Summary, row_to_line
 from rennala_core.folder.tensors import save_checkpoint, save_tensors
+from rennala_core.learning.model import Model
+from rennala_core.methods.base import AsyncMethod
+from rennala_core.problems.task import Task
 from rennala_core.runs.forecast import Forecast, is_predictable
 from rennala_core.runs.hindsight import save_hindsight
-from rennala_core.methods.base import AsyncMethod
-from rennala_core.learning.model import Model
-from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
 from rennala_core.spec.loading import to_toml
 

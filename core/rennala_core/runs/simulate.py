@@ -4,20 +4,19 @@ import math
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
-from rennala_core.folder.records import Event, Row, Status, Summary
-from rennala_core.spec.faults import Target
-from rennala_core.learning.precision import precision_for
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Delays, Entry
-from rennala_core.runs.journal import Journal
-from rennala_core.timing.patience import scheduled_end
-from rennala_core.problems.task import Task
+from rennala_core.folder.records import Event, Status, Summary
+from rennala_core.learning.precision import precision_for
 from rennala_core.learning.replay import Replay
+from rennala_core.problems.task import Task
+from rennala_core.runs.journal import Journal
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, all_powers_of, fault_plans_of, method_of
+from rennala_core.spec.faults import Target
+from rennala_core.timing.patience import scheduled_end
 
 
 class Simulation:

@@ -9,15 +9,15 @@ import numpy as np
 from safetensors import SafetensorError
 
 from rennala_core.arrays import Array
-from rennala_core.methods.counts import Counts
 from rennala_core.errors import RunError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint, load_tensors
-from rennala_core.methods.base import AsyncMethod, Method
-from rennala_core.problems.task import Task
 from rennala_core.learning.replay import Replay
+from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.counts import Counts
+from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import method_of
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}  # relative
