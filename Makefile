@@ -22,7 +22,7 @@ examples: .venv/.installed
 	$(BIN)/python examples/quadratic_race.py docs/images/quadratic-race.png
 
 chaos: .venv/.installed-dev
-	CHAOS_SEEDS=10000 $(BIN)/pytest -n auto -q tests/core/test_chaos.py
+	CHAOS_SEEDS=10000 $(BIN)/pytest -n auto -q tests/core/coordinator/test_chaos.py
 
 # Needs root, podman, runc, debootstrap, iproute2 and nftables.
 containers: .venv/.installed-dev
