@@ -24,7 +24,7 @@ class RunFolder:
         self.path = path
         try:
             self.raw_summary: dict[str, Any] = json.loads((path / files.SUMMARY).read_bytes())
-            files.check_format(self.raw_summary.format, path / files.SUMMARY)
+            files.check_format(self.raw_summary["format"], path / files.SUMMARY)
             self.summary = Summary.from_json(self.raw_summary)
         except OSError:
             raise InputError(f"{path} is not a run folder: it has no {files.SUMMARY}") from None
