@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/rennala run
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 3 -q
+	$(BIN)/pytest -n 5 --dist worksteal -q
 
 lint: .venv/.installed-dev proto-check
 	$(BIN)/ruff check .

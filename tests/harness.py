@@ -2,23 +2,31 @@
 
 import csv
 import json
+import os
 import re
 import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
-from itertools import count
+from contextlib import chdir, contextmanager, suppress
+from itertools import count, pairwise
 from pathlib import Path
+from tempfile import TemporaryFile
+from unittest import mock
 
 import psutil
 import tomli_w
 from safetensors.numpy import load_file
 
+from rennala.cli import app
+from rennala.console import show_logs
+from rennala.processes.runtime import exit_code_of
+
 RENNALA = str(Path(sys.executable).with_name("rennala"))
 ROOT = Path(__file__).parent.parent
 PROBLEMS = Path(__file__).with_name("problems.py")
-PATIENCE = 90
+PATIENCE = int(os.environ.get("PATIENCE", "240"))  # seconds; only a hang should use them up
+ENDLESS = 10**6  # rounds, for a run that the test ends when it has seen enough
 
 
 def wait_for(condition, what="the condition"):
@@ -42,6 +50,33 @@ def is_gone(process):
     with suppress(psutil.NoSuchProcess):
         return process.status() == psutil.STATUS_ZOMBIE
     return True
+
+
+@contextmanager
+def captured(name, descriptor, file):
+    saved = os.dup(descriptor)
+    os.dup2(file.fileno(), descriptor)
+    try:
+        with mock.patch.object(sys, name, file):
+            yield
+    finally:
+        file.flush()
+        os.dup2(saved, descriptor)
+        os.close(saved)
+
+
+def call_here(args, folder):
+    """A command in this process, which has its imports already. Its children are still real."""
+    with TemporaryFile("a+") as out, TemporaryFile("a+") as err:
+        with chdir(folder), captured("stdout", 1, out), captured("stderr", 2, err):
+            show_logs()
+            try:
+                code = exit_code_of(lambda: app(args, "rennala"))
+            except SystemExit as leaving:
+                code = leaving.code
+        out.seek(0)
+        err.seek(0)
+        return subprocess.CompletedProcess(args, code, out.read(), err.read())
 
 
 class Folder:
@@ -69,6 +104,14 @@ class Folder:
         wanted = {"event": name, **fields}.items()
         events = map(json.loads, self._lines("events.jsonl"))
         return [event for event in events if wanted <= event.items()]
+
+    @property
+    def record(self):
+        return list(map(json.loads, self._lines("record.jsonl")))
+
+    def rounds_within(self, start, end=float("inf")):
+        """Those that both began and ended between the two times."""
+        return [b for a, b in pairwise(self.rounds) if start < a["time"] and b["time"] < end]
 
     def wait_for_rounds(self, more):
         target = len(self.rounds) + more
@@ -141,9 +184,12 @@ class Lab:
 
     def call(self, *args, expect=0, prefix=(), **options):
         command = [*prefix, RENNALA, *map(str, args)]
-        done = subprocess.run(
-            command, cwd=self.path, capture_output=True, text=True, timeout=150, **options
-        )
+        if prefix or options or args[0] in ("server", "worker"):  # those two take a process over
+            done = subprocess.run(
+                command, cwd=self.path, capture_output=True, text=True, timeout=PATIENCE, **options
+            )
+        else:
+            done = call_here(command[1:], self.path)
         assert done.returncode == expect, done.stdout + done.stderr
         return done
 
@@ -153,6 +199,16 @@ class Lab:
 
     def launch(self, **experiment):
         return self.start("run", self.write(**experiment), "--out", "out")
+
+    def run_until(self, condition, **experiment):
+        run = self.launch(rounds=ENDLESS, **experiment)
+        return self.stop_when(condition, run)
+
+    def stop_when(self, condition, run):
+        wait_for(lambda: run.popen.poll() is not None or condition())
+        self.call("stop", run.address)
+        self.said = run.wait()
+        return self.out
 
     def serve(self, *flags, **experiment):
         file = self.write(**experiment)

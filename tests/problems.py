@@ -1,6 +1,8 @@
 """`python` problems for the tests, written as a user would write them."""
 
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -50,6 +52,15 @@ def unlucky(worker, workers):
 def broken_factory(worker, workers, where):
     if (worker is None) == (where == "server"):
         return {}["a key of the user's"]
+    return Centres(worker, workers)
+
+
+def deaf_when_restarted(worker, workers, marker):
+    while worker is None and Path(marker).exists():
+        with suppress(KeyboardInterrupt):
+            print("not listening", flush=True)
+            time.sleep(1000)
+    Path(marker).touch()
     return Centres(worker, workers)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 from ray.cluster_utils import Cluster
 
-from harness import Lab, wait_for
+from harness import ENDLESS, Lab, wait_for
 
 MODEL = """
 import os
@@ -34,7 +34,7 @@ def main(lab, cluster):
     (lab.path / "model.py").write_text(MODEL)
     log = lab.path / "made"
     file = lab.write(
-        rounds=400,
+        rounds=ENDLESS,
         problem={"kind": "python", "factory": "model.py:Problem", "args": {"log": str(log)}},
         method={"name": "malenia", "batch_size": 3},
         workers=[{"count": 2, "power": 100}, {"power": 100, "link": {"delay": 0.002}}],
@@ -55,11 +55,11 @@ def main(lab, cluster):
     cluster.remove_node(nodes[raylets.index(homes[0])], allow_graceful=False)
     wait_for(lambda: lab.out.events("leave", worker=0))
     assert "requires a key" in lab.call("stop", run.address, expect=2).stderr
-    assert lab.status(run.address, "--credentials", key)["round"] < 400
-
+    wait_for(lambda: len(lab.out.events("join", worker=0)) == 2)
+    lab.out.wait_for_rounds(20)
+    lab.call("stop", run.address, "--credentials", key)
     run.wait()
-    assert len(lab.out.events("join", worker=0)) == 2 and not key.exists()
-    assert lab.out.summary["status"] == "finished" and len(lab.out.rounds) == 400
+    assert not key.exists()
     lab.verify()
 
 

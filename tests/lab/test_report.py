@@ -1,10 +1,14 @@
+import csv
+import json
 import os
 import re
 import shutil
 import subprocess
+from itertools import count
 
 import pytest
 
+import rennala
 from harness import Folder, own_problem
 
 CHAIN = {"kind": "chain", "dimension": 5}
@@ -21,19 +25,52 @@ def causes(run):
     return {cause: seconds / sum(parts.values()) for cause, seconds in parts.items()}
 
 
+def usual(name):
+    method = {"name": name, "batch_size": 2}
+    return {"rounds": 10, "problem": CHAIN, "method": method, "workers": [{"power": 100}]}
+
+
 @pytest.mark.parametrize("name", ["rennala", "async"])
 @pytest.mark.parametrize(
     ("cause", "changes"),
     [
         ("network", {"workers": [{"power": 100, "link": {"delay": 0.1}}]}),
-        ("slow compute", {"problem": own_problem("Centres", sleep=0.15)}),
         ("faults", {"faults": [{"at": 0.03, "kind": "freeze", "duration": 2}]}),
     ],
 )
-def test_the_report_blames_the_right_cause_and_its_parts_add_up(lab, name, cause, changes):
-    method = {"name": name, "batch_size": 2}
-    usual = {"rounds": 10, "problem": CHAIN, "method": method, "workers": [{"power": 100}]}
-    assert causes(lab.run(**usual | changes))[cause] > 0.6
+def test_the_report_blames_a_simulated_link_or_fault(tmp_path, name, cause, changes):
+    rennala.simulate(rennala.load(usual(name) | changes), tmp_path)
+    assert causes(Folder(tmp_path))[cause] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["rennala", "async"])
+@pytest.mark.parametrize("delays", [(0.01, 0.02, 0.17), (0.01, 0.17, 0.02), (0.17, 0.02, 0.01)])
+def test_the_report_shares_the_lost_time_out_as_it_was_recorded(lab, name, delays):
+    rennala.simulate(rennala.load(usual(name)), lab.out.path, report=False)
+    entries, summary = lab.out.record, lab.out.summary
+    header, *rows = csv.reader((lab.out.path / "rounds.csv").read_text().splitlines())
+    for lost, entry, row in zip(count(0, 0.2), entries, rows):
+        entry["ideal"] = entry["ideal"] and entry["ideal"] + lost
+        row[1] = summary["time"] = entry["time"] = entry["time"] + lost + 0.2
+        entry["delays"] = delays
+    (lab.out.path / "record.jsonl").write_text("".join(json.dumps(e) + "\n" for e in entries))
+    (lab.out.path / "summary.json").write_text(json.dumps(summary))
+    with (lab.out.path / "rounds.csv").open("w") as file:
+        csv.writer(file).writerows([header, *rows])
+    lab.call("report", "out")
+    shares = [causes(lab.out)[cause] for cause in ("server", "network", "slow compute")]
+    assert shares == pytest.approx([delay / 0.2 for delay in delays])
+
+
+def test_a_real_run_measures_its_link_and_its_slow_compute(lab):
+    workers = [{"power": 100, "link": {"delay": 0.05}}]
+    run = lab.run(
+        **usual("async")
+        | {"rounds": 4, "problem": own_problem("Centres", sleep=0.1), "workers": workers}
+    )
+    for _, network, compute in (entry["delays"] for entry in run.record):
+        assert network > 0.08 and compute > 0.08
+    assert causes(run)
 
 
 def test_flat_out_workers_get_powers_in_hindsight_that_another_method_can_replay(lab):

@@ -1,36 +1,12 @@
 """What the server does with workers that are wrong."""
 
-import queue
-
 import grpc
 import numpy as np
 import pytest
 
+from handmade import HandMadeWorker, channel_to
 from harness import own_problem, wait_for
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.rennala_pb2_grpc import WorkersStub
-
-
-class HandMadeWorker:
-    """Speaks the protocol through the generated code alone, as one in another language would."""
-
-    def __init__(self, channel, protocol=1):
-        stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
-        self.control.put(pb.FromWorker(hello=pb.Hello(protocol=protocol, identity="by hand")))
-        self.messages = stub.Control(iter(self.control.get, None))
-        self.welcome = next(self.messages).welcome
-        self.tensors.put(pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session))))
-        self.points = stub.Tensors(iter(self.tensors.get, None))
-
-    def answer(self, gradient, size=None, **wrong):
-        order = next(self.points).header.compute
-        fields = {"run": self.welcome.run, "round": order.round, "job": order.job, "count": 1}
-        kind = pb.Shape.FLOAT32 if gradient.dtype == np.float32 else pb.Shape.FLOAT64
-        header = pb.Header(
-            gradients=pb.Gradients(first=order.first, **fields | wrong),
-            shape=pb.Shape(type=kind, size=size or len(gradient), rows=1),
-        )
-        self.tensors.put(pb.Frame(header=header, data=gradient.tobytes()))
 
 
 @pytest.fixture
@@ -41,7 +17,7 @@ def server(lab):
 
 @pytest.fixture
 def channel(server):
-    with grpc.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+    with channel_to(server) as channel:
         yield channel
 
 
@@ -87,7 +63,11 @@ def test_another_protocol_is_told_which_side_to_upgrade(channel, protocol, side)
 )
 def test_a_worker_that_keeps_failing_is_dropped_and_the_rest_go_on(lab, how, shown):
     problem, workers = own_problem("one_bad_worker", how=how), [{"count": 2, "power": 1000}]
-    run = lab.run(rounds=50, problem=problem, workers=workers)
+    run = lab.run_until(
+        lambda: any(lab.out.rounds_within(e["time"]) for e in lab.out.events("dropped")),
+        problem=problem,
+        workers=workers,
+    )
     assert "worker 0 is dropped" in lab.said and shown in lab.said
     assert shown in run.events("dropped", worker=0)[0]["reason"]
     assert all(row["counts"] == {1: 32} for row in run.rounds)

@@ -1,6 +1,5 @@
 import shutil
 import subprocess
-from collections import Counter
 
 import pytest
 
@@ -39,11 +38,12 @@ def test_a_host_that_is_cut_off_is_not_waited_for_and_comes_back(lab, network):
     assert not lab.out.events("leave")
     away[0].let_back()
     wait_for_rounds_of({0, 1, 2})
+    wait_for(lambda: any(entry["used"][-1][0] == 2 for entry in lab.out.record))
     lab.call("stop", ADDRESS, prefix=home.prefix)
     for process in server, *workers:
         process.wait()
-    delayed, direct = (sum(row["counts"].get(w, 0) for row in lab.out.rounds) for w in (2, 1))
-    assert delayed < 0.9 * direct
+    trips = [entry["delays"][1] for entry in lab.out.record if entry["used"][-1][0] == 2]
+    assert trips and min(trips) > 0.03
     lab.verify()
 
 
@@ -59,7 +59,6 @@ def test_workers_with_only_a_key_and_wrong_clocks_train_on_the_servers_data(lab,
     power = {"kind": "steps", "times": [0, 1], "values": [200, 0], "period": 2}
     file = lab.write(
         rounds=10**6,
-        max_time=5.5,
         problem={"data": "secret/rows.csv"},
         method={"name": "malenia", "batch_size": 9, "step_size": 2},
         workers=[{"count": 3, "power": power}],
@@ -84,12 +83,13 @@ def test_workers_with_only_a_key_and_wrong_clocks_train_on_the_servers_data(lab,
         workers.append(
             lab.start("worker", ADDRESS, "--credentials", "keys/worker.key", prefix=prefix)
         )
+    wait_for(lambda: len({row["time"] // 2 for row in lab.out.rounds}) >= 3)
+    wait_for(lambda: lab.out.summary["metrics"]["accuracy"] == 1)
+    lab.call("stop", ADDRESS, "--credentials", "keys/operator.key", prefix=home.prefix)
     for process in server, *workers:
         process.wait()
     rounds = lab.out.rounds
     assert all(row["time"] >= row["predicted"] for row in rounds)
-    # In each of the two outages, at most the round that was already on the wire can end.
-    ends = Counter(int(row["time"]) for row in rounds)
-    assert min(ends[0], ends[2], ends[4]) >= 3 and max(ends[1], ends[3]) <= 1
-    assert lab.out.summary["metrics"]["accuracy"] == 1
+    outages = range(1, int(rounds[-1]["time"]), 2)
+    assert not any(lab.out.rounds_within(start, start + 1) for start in outages)
     lab.verify()

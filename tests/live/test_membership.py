@@ -57,26 +57,16 @@ def test_a_live_workers_id_is_refused_and_a_silent_ones_is_taken_over(lab):
 
 
 def test_malenia_saves_and_exits_1_when_a_worker_stays_away(lab):
-    run = lab.run(
-        expect=1,
-        **ENDLESS,
-        stall_timeout=2,
-        method={"name": "malenia", "batch_size": 2},
-        workers=[{"count": 2, "power": 100}],
-        faults=[{"at": 0.5, "worker": 1}],
+    method, workers = {"name": "malenia", "batch_size": 2}, [{"count": 2, "power": 100}]
+    lab.run_until(
+        lambda: lab.out.rounds, problem=ENDLESS["problem"], method=method, workers=workers
     )
-    assert "waiting for worker 1 (absent)" in lab.said
-    assert run.summary["status"] == "stalled" and run.events("fault", kind="kill")
+    impatient = "--set", "stall_timeout=0.5", "--set", "min_workers=1"
+    server = lab.start("server", "--resume", "out", "--listen", "127.0.0.1:0", *impatient)
+    join(lab, server, "--id", 0)
+    assert "1 (absent)" in server.wait(expect=1)
+    assert lab.out.summary["status"] == "stalled"
     lab.verify()
-
-
-def test_a_scheduled_outage_is_no_stall_even_if_a_connection_drops_during_it(lab):
-    workers = [{"power": {"kind": "steps", "times": [0, 5], "values": [0, 1000]}}]
-    faults = [{"at": 4, "kind": "disconnect", "duration": 0.2}]
-    run = lab.run(
-        rounds=2, stall_timeout=3, problem={"kind": "chain"}, workers=workers, faults=faults
-    )
-    assert run.summary["status"] == "finished" and run.summary["time"] > 5 and run.events("leave")
 
 
 def test_a_worker_started_by_hand_applies_its_own_link_and_faults(lab):

@@ -16,8 +16,8 @@ from harness import ROOT, Folder, own_problem
     ids=lambda method: method["name"],
 )
 def test_a_method_runs_on_real_processes_through_a_fault_and_verifies(lab, method):
-    run = lab.run(
-        rounds=100,
+    run = lab.run_until(
+        lambda: len(lab.out.events("join", worker=1)) == 2 and len(lab.out.rounds) >= 100,
         problem=own_problem("Centres", noise=0.1),
         method=method,
         workers=[{"power": 200}, {"power": 150}, {"power": 100}],

@@ -1,6 +1,6 @@
 import pytest
 
-from harness import free_address, wait_for
+from harness import ENDLESS, free_address, wait_for
 
 QUADRATIC = {"kind": "quadratic", "dimension": 4}
 
@@ -23,14 +23,14 @@ def test_a_cancel_discards_the_work_in_progress(lab):
 
 def test_a_cancelled_worker_rests_until_the_next_point(lab):
     workers = [{"power": 0.01}, {"power": 0.01}]
-    run = lab.launch(rounds=2, problem=QUADRATIC, method={"batch_size": 3}, workers=workers)
+    run = lab.launch(rounds=ENDLESS, problem=QUADRATIC, method={"batch_size": 3}, workers=workers)
     wait_for(lambda: lab.status(run.address)["started"])
     lab.call("cancel", run.address, "--worker", 0)
     lab.call("power", run.address, "--worker", 0, "1000")
     assert "it had no work" in lab.call("cancel", run.address, "--worker", 0).stdout
+    assert not lab.out.rounds
     lab.call("power", run.address, "--worker", 1, "2")
-    run.wait()
-    assert [row["counts"] for row in lab.out.rounds] == [{1: 3}, {0: 3}]
+    lab.stop_when(lambda: any(row["counts"] == {0: 3} for row in lab.out.rounds[1:]), run)
 
 
 def test_power_changes_a_running_workers_rate_and_the_prediction(lab):

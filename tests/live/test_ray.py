@@ -9,4 +9,4 @@ def test_a_run_on_ray_survives_the_loss_of_a_node(lab):
     skip_without_namespaces()
     scenario = [sys.executable, ROOT / "tests" / "ray_scenario.py", lab.path]
     subprocess.run([ROOT / "benchmarks" / "loopback-only", *scenario], check=True)
-    assert lab.out.summary["status"] == "finished"
+    assert lab.out.summary["status"] == "stopped"

@@ -3,11 +3,13 @@ import random
 import resource
 import signal
 import subprocess
+import sys
 import time
 
+import psutil
 import pytest
 
-from harness import Folder, free_address, own_problem, wait_for
+from harness import ENDLESS, Folder, free_address, own_problem, wait_for
 
 EXPERIMENT = {
     "checkpoint_every": 0.05,
@@ -17,35 +19,45 @@ EXPERIMENT = {
 }
 
 
-def assert_each_round_once(run, rounds):
+def assert_each_round_once(run, rounds, status="finished"):
     assert [row["round"] for row in run.rounds] == list(range(1, rounds + 1))
     times = [row["time"] for row in run.rounds]
-    assert times == sorted(times) and run.summary["status"] == "finished"
+    assert times == sorted(times) and run.summary["status"] == status
     assert all(row["time"] >= row["predicted"] for row in run.rounds)
 
 
 def test_a_server_killed_at_20_random_moments_records_each_round_once(lab):
     rng, address = random.Random(0), free_address()
-    command = "server", lab.write(rounds=900, **EXPERIMENT), "--listen", address, "--resume", "out"
+    command = (
+        "server",
+        lab.write(rounds=ENDLESS, **EXPERIMENT),
+        "--listen",
+        address,
+        "--resume",
+        "out",
+    )
     workers = [lab.start("worker", address) for _ in range(2)]
     for kill in range(24):
         joins, server = len(lab.out.events("join")), lab.start(*command)
         if kill % 6:  # the other four strike while it is starting
             wait_for(lambda joins=joins: len(lab.out.events("join")) >= joins + 2)
-        time.sleep(rng.uniform(0, 0.3))
+        if kill == 1:
+            wait_for(lambda: lab.out.summary["rounds"])
+        time.sleep(rng.uniform(0, 0.2))
         server.popen.kill()
         server.wait(expect=-signal.SIGKILL)
     for name in "rounds.csv", "events.jsonl", "record.jsonl":
         with (lab.out.path / name).open("a") as log:
             log.write('{"torn')
-    assert lab.out.summary["rounds"] > 0
+    assert lab.out.summary["status"] == "running"
+    command += "--set", f"max_time={lab.out.summary['time'] + 1}"
     lab.call(*command)
     for worker in workers:
         worker.wait()
-    assert_each_round_once(lab.out, 900)
+    assert_each_round_once(lab.out, lab.out.summary["rounds"])
     assert len(lab.out.events("resume")) >= 20
     lab.verify()
-    assert "finished after 900" in lab.call(*command).stdout
+    assert "already finished" in lab.call(*command).stderr
 
 
 def test_faults_on_the_server_count_as_time(lab):
@@ -53,12 +65,18 @@ def test_faults_on_the_server_count_as_time(lab):
         {"at": 0.5, "worker": "server", "kind": "freeze", "duration": 0.5},
         {"at": 1.2, "worker": "server", "kind": "kill", "duration": 1},
     ]
-    run = lab.run(rounds=150, faults=faults, **EXPERIMENT)
-    assert [event["kind"] for event in run.events("fault", worker="server")] == ["freeze", "kill"]
+
+    def is_back():
+        healed = lab.out.events("heal", kind="kill")
+        return healed and lab.out.rounds_within(healed[0]["time"])
+
+    run = lab.run_until(is_back, faults=faults, **EXPERIMENT)
+    began, ended = (run.events(event, worker="server") for event in ("fault", "heal"))
+    assert [event["kind"] for event in began] == ["freeze", "kill"]
     assert len(run.events("resume")) == 1 and len(run.events("join")) == 4
-    assert not [row for row in run.rounds if 0.8 < row["time"] < 1 or 1.5 < row["time"] < 2.2]
-    assert run.summary["time"] > 2.2
-    assert_each_round_once(run, 150)
+    assert not run.rounds_within(began[1]["time"], ended[1]["time"])
+    assert run.events("resume")[0]["time"] > 2.2
+    assert_each_round_once(run, run.summary["rounds"], "stopped")
     lab.verify()
 
 
@@ -72,7 +90,8 @@ def test_a_stopped_run_resumes_with_its_changed_power_and_only_as_itself(lab):
     stopped = lab.out.rounds
     said = lab.call("run", "experiment.toml", "--resume", "out", "--set", "seed=1", expect=2).stderr
     assert "seed = 0, not 1" in said
-    lab.call("run", "--resume", "out", "--set", f"max_time={stopped[-1]['time'] + 2}")
+    resumed = lab.start("run", "--resume", "out", "--set", "max_time=1e6")
+    lab.stop_when(lambda: len(lab.out.rounds) > len(stopped) + 1, resumed)
     *_, before, last = lab.out.rounds
     assert lab.out.rounds[: len(stopped)] == stopped and last["round"] > len(stopped)
     assert last["time"] - before["time"] >= 0.05
@@ -111,17 +130,54 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(lab):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
-def test_a_run_with_a_metric_that_is_not_a_number_resumes(lab):
-    faults = [{"at": 0.1, "worker": "server", "duration": 0.1}]
-    run = lab.run(rounds=5, problem=own_problem("unlucky"), workers=[{"power": 500}], faults=faults)
-    assert run.events("resume") and run.summary["metrics"] == {"loss": 1, "auc": None}
-
-
-def test_ctrl_c_while_the_server_restarts_stops_the_run(lab):
+def test_a_frozen_server_is_really_stopped_and_ctrl_c_still_ends_it(lab):
     run = lab.launch(
-        rounds=10**6, faults=[{"at": 0.1, "worker": "server", "duration": 0.1}], **EXPERIMENT
+        rounds=ENDLESS,
+        faults=[{"worker": "server", "kind": "freeze", "duration": 1e6}],
+        **EXPERIMENT,
     )
-    wait_for(lambda: lab.out.events("heal"))
+    wait_for(lambda: any(p.status() == psutil.STATUS_STOPPED for p in run.descendants))
     run.popen.send_signal(signal.SIGINT)
     run.wait(expect=130)
     assert lab.out.summary["status"] == "stopped"
+
+
+def test_a_run_with_a_metric_that_is_not_a_number_resumes(lab):
+    lab.run_until(lambda: lab.out.rounds, problem=own_problem("unlucky"), workers=[{"power": 500}])
+    lab.call("run", "--resume", "out", "--set", f"max_time={lab.out.summary['time'] + 0.1}")
+    assert lab.out.events("resume") and lab.out.summary["metrics"] == {"loss": 1, "auc": None}
+
+
+def test_ctrl_c_while_the_server_restarts_stops_the_run(lab):
+    """The second server drops every interrupt, as Python may drop one while it imports."""
+    problem = own_problem("deaf_when_restarted", marker=str(lab.path / "started"))
+    faults = [{"at": 0.1, "worker": "server", "duration": 0.1}]
+    run = lab.launch(rounds=ENDLESS, faults=faults, **EXPERIMENT | {"problem": problem})
+    run.wait_to_say("not listening")
+    run.popen.send_signal(signal.SIGINT)
+    run.wait(expect=130)
+    assert lab.out.summary["status"] == "stopped"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_server_whose_factory_never_returns(lab, number):
+    (lab.path / "started").touch()
+    server = lab.serve(problem=own_problem("deaf_when_restarted", marker="started"))
+    server.wait_to_say("not listening")
+    server.popen.send_signal(number)
+    assert "Traceback" not in server.wait(expect=130)
+
+
+def test_a_ctrl_c_that_strikes_in_a_finaliser_is_raised_again():
+    script = """
+import sys
+import time
+import psutil
+from rennala.interrupts import never_lose_ctrl_c
+class Struck:
+    def __del__(self): raise KeyboardInterrupt
+never_lose_ctrl_c()
+Struck()
+time.sleep(200)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGINT

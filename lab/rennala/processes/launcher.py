@@ -20,10 +20,8 @@ from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Status
-from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, method_of, powers_of
 from rennala_core.spec.loading import to_document
-from rennala_core.spec.problems import LinearTable
 from rennala_proto.address import Address, check_free
 
 _POLL = 0.02
@@ -76,14 +74,12 @@ class Launch:
         return RayPlacement(self.experiment, self.listen, self.ray)
 
     def _check_input(self) -> None:
-        """All that can be checked without running the user's factory, which the server does."""
+        """What can be checked without the data or the user's factory, which the server loads."""
         if self.listen:
             check_free(self.listen)
         powers_of(self.experiment)
         method_of(self.experiment)
         self.experiment.method.build_update()
-        if isinstance(self.experiment.problem, LinearTable):
-            Task(self.experiment)
 
     def _watch(self, interrupt: DeferredInterrupt) -> int:
         """Returns the server's exit code."""

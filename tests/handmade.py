@@ -1,0 +1,35 @@
+"""A worker whose every message the test decides."""
+
+import queue
+
+import grpc
+import numpy as np
+
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.rennala_pb2_grpc import WorkersStub
+
+
+def channel_to(server):
+    return grpc.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)])
+
+
+class HandMadeWorker:
+    """Speaks the protocol through the generated code alone, as one in another language would."""
+
+    def __init__(self, channel, protocol=1):
+        stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
+        self.control.put(pb.FromWorker(hello=pb.Hello(protocol=protocol, identity="by hand")))
+        self.messages = stub.Control(iter(self.control.get, None))
+        self.welcome = next(self.messages).welcome
+        self.tensors.put(pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session))))
+        self.points = stub.Tensors(iter(self.tensors.get, None))
+
+    def answer(self, gradient, size=None, **wrong):
+        order = next(self.points).header.compute
+        fields = {"run": self.welcome.run, "round": order.round, "job": order.job, "count": 1}
+        kind = pb.Shape.FLOAT32 if gradient.dtype == np.float32 else pb.Shape.FLOAT64
+        header = pb.Header(
+            gradients=pb.Gradients(first=order.first, **fields | wrong),
+            shape=pb.Shape(type=kind, size=size or len(gradient), rows=1),
+        )
+        self.tensors.put(pb.Frame(header=header, data=gradient.tobytes()))
