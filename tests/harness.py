@@ -18,6 +18,7 @@ import psutil
 import tomli_w
 from safetensors.numpy import load_file
 
+from forked import Forked
 from rennala.cli import app
 from rennala.console import show_logs
 from rennala.processes.runtime import exit_code_of
@@ -31,9 +32,9 @@ ENDLESS = 10**6  # rounds, for a run that the test ends when it has seen enough
 
 def wait_for(condition, what="the condition"):
     deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
+    while (spent := time.thread_time()) and not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(max(0.02, 10 * (time.thread_time() - spent)))  # leave the cores to the run
     return result
 
 
@@ -125,12 +126,20 @@ class Folder:
 class Process:
     def __init__(self, command, log, cwd, **options):
         self._log = log
-        with log.open("w") as file:
-            self.popen = subprocess.Popen(command, stdout=file, stderr=file, cwd=cwd, **options)
+        self._results = log.with_suffix(".out")
+        with log.open("w") as err, self._results.open("w") as out:
+            if options or command[0] != RENNALA:
+                self.popen = subprocess.Popen(command, stdout=out, stderr=err, cwd=cwd, **options)
+            else:
+                self.popen = Forked(command, self._results, log, cwd)
+
+    @property
+    def results(self):
+        return self._results.read_text()
 
     @property
     def output(self):
-        return self._log.read_text()
+        return self._log.read_text() + self.results
 
     @property
     def address(self):
@@ -184,10 +193,14 @@ class Lab:
 
     def call(self, *args, expect=0, prefix=(), **options):
         command = [*prefix, RENNALA, *map(str, args)]
-        if prefix or options or args[0] in ("server", "worker"):  # those two take a process over
+        if prefix or options:
             done = subprocess.run(
                 command, cwd=self.path, capture_output=True, text=True, timeout=PATIENCE, **options
             )
+        elif args[0] in ("server", "worker"):  # these take their process over
+            process = self.start(*args)
+            code = process.popen.wait(PATIENCE)
+            done = subprocess.CompletedProcess(command, code, process.results, process.output)
         else:
             done = call_here(command[1:], self.path)
         assert done.returncode == expect, done.stdout + done.stderr

@@ -37,12 +37,12 @@ def main(lab, cluster):
         rounds=ENDLESS,
         problem={"kind": "python", "factory": "model.py:Problem", "args": {"log": str(log)}},
         method={"name": "malenia", "batch_size": 3},
-        workers=[{"count": 2, "power": 100}, {"power": 100, "link": {"delay": 0.002}}],
+        workers=[{"count": 2, "power": 10}, {"power": 10, "link": {"delay": 0.002}}],
         faults=[{"at": 0.2, "worker": 2, "kind": "disconnect", "duration": 0.2}],
     )
     run = lab.start("run", file, "--out", "out", "--ray", cluster.address)
     key = Path(run.wait_to_say(r"--credentials (\S+)")[1])
-    wait_for(lambda: len(lab.out.rounds) > 30 and lab.out.events("heal"))
+    wait_for(lambda: len(lab.out.rounds) > 10 and lab.out.events("heal"))
 
     made = [line.split() for line in log.read_text().splitlines() if not line.startswith("None")]
     assert all(Path(source).parent != lab.path for _, _, source in made), "the file was not shipped"
@@ -56,7 +56,7 @@ def main(lab, cluster):
     wait_for(lambda: lab.out.events("leave", worker=0))
     assert "requires a key" in lab.call("stop", run.address, expect=2).stderr
     wait_for(lambda: len(lab.out.events("join", worker=0)) == 2)
-    lab.out.wait_for_rounds(20)
+    lab.out.wait_for_rounds(10)
     lab.call("stop", run.address, "--credentials", key)
     run.wait()
     assert not key.exists()

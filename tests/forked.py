@@ -1,0 +1,56 @@
+"""The `rennala` command as a process of its own, forked from one that has done the imports.
+
+They take longer than most tests do. A test that gives `Popen` options gets a fresh interpreter.
+"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(
+    [
+        "rennala.cli",
+        "rennala.api",
+        "rennala.report",
+        "rennala.processes.launcher",
+        "rennala.processes.serving",
+        "rennala.processes.working",
+        "matplotlib.backends.backend_svg",
+        "uvloop",
+    ]
+)
+
+
+def _main(args, out, err, folder):
+    from rennala.cli import main
+
+    os.chdir(folder)
+    for descriptor, file in (1, out), (2, err):
+        os.dup2(os.open(file, os.O_WRONLY | os.O_APPEND), descriptor)
+    sys.argv = args
+    main()
+
+
+class Forked:
+    """As much of `Popen` as the tests use."""
+
+    def __init__(self, args, out, err, folder):
+        self.args = args
+        self._process = CONTEXT.Process(target=_main, args=(args, out, err, folder))
+        self._process.start()
+        self.pid = self._process.pid
+        self.kill, self.terminate = self._process.kill, self._process.terminate
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+    def poll(self):
+        return self._process.exitcode
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        if self.poll() is None:
+            raise subprocess.TimeoutExpired(self.args, timeout)
+        return self.poll()
