@@ -19,6 +19,7 @@ CONTEXT.set_forkserver_preload(
         "rennala.processes.working",
         "matplotlib.backends.backend_svg",
         "uvloop",
+        "torch._dynamo",  # which every optimizer imports
     ]
 )
 
@@ -27,6 +28,7 @@ def _main(args, out, err, folder):
     from rennala.cli import main
 
     os.chdir(folder)
+    multiprocessing.set_start_method(None, force=True)  # as in a fresh interpreter
     for descriptor, file in (1, out), (2, err):
         os.dup2(os.open(file, os.O_WRONLY | os.O_APPEND), descriptor)
     sys.argv = args

@@ -1,5 +1,6 @@
 """`python` problems for the tests, written as a user would write them."""
 
+import multiprocessing
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -95,3 +96,13 @@ class Known:
         return {
             "loss": {"nonconvex": g @ g, "convex": g @ x, "smooth-convex": g @ x / 2}[self.setting]
         }
+
+
+class Forking(Centres):
+    def __init__(self, worker, workers):
+        super().__init__(worker, workers)
+        context = multiprocessing.get_context("fork")
+        for _ in range(5):
+            with context.Pool(2) as pool:
+                pool.map(abs, range(100))
+        context.Process(target=time.sleep, args=(1000,), daemon=True).start()

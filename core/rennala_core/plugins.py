@@ -1,8 +1,11 @@
 """Loading the user's own code, named as `file.py:name` or `package.module:name`."""
 
+import ast
 import hashlib
 import importlib
 import importlib.util
+import inspect
+import re
 import sys
 import threading
 from collections.abc import Callable
@@ -16,6 +19,7 @@ from rennala_core.errors import InputError, suggest, user_code
 T = TypeVar("T")
 
 _importing = threading.RLock()  # or a second thread would find a module half made
+_loaded: dict[tuple[Path, bytes], ModuleType] = {}
 
 
 def split_reference(reference: str) -> tuple[str, str]:
@@ -44,20 +48,29 @@ def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file; check the path")
     path = path.resolve()
-    # The name cannot clash with another module, and an edited file is loaded afresh.
-    digest = hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]
-    name = f"user_{digest}"
-    if name not in sys.modules:
+    key = path, source = path, path.read_bytes()  # so an edited file is loaded afresh
+    if key not in _loaded:
         _search_last(path.parent)
+        name = _name_for(path, source)
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            exec(compile(source, path, "exec"), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
-    return sys.modules[name]
+        _loaded[key] = module
+    return _loaded[key]
+
+
+def _name_for(path: Path, source: bytes) -> str:
+    """Its own name, which a spawned process can import, unless that means another module."""
+    if path.stem.isidentifier() and path.stem not in sys.modules:
+        found = importlib.util.find_spec(path.stem)
+        if found and found.origin == str(path):
+            return path.stem
+    return "user_" + hashlib.sha256(bytes(path) + source).hexdigest()[:12]
 
 
 def _search_last(folder: Path) -> None:
@@ -79,3 +92,28 @@ def in_thread(function: Callable[[], T]) -> Future[T]:
 
     threading.Thread(target=run, daemon=True).start()
     return future
+
+
+def where(function: object, word: str | None = None) -> str | None:
+    """The file and line of the user's function, or of the first `word` in quotes inside it."""
+    try:
+        target: Any = function if inspect.isroutine(function) else type(function)
+        target = function if inspect.isclass(function) else target
+        (lines, first), file = inspect.getsourcelines(target), inspect.getfile(target)
+    except (OSError, TypeError):
+        return None
+    if "site-packages" in file:
+        return None
+    quoted = re.compile(rf"""["']{re.escape(word or "")}["']|\b{re.escape(word or "")}=""")
+    found = (number for number, line in enumerate(lines) if word and quoted.search(line))
+    return f"{file}, line {first + next(found, 0)}"
+
+
+def mark_of(reference: str) -> str:
+    """Tells two factories apart, by name and by the syntax of their files, and names neither."""
+    name = split_reference(reference)[1]
+    try:
+        source = ast.unparse(ast.parse(Path(inspect.getfile(load_object(reference))).read_bytes()))
+    except (OSError, TypeError, SyntaxError):
+        source = ""
+    return hashlib.sha256(f"{name} {source}".encode()).hexdigest()[:16]

@@ -49,10 +49,11 @@ class Child:
         self._process.send_signal(number)
 
     def end(self, patience: float = 0.0) -> None:
-        """Wait that long for the child to exit, and then kill it."""
+        """Wait that long for the child to exit, and then kill it and its own children."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(patience)
-        self.signal(signal.SIGKILL)
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)  # with whatever the user's code forked
         self._process.wait()
         with suppress(BrokenPipeError):
             self._lifeline.close()

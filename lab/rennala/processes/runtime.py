@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
 from rennala.console import say
+from rennala.processes.forking import end_forks
 from rennala_core.errors import InputError, RunError
 
 T = TypeVar("T")
@@ -20,6 +21,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # read when gRPC loads; we report errors ourselves
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # which would start gRPC in a forked process
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
@@ -70,6 +72,11 @@ def exit_after(command: Callable[[], int | None]) -> NoReturn:
     except Exception:
         traceback.print_exc()
         code = FAILED
+    leave_now(code)
+
+
+def leave_now(code: int) -> NoReturn:
+    end_forks()
     for stream in sys.stdout, sys.stderr:
         with suppress(OSError):
             stream.flush()

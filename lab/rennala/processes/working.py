@@ -4,12 +4,14 @@ import asyncio
 import signal
 from dataclasses import replace
 
+from rennala.processes.forking import shield_from_forks
 from rennala.processes.runtime import INTERRUPTED, run_loop
 from rennala_worker.worker import NeedsSupervisor, Settings, Worker
 
 
 def work(settings: Settings, quiet: bool = False) -> int:
     """The exit code: 0 when the run has ended, or after SIGTERM."""
+    shield_from_forks(settings.dialer.address.port)
     return run_loop(_until_signalled(settings, quiet))
 
 
