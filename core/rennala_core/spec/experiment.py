@@ -9,12 +9,13 @@ from rennala_core import limits
 from rennala_core.errors import InputError
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
-from rennala_core.spec.base import Duration, NonNegative, Positive, Table, Whole, one_of
+from rennala_core.spec.base import Duration, FilePath, NonNegative, Positive, Table, Whole, one_of
 from rennala_core.spec.faults import SIGNAL_KINDS, Chaos, Fault, FaultPlan, Link
 from rennala_core.spec.method import MethodTable
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import Constant, PowerSpec
 from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
+from rennala_core.spec.update import UpdateTable
 
 Rounds = Annotated[Whole, Field(ge=1, le=limits.ROUNDS)]
 Workers = Annotated[Whole, Field(ge=1, le=limits.WORKERS)]
@@ -57,6 +58,8 @@ class Experiment(Table):
     stall_timeout: Duration = 300.0
     checkpoint_every: Duration = 1.0
     evaluate_every: Rounds | None = None
+    init_from: FilePath | None = None
+    tensorboard: bool = False
 
     problem: ProblemSpec = Field(default_factory=LinearTable)
     method: MethodTable = Field(default_factory=MethodTable)
@@ -176,3 +179,12 @@ def fault_plans_of(experiment: Experiment) -> dict[int, FaultPlan]:
         for worker in workers
         if group.link or shared or worker in own or experiment.chaos
     }
+
+
+def update_tables(experiment: Experiment) -> dict[str, UpdateTable]:
+    return {"method": experiment.method}
+
+
+def replaced_table(experiment: Experiment) -> tuple[str, UpdateTable]:
+    """The table whose update a factory's optimizer takes the place of, and its name."""
+    return update_tables(experiment).popitem()

@@ -15,9 +15,10 @@ from rennala_core import limits
 from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.spec.base import Table
-from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.experiment import Experiment, replaced_table
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import PowerSpec
+from rennala_core.spec.update import REPLACED
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
@@ -51,12 +52,19 @@ def from_document(
     return _validate(Experiment, document, source, folder)
 
 
-def to_document(table: Table) -> dict[str, Any]:
-    return table.model_dump(exclude_none=True)
+def to_document(table: Table, filled: bool = False) -> dict[str, Any]:
+    """Defaults are written out, but those that a factory's optimizer forbids only if `filled`."""
+    document = table.model_dump(exclude_none=True)
+    if isinstance(table, Experiment) and not filled:
+        name, keys = replaced_table(table)
+        for key in set(REPLACED) - keys.model_fields_set:
+            del document[name][key]
+    return document
 
 
-def to_toml(experiment: Experiment) -> str:
-    document: dict[str, Any] = {"min_workers": experiment.size} | to_document(experiment)
+def to_toml(experiment: Experiment, filled: bool = True) -> str:
+    document = to_document(experiment, filled)
+    document.setdefault("min_workers", experiment.size)
     for group in document["workers"]:
         power = group.get("power", {})
         if power.get("kind") == "constant" and power["scale"] == 1:

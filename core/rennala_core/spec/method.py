@@ -19,26 +19,21 @@ from rennala_core.plugins import load_object
 from rennala_core.spec.base import (
     Arguments,
     NonNegative,
-    Positive,
-    Table,
     Whole,
     one_of,
     one_of_or_code,
 )
+from rennala_core.spec.update import UpdateTable
 
 METHODS = ("rennala", "malenia", "minibatch", "async", "picky", "ringmaster")
-UPDATES = ("sgd", "momentum", "nesterov", "adagrad", "adam", "accelerated")
 LARGEST_SINGLE_UPLOAD = 128 << 10  # bytes; `upload = "auto"` sums the gradients of larger models
 
-Decay = Annotated[float, Field(ge=0, lt=1)]
 Count = Annotated[Whole, Field(ge=1, le=limits.BATCH_SIZE)]
 
 
-class MethodTable(Table):
+class MethodTable(UpdateTable):
     name: Annotated[str, one_of_or_code(*METHODS)] = "rennala"
     batch_size: Count = 32
-    step_size: Positive = 0.1
-    update: Annotated[str, one_of_or_code(*UPDATES)] = "sgd"
     upload: Annotated[str, one_of("auto", "each", "sum")] = "auto"
     precision: Annotated[str, one_of("full", "bfloat16")] = "full"  # of gradients on the wire
 
@@ -47,11 +42,6 @@ class MethodTable(Table):
     max_distance: NonNegative = 1.0
     max_delay: Count | None = None
 
-    momentum: Decay = 0.9
-    betas: Annotated[list[Decay], Field(min_length=2, max_length=2)] = [0.9, 0.999]
-    weight_decay: NonNegative = 0.0
-    warmup: Annotated[Whole, Field(ge=0, le=limits.ROUNDS)] = 0
-    schedule: Annotated[str, one_of("constant", "cosine")] = "constant"
     average: bool = False
 
     args: Arguments = {}
@@ -76,17 +66,8 @@ class MethodTable(Table):
         return own
 
     def build_update(self) -> updates.Update:
-        match self.update:
-            case "sgd":
-                return updates.Sgd()
-            case "momentum" | "nesterov":
-                return updates.Momentum(self.momentum, nesterov=self.update == "nesterov")
-            case "adagrad":
-                return updates.Adagrad()
-            case "adam":
-                return updates.Adam(*self.betas)
-            case "accelerated":
-                return updates.Accelerated()
+        if ":" not in self.update:
+            return super().build_update()
         own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
         return own
 

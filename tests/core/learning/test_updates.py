@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.optim import SGD, Adagrad, Adam, lr_scheduler
+from torch.optim import SGD, Adagrad, Adam, AdamW, lr_scheduler
 
 import rennala
 
@@ -36,12 +36,14 @@ def train(folder, **method):
     return np.load(folder / "quartic.py.npy"), result.x
 
 
-def torch_points(make, schedule=None, **options):
+def torch_points(make, schedule=None, clip=None, **options):
     x = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)
     optimizer = make([x], lr=0.02, **options)
     scheduler, points = schedule and schedule(optimizer), [x.numpy().copy()]
     for _ in range(25):
         x.grad = x**3 - 1
+        if clip:
+            torch.nn.utils.clip_grad_norm_([x], clip)
         optimizer.step()
         if scheduler:
             scheduler.step()
@@ -58,6 +60,9 @@ def torch_points(make, schedule=None, **options):
         ({"update": "nesterov", "momentum": 0.5}, SGD, {"momentum": 0.5, "nesterov": True}),
         ({"update": "adagrad"}, Adagrad, {}),
         ({"update": "adam"}, Adam, {}),
+        ({"update": "adamw"}, AdamW, {}),
+        ({"clip": 3.0}, SGD, {"clip": 3.0}),
+        ({"schedule": "linear"}, SGD, {"schedule": lambda o: lr_scheduler.LinearLR(o, 1, 0, 25)}),
         ({"update": "adam", "betas": [0.5, 0.8]}, Adam, {"betas": (0.5, 0.8)}),
     ],
 )

@@ -1,0 +1,51 @@
+"""The keys that describe a step."""
+
+import math
+from typing import Annotated
+
+from pydantic import Field
+
+from rennala_core import limits
+from rennala_core.methods import updates
+from rennala_core.spec.base import NonNegative, Positive, Table, Whole, one_of, one_of_or_code
+
+UPDATES = ("sgd", "momentum", "nesterov", "adagrad", "adam", "adamw")
+
+# A factory's optimizer takes the place of these.
+REPLACED = ("update", "step_size", "momentum", "betas", "weight_decay", "warmup", "schedule")
+
+Decay = Annotated[float, Field(ge=0, lt=1)]
+
+
+class UpdateTable(Table):
+    update: Annotated[str, one_of_or_code(*UPDATES, "accelerated")] = "sgd"
+    step_size: Positive = 0.1
+    momentum: Decay = 0.9
+    betas: Annotated[list[Decay], Field(min_length=2, max_length=2)] = [0.9, 0.999]
+    weight_decay: NonNegative = 0.0
+    clip: Positive | None = None
+    warmup: Annotated[Whole, Field(ge=0, le=limits.ROUNDS)] = 0
+    schedule: Annotated[str, one_of("constant", "cosine", "linear")] = "constant"
+
+    def build_update(self) -> updates.Update:
+        match self.update:
+            case "momentum" | "nesterov":
+                return updates.Momentum(self.momentum, nesterov=self.update == "nesterov")
+            case "adagrad":
+                return updates.Adagrad()
+            case "adam" | "adamw":
+                return updates.Adam(*self.betas)
+            case "accelerated":
+                return updates.Accelerated()
+        return updates.Sgd()
+
+    def step_size_at(self, k: int, rounds: int) -> float:
+        """γ after k of the run's rounds: a linear warm-up, and then the schedule."""
+        if k < self.warmup:
+            return self.step_size * (k + 1) / self.warmup
+        if self.schedule == "cosine":
+            angle = math.pi * (k - self.warmup) / (rounds - self.warmup)
+            return self.step_size * (1 + math.cos(angle)) / 2
+        if self.schedule == "linear":
+            return self.step_size * (rounds - k) / (rounds - self.warmup)
+        return self.step_size
