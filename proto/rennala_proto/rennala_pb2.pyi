@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromWorker(_message.Message):
-    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "received", "fault")
+    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "received", "fault", "remark")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
@@ -16,6 +16,7 @@ class FromWorker(_message.Message):
     APPLIED_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
+    REMARK_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     probe: Probe
     announce: Announce
@@ -23,7 +24,8 @@ class FromWorker(_message.Message):
     applied: Applied
     received: Received
     fault: FaultReport
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ...) -> None: ...
+    remark: Remark
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ..., remark: _Optional[_Union[Remark, _Mapping]] = ...) -> None: ...
 
 class ToWorker(_message.Message):
     __slots__ = ("welcome", "wait", "echo", "schedule", "upload", "cancel", "finish")
@@ -207,6 +209,14 @@ class FaultReport(_message.Message):
     begins: bool
     def __init__(self, time: _Optional[float] = ..., kind: _Optional[str] = ..., begins: bool = ...) -> None: ...
 
+class Remark(_message.Message):
+    __slots__ = ("text", "echo")
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    ECHO_FIELD_NUMBER: _ClassVar[int]
+    text: str
+    echo: str
+    def __init__(self, text: _Optional[str] = ..., echo: _Optional[str] = ...) -> None: ...
+
 class Finish(_message.Message):
     __slots__ = ("why", "reason")
     class Why(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
@@ -230,10 +240,12 @@ class Json(_message.Message):
     def __init__(self, text: _Optional[str] = ...) -> None: ...
 
 class FetchRequest(_message.Message):
-    __slots__ = ("session",)
+    __slots__ = ("session", "held")
     SESSION_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
     session: str
-    def __init__(self, session: _Optional[str] = ...) -> None: ...
+    held: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, session: _Optional[str] = ..., held: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Share(_message.Message):
     __slots__ = ("data",)
@@ -310,7 +322,7 @@ class Compute(_message.Message):
     def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ...) -> None: ...
 
 class Gradients(_message.Message):
-    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort")
+    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort", "tallies")
     RUN_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
@@ -320,6 +332,7 @@ class Gradients(_message.Message):
     RELEASED_FIELD_NUMBER: _ClassVar[int]
     LATE_FIELD_NUMBER: _ClassVar[int]
     EFFORT_FIELD_NUMBER: _ClassVar[int]
+    TALLIES_FIELD_NUMBER: _ClassVar[int]
     run: str
     round: int
     job: int
@@ -329,7 +342,20 @@ class Gradients(_message.Message):
     released: float
     late: float
     effort: Effort
-    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ...) -> None: ...
+    tallies: _containers.RepeatedCompositeFieldContainer[Tally]
+    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ...) -> None: ...
+
+class Tally(_message.Message):
+    __slots__ = ("loss", "count", "counted", "untouched")
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    COUNTED_FIELD_NUMBER: _ClassVar[int]
+    UNTOUCHED_FIELD_NUMBER: _ClassVar[int]
+    loss: float
+    count: float
+    counted: bool
+    untouched: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, loss: _Optional[float] = ..., count: _Optional[float] = ..., counted: bool = ..., untouched: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Failure(_message.Message):
     __slots__ = ("job", "error")
@@ -344,7 +370,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class RunStatus(_message.Message):
-    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for", "lag")
+    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for", "lag", "train_loss")
     class MetricsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -362,6 +388,7 @@ class RunStatus(_message.Message):
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     WAITING_FOR_FIELD_NUMBER: _ClassVar[int]
     LAG_FIELD_NUMBER: _ClassVar[int]
+    TRAIN_LOSS_FIELD_NUMBER: _ClassVar[int]
     status: str
     started: bool
     round: int
@@ -372,7 +399,8 @@ class RunStatus(_message.Message):
     workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
     waiting_for: _containers.RepeatedScalarFieldContainer[int]
     lag: float
-    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ...) -> None: ...
+    train_loss: float
+    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("id", "connected", "power", "gradients", "dropped")

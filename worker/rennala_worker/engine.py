@@ -6,6 +6,7 @@ loop's timers are coarse and can fire early. The loop's methods never wait for a
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -15,7 +16,7 @@ from rennala_core.arrays import Array, frozen
 from rennala_core.errors import InputError, user_traceback
 from rennala_core.learning.accumulators import Contributor
 from rennala_core.power.piece import Piece
-from rennala_core.problems.base import Interrupted
+from rennala_core.problems.base import Interrupted, Remark
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.clock import Clock
@@ -46,11 +47,13 @@ class Engine:
         self._last_cancelled = 0, pb.Cancelled()
         self._closed = False
         self._effort = pb.Effort()
+        self._remarks: deque[Remark] = deque()
 
     # For the event loop
 
     def start(self, contributor: Contributor) -> None:
-        self._contributor = contributor
+        self._contributor, self._remarks = contributor, contributor.problem.remarks
+        self._wake_control()
         threading.Thread(target=self._run, name="compute", daemon=True).start()
 
     def close(self) -> None:
@@ -112,6 +115,9 @@ class Engine:
             return job.take() or job.take_failure() if job else None
 
     def take_report(self) -> pb.FromWorker | None:
+        if self._remarks:
+            text, echo = self._remarks.popleft()
+            return pb.FromWorker(remark=pb.Remark(text=text[:_ERROR_CHARACTERS], echo=echo))
         with self._changed:
             return self._job.take_report() if self._job else None
 
@@ -174,6 +180,8 @@ class Engine:
                 self._contributor.problem.interrupt_when(lambda: self._job is not job)
                 job.accumulator.compute(order.first + job.computed)
             took = time.monotonic() - started
+            if self._remarks:
+                self._wake_control()
             with self._changed:
                 job.computed += 1
                 self._effort.computed += 1
@@ -189,8 +197,12 @@ class Engine:
 
     def _release(self, job: Job) -> bool:
         """Wait for the batch's deadline. Returns False if the job was cancelled first."""
-        job.accumulator.prepare()
         ready = self._clock.now()
+        with self._changed:
+            has_time = job.order.sums and ready < self._deadline(job, job.computed)
+        if has_time:
+            job.accumulator.prepare()
+            ready = self._clock.now()
         with self._changed:
             while self._job is job:
                 deadline = self._deadline(job, job.computed)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from rennala_core.arrays import Array
 from rennala_core.learning.accumulators import Accumulator
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.deliveries import put_tallies
 
 
 @dataclass(eq=False)
@@ -46,7 +47,9 @@ class Job:
             late=self.late,
         )
         self.sent, self.asked = self.released, False
-        return header, self.accumulator.take()
+        rows, tallies = self.accumulator.take()
+        put_tallies(tallies, header)
+        return header, rows
 
     def take_failure(self) -> pb.Failure | None:
         if self.error is None or self.holds:

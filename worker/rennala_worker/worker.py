@@ -4,14 +4,17 @@ import asyncio
 import json
 import logging
 import secrets
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import grpc
 from safetensors.numpy import load
 
+from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import Contributor
 from rennala_core.plugins import in_thread
@@ -26,6 +29,9 @@ from rennala_worker.connection import Connection
 from rennala_worker.line import Redialler, replies, through
 
 log = logging.getLogger("rennala")
+T = TypeVar("T")
+
+_DIGESTS = CHUNK_BYTES // 8  # as many as fit in a message
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,7 @@ class Worker:
         self._redialler = Redialler(settings.dialer)
         self._place = settings.place
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
+        self._contributor: Contributor | None = None
 
     async def run(self) -> None:
         """Returns when the run has ended."""
@@ -78,15 +85,26 @@ class Worker:
             await connection.work(welcome, lambda: self._set_up(data, welcome))
 
     async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> Contributor:
+        """A connection may break at any point of this, and the next goes on from there."""
         recipe, key = Recipe.from_json(welcome.recipe), (welcome.run, welcome.place)
         if self._problem is None or self._problem[0] != key:
-            share = load(await self._fetch(channel, welcome))
-            own = self._settings.own
-            self._problem = key, in_thread(lambda: assemble(recipe, welcome.place, share, own))
-        return Contributor(await asyncio.wrap_future(self._problem[1]), recipe.seed, welcome.place)
+            share = {} if recipe.has_factory else load(await self._fetch(channel, welcome, []))
+            self._problem = key, in_thread(partial(self._assemble, recipe, welcome.place, share))
+            self._contributor = None
+        problem = await asyncio.wrap_future(self._problem[1])
+        if self._contributor is None and recipe.has_factory:
+            share = load(await self._fetch(channel, welcome, await _threaded(problem.digests)))
+            await _threaded(partial(problem.adopt, share))
+        self._contributor = self._contributor or Contributor(problem, recipe.seed, welcome.place)
+        return self._contributor
 
-    async def _fetch(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> bytes:
-        request = pb.FetchRequest(session=welcome.session)
+    def _assemble(self, recipe: Recipe, place: int, share: Tensors) -> Problem:
+        return assemble(recipe, place, share, self._settings.own)
+
+    async def _fetch(
+        self, channel: grpc.aio.Channel, welcome: pb.Welcome, held: list[int]
+    ) -> bytes:
+        request = pb.FetchRequest(session=welcome.session, held=held[:_DIGESTS])
         call = WorkersStub(channel).Fetch(request, metadata=self._settings.dialer.metadata)
         return b"".join([share.data async for share in replies(call)])
 
@@ -104,5 +122,9 @@ class Worker:
 
         call = WorkersStub(channel).Describe(metadata=self._settings.dialer.metadata)
         async for question in replies(call):
-            answer = await asyncio.wrap_future(in_thread(partial(summarise, question)))
+            answer = await _threaded(partial(summarise, question))
             await through(call, call.write(answer))
+
+
+def _threaded(function: Callable[[], T]) -> asyncio.Future[T]:
+    return asyncio.wrap_future(in_thread(function))

@@ -8,12 +8,22 @@ cancel may come first. One that is never kept leaves no trace. One thread may `c
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.problems.base import Problem
+from rennala_core.problems.gradient import Gradient, Tally
 from rennala_core.seeds import gradient_rng
+
+
+class Delivery(NamedTuple):
+    rows: Array
+    tallies: list[Tally]  # one for each row
+
+    def first(self, rows: int) -> "Delivery":
+        return Delivery(self.rows[:rows], self.tallies[:rows])
 
 
 class Accumulator(ABC):
@@ -30,45 +40,69 @@ class Accumulator(ABC):
         """Count what has been computed."""
 
     @abstractmethod
-    def take(self) -> Array:
-        """The rows of a delivery: all that was kept since the last one."""
+    def take(self) -> Delivery:
+        """All that was kept since the last delivery."""
 
 
 class Each(Accumulator):
     """A row for each gradient."""
 
-    def __init__(self, gradient: Callable[[int], Array]) -> None:
+    def __init__(self, gradient: Callable[[int], Gradient]) -> None:
         self._gradient = gradient
-        self._computed: list[Array] = []
-        self._kept: list[Array] = []
+        self._computed: list[tuple[Array, Tally]] = []
+        self._kept: list[tuple[Array, Tally]] = []
 
     def compute(self, index: int) -> None:
-        self._computed.append(self._gradient(index))
+        gradient = self._gradient(index)
+        self._computed.append((gradient.flat(), gradient.tally))
 
     def keep(self) -> None:
         self._kept, self._computed = self._kept + self._computed, []
 
-    def take(self) -> Array:
-        kept, self._kept = self._kept, []
-        return kept[0][None] if len(kept) == 1 else np.array(kept)
+    def take(self) -> Delivery:
+        (rows, tallies), self._kept = zip(*self._kept, strict=True), []
+        return Delivery(rows[0][None] if len(rows) == 1 else np.array(rows), list(tallies))
 
 
-class Sum(Each):
+class Sum(Accumulator):
     """One row, added up in the order of the gradients."""
 
-    _prepared: Array | None = None
+    def __init__(self, gradient: Callable[[int], Gradient]) -> None:
+        self._gradient = gradient
+        self._computed: list[Gradient] = []
+        self._total: Array | None = None
+        self._tally = Tally()
+        self._prepared: Array | None = None
+
+    def compute(self, index: int) -> None:
+        self._computed.append(self._gradient(index))
 
     def prepare(self) -> None:
-        if kept := self._kept:
-            self._prepared = reduce(np.add, kept + self._computed)
+        if (total := self._total) is not None:
+            self._prepared = self._add_up(total, self._computed, np.empty_like(total))
 
     def keep(self) -> None:
-        total, self._prepared = self._prepared, None
-        if total is None or not self._kept:  # the sum that it included has been taken since
-            total, *rest = self._kept + self._computed
-            for gradient in rest:
-                total += gradient
-        self._kept, self._computed = [total], []
+        computed, self._computed = self._computed, []
+        prepared, self._prepared = self._prepared, None
+        if self._total is None:  # a prepared sum then includes one that has been taken
+            first = computed.pop(0)
+            self._total, self._tally, prepared = first.flat(), first.tally, None
+        if prepared is None:
+            prepared = self._add_up(self._total, computed, self._total)
+        self._total = prepared
+        self._tally = reduce(Tally.plus, (each.tally for each in computed), self._tally)
+
+    def take(self) -> Delivery:
+        total, self._total = self._total, None
+        assert total is not None
+        return Delivery(total[None], [self._tally])
+
+    @staticmethod
+    def _add_up(total: Array, gradients: list[Gradient], out: Array) -> Array:
+        for gradient in gradients:
+            gradient.add(total, out)
+            total = out
+        return out
 
 
 class Contributor:
@@ -78,7 +112,7 @@ class Contributor:
         self.problem, self.seed, self.worker = problem, seed, worker
 
     def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
-        def gradient(index: int) -> Array:
-            return self.problem.gradient(point, gradient_rng(self.seed, self.worker, round, index))
+        def gradient(index: int) -> Gradient:
+            return self.problem.sample(point, gradient_rng(self.seed, self.worker, round, index))
 
         return Sum(gradient) if sums else Each(gradient)

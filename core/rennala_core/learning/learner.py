@@ -1,15 +1,24 @@
 """The server's side of the learning: deliveries in, and the next model out."""
 
 from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Step
+from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.learning.precision import precision_for
 from rennala_core.learning.sums import Sums, fingerprint
+from rennala_core.problems.gradient import Tally
 from rennala_core.spec.experiment import Experiment, method_of
+
+
+class Stepped(NamedTuple):
+    fingerprint: list[float]  # of the round's gradient
+    train_loss: float | None
 
 
 class Points:
@@ -52,21 +61,26 @@ class Learner:
         self._optimizer = optimizer
         self._sums = Sums(pooled=getattr(method, "pooled", False))
 
-    def add(self, worker: int, rows: Array) -> None:
+    def add(self, worker: int, delivery: Delivery) -> None:
         """Takes the rows over."""
-        self._sums.add(worker, rows[0] if len(rows) == 1 else rows.sum(axis=0))
+        rows, tally = delivery.rows, reduce(Tally.plus, delivery.tallies)
+        self._sums.add(worker, rows[0] if len(rows) == 1 else rows.sum(axis=0), tally)
 
-    def step(self, step: Step) -> list[float] | None:
-        """Returns the gradient's fingerprint. If the step is not finite: None, and no step."""
+    def step(self, step: Step) -> Stepped | None:
+        """If the step is not finite: None, and no step."""
         with np.errstate(all="ignore"):
-            gradient = self._sums.combine(step.weights)
+            gradient, tally = self._sums.combine(step.weights)
             mark = fingerprint(gradient)
-        if (after := self._optimizer.advance(self.model, gradient, step)) is None:
+        if (after := self._optimizer.advance(self.model, gradient, tally, step)) is None:
             return None
         self.model = after
         if self.points:
             self.points.add(after)
-        return mark
+        return Stepped(mark, tally.mean_loss)
+
+    def snapshot(self) -> Model:
+        """The model, as a checkpoint needs it."""
+        return self._optimizer.snapshot(self.model)
 
     def distance(self, round: int) -> float:
         if self.points is None:

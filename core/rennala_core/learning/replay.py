@@ -4,8 +4,8 @@ import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Draws, Step
-from rennala_core.learning.accumulators import Contributor
-from rennala_core.learning.learner import Learner
+from rennala_core.learning.accumulators import Contributor, Delivery
+from rennala_core.learning.learner import Learner, Stepped
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment
@@ -27,20 +27,22 @@ class Replay:
     def model(self) -> Model:
         return self._learner.model
 
-    def advance(self, step: Step) -> list[float] | None:
-        """Take a step and return its fingerprint, or return None if it is not finite."""
+    def snapshot(self) -> Model:
+        return self._learner.snapshot()
+
+    def advance(self, step: Step) -> Stepped | None:
+        """None if the step is not finite."""
         self.magnitude, precision = 0.0, self._learner.precision
         with np.errstate(all="ignore"):
             for draws in step.used:
-                sent = precision.encode(
-                    self._compute(draws), draws.worker, draws.round, draws.first
-                )
+                rows, tallies = self._compute(draws)
+                sent = precision.encode(rows, draws.worker, draws.round, draws.first)
                 rows = precision.decode(sent)
                 self.magnitude += abs(step.weights[draws.worker]) * np.vdot(rows, rows) ** 0.5
-                self._learner.add(draws.worker, rows)
+                self._learner.add(draws.worker, Delivery(rows, tallies))
         return self._learner.step(step)
 
-    def _compute(self, draws: Draws) -> Array:
+    def _compute(self, draws: Draws) -> Delivery:
         worker = Contributor(self._task.for_worker(draws.worker), self._seed, draws.worker)
         accumulator = worker.begin(self.points[draws.round], draws.round, self._learner.wants_sums)
         for index in range(draws.first, draws.first + draws.size):

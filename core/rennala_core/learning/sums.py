@@ -1,11 +1,12 @@
 """Adding a round's gradients up, and a fingerprint of the result."""
 
 import math
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
 from rennala_core.arrays import Array
+from rennala_core.problems.gradient import Tally
 
 _SAMPLED = 1024  # coordinates in a fingerprint's projections
 
@@ -16,17 +17,19 @@ class Sums:
     def __init__(self, pooled: bool) -> None:
         self._pooled = pooled
         self._sums: dict[int, Array] = {}
+        self._tallies: dict[int, Tally] = {}
 
-    def add(self, worker: int, gradients: Array) -> None:
+    def add(self, worker: int, gradients: Array, tally: Tally) -> None:
         key = 0 if self._pooled else worker
         if key in self._sums:
             self._sums[key] += gradients
+            self._tallies[key] = self._tallies[key].plus(tally)
         else:
-            self._sums[key] = gradients
+            self._sums[key], self._tallies[key] = gradients, tally
 
-    def combine(self, weights: dict[int, float]) -> Array:
-        """The round's gradient. The sums are then empty."""
-        sums, self._sums = self._sums, {}
+    def combine(self, weights: dict[int, float]) -> tuple[Array, Tally]:
+        """Σ w_i G_i, and the tallies weighted likewise. The sums are then empty."""
+        sums, tallies, self._sums, self._tallies = self._sums, self._tallies, {}, {}
         if self._pooled:
             weights = {0: next(iter(weights.values()))}
         parts = []
@@ -35,7 +38,7 @@ class Sums:
             parts.append(sums[key])
         for part in parts[1:]:
             parts[0] += part
-        return parts[0]
+        return parts[0], reduce(Tally.plus, (tallies[key].times(w) for key, w in weights.items()))
 
 
 def fingerprint(gradient: Array) -> list[float]:

@@ -1,7 +1,9 @@
 """What the rest of the code asks of a problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Container
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +11,8 @@ import numpy as np
 from safetensors.numpy import load_file, save_file
 
 from rennala_core.arrays import Array, Tensors
+from rennala_core.errors import InputError
+from rennala_core.problems.gradient import Gradient
 
 
 class Constant(NamedTuple):
@@ -22,11 +26,44 @@ class Interrupted(BaseException):
     """Unwinds a cancelled gradient. Not an Exception, so that no model's code swallows it."""
 
 
+class Remark(NamedTuple):
+    """A warning for the run's notes. One with an `echo` counts once two workers give that echo."""
+
+    text: str
+    echo: str = ""
+
+
+class OwnOptimizer(ABC):
+    """An optimizer that came with the problem. Unlike an update rule, it holds its own state."""
+
+    @abstractmethod
+    def step(self, x: Array, g: Array, untouched: frozenset[int]) -> Array:
+        """The next trained entries, in a new array."""
+
+    @abstractmethod
+    def end_round(self) -> None: ...
+
+    @abstractmethod
+    def state(self) -> Tensors:
+        """A copy."""
+
+    @abstractmethod
+    def restore(self, state: Tensors, rounds: int) -> None: ...
+
+
 class Problem(ABC):
     # A point may end in entries that are not trained: running statistics, and then counters.
     # In their place a gradient holds the change that computing it made to them.
     statistics = 0
     counters = 0
+
+    has_optimizer = False
+    repeatable = True  # the keyed generator alone decides each gradient
+
+    @cached_property
+    def remarks(self) -> deque[Remark]:
+        """Whoever drives the problem takes these, from any thread."""
+        return deque()
 
     @abstractmethod
     def initial_point(self) -> Array: ...
@@ -35,6 +72,14 @@ class Problem(ABC):
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         """A new array with the shape and type of `x`, which the caller may overwrite."""
 
+    def sample(self, x: Array, rng: np.random.Generator) -> Gradient:
+        """The same, with its loss if there is one."""
+        return Gradient(self.gradient(x, rng))
+
+    def optimizer(self) -> OwnOptimizer:
+        """Called at most once, and only if `has_optimizer`."""
+        raise NotImplementedError
+
     def evaluate(self, x: Array) -> dict[str, float]:
         return {}
 
@@ -42,9 +87,28 @@ class Problem(ABC):
         """The tensors of model.safetensors."""
         return {"x": x}
 
-    def common_share(self) -> Tensors:
-        """What the server's problem sends to every worker's, once."""
+    def digests(self) -> list[int]:
+        """Of the tensors that are not in the point, as this process has them."""
+        return []
+
+    def common_share(self, held: Container[int] = ()) -> Tensors:
+        """What the server's problem sends once to a worker's, whose digests are `held`."""
         return {}
+
+    def adopt(self, share: Tensors) -> None:  # noqa: B027
+        """Take tensors that are not in the point."""
+
+    def marks(self) -> dict[str, str]:
+        """What a resumed run compares, to notice a change. marks.py has the keys."""
+        return {}
+
+    def start_from(self, path: Path) -> tuple[Array, Tensors]:
+        """The point of a saved model, and what `adopt` needs of the rest of it."""
+        like, x = self.initial_point(), self.load(path).get("x")
+        if x is None or x.shape != like.shape:
+            found = "no x" if x is None else f"an x of shape {x.shape}"
+            raise InputError(f"has {found}, and this problem needs one of shape {like.shape}")
+        return x.astype(like.dtype), {}
 
     def save(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
         save_file(self.export(x), path, metadata or None)

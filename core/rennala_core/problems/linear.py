@@ -13,6 +13,7 @@ import numpy as np
 from rennala_core.arrays import Array
 from rennala_core.data.rows import Rows
 from rennala_core.problems.base import Constant, Problem
+from rennala_core.problems.gradient import Gradient, Tally
 
 
 class Linear(Problem):
@@ -29,11 +30,22 @@ class Linear(Problem):
         return np.zeros(math.prod(self.shape))
 
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
-        batch = self.rows.take(rng.integers(len(self.rows), size=self.samples))
-        return self.weighted_gradient(x, batch, 1 / self.samples)
+        return self.sample(x, rng).flat()
 
-    def weighted_gradient(self, x: Array, rows: Rows, weights: Array | float) -> Array:
-        residuals = self.residuals(self.scores(x, rows), rows.targets) * np.c_[weights]
+    def sample(self, x: Array, rng: np.random.Generator) -> Gradient:
+        batch = self.rows.take(rng.integers(len(self.rows), size=self.samples))
+        scores = self.scores(x, batch)
+        loss = float(self._losses(scores, batch).sum()) / self.samples + self._penalty(x)
+        return Gradient(self._gradient(x, batch, scores, 1 / self.samples), Tally(loss))
+
+    def weighted_gradient(self, x: Array, rows: Rows, weights: Array) -> Array:
+        return self._gradient(x, rows, self.scores(x, rows), weights[:, None])
+
+    def weighted_loss(self, x: Array, rows: Rows, weights: Array) -> float:
+        return float(weights @ self._losses(self.scores(x, rows), rows) + self._penalty(x))
+
+    def _gradient(self, x: Array, rows: Rows, scores: Array, weights: Array | float) -> Array:
+        residuals = self.residuals(scores, rows.targets) * weights
         gradient = np.empty(self.shape)
         gradient[:-1] = rows.features.T @ residuals
         gradient[-1] = residuals.sum(0)
@@ -41,15 +53,18 @@ class Linear(Problem):
             gradient[:-1] += self.l2 * x.reshape(self.shape)[:-1]
         return gradient.reshape(-1)
 
-    def weighted_loss(self, x: Array, rows: Rows, weights: Array) -> float:
-        scores, targets = self.scores(x, rows), rows.targets
+    def _losses(self, scores: Array, rows: Rows) -> Array:
         if not self.classes:
-            losses = (scores[:, 0] - targets) ** 2 / 2
+            losses = (scores[:, 0] - rows.targets) ** 2 / 2
         elif self.classes == 2:
-            losses = np.logaddexp(0, scores[:, 0]) - targets * scores[:, 0]
+            losses = np.logaddexp(0, scores[:, 0]) - rows.targets * scores[:, 0]
         else:
-            losses = np.logaddexp.reduce(scores, axis=1) - scores[np.arange(len(rows)), targets]
-        return float(weights @ losses + self.l2 / 2 * np.sum(x[: -self.shape[1]] ** 2))
+            chosen = scores[np.arange(len(rows)), rows.targets]
+            losses = np.logaddexp.reduce(scores, axis=1) - chosen
+        return np.asarray(losses)
+
+    def _penalty(self, x: Array) -> float:
+        return self.l2 and float(self.l2 / 2 * np.sum(x[: -self.shape[1]] ** 2))
 
     def scores(self, x: Array, rows: Rows) -> Array:
         matrix = x.reshape(self.shape)

@@ -56,12 +56,15 @@ class UserProblem(Problem):
     def evaluate(self, x: Array) -> dict[str, float]:
         if not hasattr(self._own, "evaluate"):
             return {}
-        with user_code(f"evaluate() of {self._name}"):
-            metrics = self._own.evaluate(x)
-        try:
-            return {str(name): float(value) for name, value in metrics.items()}
-        except (AttributeError, TypeError, ValueError):
-            raise InputError(
-                f"evaluate() of {self._name} returned {metrics!r:.80}; "
-                "return a dict of floats, such as {'loss': 0.5}"
-            ) from None
+        name = f"evaluate() of {self._name}"
+        with user_code(name):
+            return read_metrics(self._own.evaluate(x), name)
+
+
+def read_metrics(returned: Any, name: str) -> dict[str, float]:
+    try:
+        return {str(key): float(value) for key, value in returned.items()}
+    except (AttributeError, TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{name} returned {returned!r:.80}; return a dict of floats, such as {{'loss': 0.5}}"
+        ) from None

@@ -1,0 +1,52 @@
+"""One gradient, and the numbers that are summed beside it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rennala_core.arrays import Array
+
+
+class Tally(NamedTuple):
+    """Of one gradient or, added up, of several. A loss that is a mean has a count of 1."""
+
+    loss: float = math.nan  # NaN if the problem has none
+    size: float = 1.0  # the count
+    counted: bool = False  # the gradient is of a total, and has yet to be divided by the count
+    untouched: frozenset[int] = frozenset()  # the parameters that have no gradient, by position
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.loss + other.loss,
+            self.size + other.size,
+            self.counted or other.counted,
+            self.untouched & other.untouched,
+        )
+
+    def times(self, weight: float) -> "Tally":
+        return self._replace(loss=self.loss * weight, size=self.size * weight)
+
+    @property
+    def mean_loss(self) -> float | None:
+        return self.loss / self.size if self.size and not math.isnan(self.loss) else None
+
+
+class Gradient:
+    """Takes its vector over. A subclass may hold the numbers in another form until they are asked
+    for, and so save a copy.
+    """
+
+    def __init__(self, vector: Array, tally: Tally = Tally()) -> None:  # noqa: B008
+        self._vector, self.tally = vector, tally
+
+    def flat(self, out: Array | None = None) -> Array:
+        """The vector, which the caller may overwrite."""
+        if out is None:
+            return self._vector
+        out[:] = self._vector
+        return out
+
+    def add(self, total: Array, out: Array) -> None:
+        """out ← total + this, where `out` may be `total`."""
+        np.add(total, self._vector, out=out)
