@@ -2,20 +2,22 @@
 
 First come the trainable parameters, a tied one once. Then the floating-point buffers, and then the
 integer ones, as their distance from the server's first value, which a float holds exactly. Frozen
-parameters never change, so they travel to a worker once and are not in the point.
+parameters never change, so they are not in the point.
 """
 
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rennala_core.arrays import Array, Tensors
+from rennala_core.arrays import Array
 from rennala_core.errors import InputError
 
-_SIGNATURE = " signature"  # no name of a tensor starts with a space
+# Points are read-only, and are only read.
+warnings.filterwarnings("ignore", "The given NumPy array is not writable", module=__name__)
 
 
 def to_numpy(tensor: Tensor) -> Array:
@@ -25,87 +27,108 @@ def to_numpy(tensor: Tensor) -> Array:
 
 
 class Layout:
+    """Tensors are known by identity, since a wrapper may rename them in the `state_dict`."""
+
     def __init__(self, module: nn.Module) -> None:
-        self._module = module
-        state = module.state_dict()
+        self.module = module
+        state = module.state_dict(keep_vars=True)
         for name, value in state.items():
             if not isinstance(value, Tensor) or value.is_complex() or nn.parameter.is_lazy(value):
                 raise InputError(
                     f"the module's {name!r} is not a real tensor of known size; "
                     "if the module is lazy, call it once in the factory"
                 )
-        parameters = dict(module.named_parameters())
-        buffers = {name: buffer for name, buffer in module.named_buffers() if name in state}
+        parameters, saved = dict(module.named_parameters()), set(map(id, state.values()))
+        buffers = {n: b for n, b in module.named_buffers() if n in state or id(b) in saved}
         self.trained = {name: p for name, p in parameters.items() if p.requires_grad}
         if not self.trained:
             raise InputError("the module has no parameter that requires a gradient")
-        floats = {name for name, buffer in buffers.items() if buffer.is_floating_point()}
+        dense = {name: b for name, b in buffers.items() if b.layout == torch.strided}
         # A buffer that holds an infinity is a mask, and is treated as frozen.
-        self._statistics = [n for n in buffers if n in floats and buffers[n].isfinite().all()]
-        self._origins = {n: buffer.clone() for n, buffer in buffers.items() if n not in floats}
-        moving = self.trained.keys() | set(self._statistics)
-        self._fixed = {n: t for n, t in (parameters | buffers).items() if n not in moving}
-        self.statistics = sum(buffers[name].numel() for name in self._statistics)
-        self.counters = sum(origin.numel() for origin in self._origins.values())
-        wide = any(state[name].dtype == torch.float64 for name in moving)
-        self._dtype = torch.float64 if wide else torch.float32
-        self._size = sum(p.numel() for p in self.trained.values()) + self.statistics + self.counters
-        shapes = [(name, tuple(state[name].shape), name in moving) for name in state]
-        self._signature = zlib.crc32(repr((shapes, wide)).encode())
+        statistics = {
+            n: b for n, b in dense.items() if b.is_floating_point() and b.isfinite().all()
+        }
+        counters = {n: b for n, b in dense.items() if not b.is_floating_point()}
+        self._origins = {name: buffer.clone() for name, buffer in counters.items()}
+        moving = self.trained | statistics
+        self.fixed = {n: t for n, t in (parameters | buffers).items() if n not in moving}
+        self.fixed |= self._origins
+        in_point = moving | counters
+        self.shapes = {name: tuple(tensor.shape) for name, tensor in in_point.items()}
+        self._sizes = [tensor.numel() for tensor in in_point.values()]
+        self._owners = [(name, *self._owner_of(name)) for name in statistics | counters]
+        self.statistics = sum(buffer.numel() for buffer in statistics.values())
+        self.counters = sum(buffer.numel() for buffer in counters.values())
+        self.size = sum(self._sizes)
+        self.trained_size = self.size - self.statistics - self.counters
+        wide = any(tensor.dtype == torch.float64 for tensor in moving.values())
+        self.dtype = np.dtype(np.float64 if wide else np.float32)
+        own = {id(tensor): name for name, tensor in (parameters | buffers).items()}
+        self.saved_names = {key: own[id(t)] for key, t in state.items() if id(t) in own}
+        shapes = [(name, tuple(tensor.shape), name in moving) for name, tensor in state.items()]
+        self.signature = zlib.crc32(repr((shapes, wide)).encode())
 
-    def fixed_tensors(self) -> Tensors:
-        """What is not in the point, for `adopt` on a worker."""
-        fixed = {name: to_numpy(tensor) for name, tensor in self._fixed.items()}
-        return fixed | {_SIGNATURE: np.array([self._signature])}
+    def views(self, flat: Array) -> list[Tensor]:
+        """Of the parameters, in an array that starts with them. Nothing is copied."""
+        count = len(self.trained)
+        pieces = torch.from_numpy(flat[: self.trained_size]).split(self._sizes[:count])
+        return [piece.view(p.shape) for piece, p in zip(pieces, self.trained.values(), strict=True)]
 
-    @torch.no_grad()
-    def adopt(self, fixed: Tensors) -> None:
-        if fixed[_SIGNATURE][0] != self._signature:
-            raise InputError(
-                "this worker's module differs from the server's in the names or shapes of its "
-                "tensors, or in which are frozen; give both the same code"
-            )
-        for name, tensor in self._fixed.items():
-            self._origins.get(name, tensor).copy_(torch.tensor(fixed[name]))
-
-    def point(self) -> Array:
-        return self._flatten(list(self.trained.values()))
-
-    def gradient(self, point: Array) -> Array:
-        """The parameters' gradients, and then how far the buffers have moved from `point`."""
-        gradient = self._flatten([p.grad for p in self.trained.values()])
-        if untrained := self.statistics + self.counters:
-            gradient[-untrained:] -= point[-untrained:]
-            gradient[len(gradient) - self.counters :] = gradient[
-                len(gradient) - self.counters :
-            ].round()
-        return gradient
+    def tensors_at(self, point: Array) -> dict[str, Tensor]:
+        """By name, and in the point's type."""
+        parameters = dict(zip(self.trained, self.views(point), strict=True))
+        return parameters | dict(self._buffers_at(point))
 
     @torch.no_grad()
     def load(self, point: Array) -> None:
-        flat, start = torch.tensor(point), 0
-        for name, tensor in (*self.trained.items(), *self._buffers()):
-            values = flat[start : start + tensor.numel()].view(tensor.shape)
-            start += tensor.numel()
-            if name in self._origins:
-                values = self._origins[name].long() + values.round().long().to(tensor.device)
-            tensor.copy_(values)
-
-    def _buffers(self) -> Iterator[tuple[str, Tensor]]:
-        """Looked up each time, because a module may replace a buffer instead of changing it."""
-        return ((n, self._module.get_buffer(n)) for n in (*self._statistics, *self._origins))
+        torch._foreach_copy_(list(self.trained.values()), self.views(point))
+        self.load_buffers(point)
 
     @torch.no_grad()
-    def _flatten(self, trained: list[Tensor | None]) -> Array:
-        """None, the gradient of a parameter that was not used, is zero."""
-        flat, start = torch.zeros(self._size, dtype=self._dtype), 0
-        buffers = [
+    def load_buffers(self, point: Array) -> None:
+        for (_, values), buffer in zip(self._buffers_at(point), self._buffers(), strict=True):
+            buffer.copy_(values)
+
+    def point(self) -> Array:
+        return self.flatten(list(self.trained.values()), self.tail())
+
+    @torch.no_grad()
+    def tail(self) -> Array:
+        """The buffers, as they lie in a point."""
+        pieces = [
             buffer.long() - self._origins[name].long() if name in self._origins else buffer
-            for name, buffer in self._buffers()
+            for (name, _, _), buffer in zip(self._owners, self._buffers(), strict=True)
         ]
-        sizes = [tensor.numel() for tensor in (*self.trained.values(), *buffers)]
-        for tensor, size in zip((*trained, *buffers), sizes, strict=True):
-            if tensor is not None:
-                flat[start : start + size] = tensor.to_dense().reshape(-1)
-            start += size
-        return flat.numpy()
+        flat = [to_numpy(piece).reshape(-1) for piece in pieces]
+        return np.concatenate(flat, dtype=self.dtype) if flat else np.empty(0, self.dtype)
+
+    @torch.no_grad()
+    def flatten(
+        self, trained: Sequence[Tensor | None], tail: Array, out: Array | None = None
+    ) -> Array:
+        """None, the gradient of a parameter that was not used, is zero."""
+        out = np.empty(self.size, self.dtype) if out is None else out
+        for view, tensor in zip(self.views(out), trained, strict=True):
+            view.zero_() if tensor is None else view.copy_(tensor.to_dense())
+        out[self.trained_size :] = tail
+        return out
+
+    def _owner_of(self, name: str) -> tuple[nn.Module, str]:
+        path, _, attribute = name.rpartition(".")
+        return self.module.get_submodule(path), attribute
+
+    def _buffers(self) -> Iterator[Tensor]:
+        """Looked up each time, because a module may replace a buffer instead of changing it."""
+        return (getattr(owner, attribute) for _, owner, attribute in self._owners)
+
+    def _buffers_at(self, point: Array) -> Iterator[tuple[str, Tensor]]:
+        if not self._owners:
+            return
+        pieces = torch.from_numpy(point[self.trained_size :]).split(
+            self._sizes[len(self.trained) :]
+        )
+        for (name, _, _), piece in zip(self._owners, pieces, strict=True):
+            values = piece.view(self.shapes[name])
+            if (origin := self._origins.get(name)) is not None:
+                values = origin.long() + values.round().long().to(origin.device)
+            yield name, values

@@ -1,23 +1,63 @@
-"""Saving: a module as a file that `load_state_dict` takes."""
+"""Saving a point as a file that `load_state_dict` takes, and starting from such a file."""
 
 from pathlib import Path
 
+import torch
 from safetensors.torch import load_file, save_file
-from torch import nn
+from torch import Tensor
 
-from rennala_core.arrays import Tensors
-from rennala_core.problems.pytorch.layout import to_numpy
-
-
-def tensors_of(module: nn.Module) -> Tensors:
-    return {name: to_numpy(tensor) for name, tensor in module.state_dict().items()}
+from rennala_core.arrays import Array, Tensors
+from rennala_core.errors import InputError
+from rennala_core.problems.pytorch.frozen import dense_parts, from_parts
+from rennala_core.problems.pytorch.layout import Layout, to_numpy
 
 
-def save(module: nn.Module, path: Path, metadata: dict[str, str]) -> None:
-    # A tied tensor is stored under each of its names, as `load_state_dict` expects.
-    state = {name: tensor.clone().contiguous() for name, tensor in module.state_dict().items()}
-    save_file(state, path, metadata | {"format": "pt"})
+def state_at(layout: Layout, x: Array) -> dict[str, Tensor]:
+    """The module's `state_dict` at a point. The module is left alone: it may be under evaluation.
+
+    A tied tensor is there under each of its names, as `load_state_dict` expects.
+    """
+    if not layout.shapes.keys() <= set(layout.saved_names.values()):
+        layout.load(x)  # a hook makes the entries, and only the module knows how
+    values, state = layout.tensors_at(x), {}
+    for key, tensor in layout.module.state_dict().items():
+        value = values.get(layout.saved_names.get(key, ""), tensor)
+        for name, part in dense_parts(key, value).items():
+            dtype = tensor.dtype if name == key else part.dtype
+            state[name] = part.to("cpu", dtype, copy=True).contiguous()
+    return state
+
+
+def save(layout: Layout, x: Array, path: Path, metadata: dict[str, str]) -> None:
+    save_file(state_at(layout, x), path, metadata | {"format": "pt"})
 
 
 def load(path: Path) -> Tensors:
     return {name: to_numpy(tensor) for name, tensor in load_file(path).items()}
+
+
+@torch.no_grad()
+def load_into(layout: Layout, path: Path) -> list[str]:
+    """Give the module the file's values. Returns the names in the file that it has no use for.
+
+    A file may leave out what is not trained, and all but one name of a tied tensor.
+    """
+    saved, state = load_file(path), layout.module.state_dict()
+    found: set[str | None] = set()
+    for key, tensor in state.items():
+        if (values := from_parts(key, tensor, saved)) is None:
+            continue
+        if values.shape != tensor.shape:
+            shapes = f"{tuple(values.shape)}, and the module's has {tuple(tensor.shape)}"
+            raise InputError(f"its {key!r} has shape {shapes}")
+        name = layout.saved_names.get(key)
+        for target in tensor, layout.fixed.get(name or "", tensor):  # a counter has an origin too
+            target.copy_(values)
+        found.add(name)
+    if missing := [name for name in layout.trained if name not in found]:
+        raise InputError(
+            f"lacks {len(missing)} of the module's trainable tensors, such as {missing[0]!r}; "
+            f"it has {next(iter(saved), 'nothing')!r}"
+        )
+    known = {name for key, tensor in state.items() for name in dense_parts(key, tensor)}
+    return sorted(saved.keys() - known)

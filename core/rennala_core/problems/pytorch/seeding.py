@@ -9,12 +9,13 @@ import torch
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int, every_device: bool = True) -> Iterator[None]:
     """Dropout and a data set's augmentations draw from global generators, so seed all three."""
     states = random.getstate(), np.random.get_state(), torch.get_rng_state()
     random.seed(seed)
     np.random.seed(seed)
-    torch.manual_seed(seed)
+    # Seeding devices that are not in use costs more than a small model's gradient.
+    (torch.manual_seed if every_device else torch.default_generator.manual_seed)(seed)
     try:
         yield
     finally:
