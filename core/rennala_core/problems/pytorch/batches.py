@@ -1,74 +1,151 @@
-"""Drawing data: which rows a process has, and batches of them."""
+"""Drawing data: rows that the keyed generator picks, or a stream of whole batches."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import TensorDataset, default_collate
+from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.pytorch.layout import to_numpy
+from rennala_core.problems.pytorch.parts import Parts
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, shard
 
+_SCORED_BATCHES = 32  # of a training stream
+_ENDLESS_BATCHES = 1000  # of a validation stream that has no length
 
-class Rows:
-    def __init__(
-        self, name: str, dataset: Any, recipe: Recipe, worker: int | None, device: torch.device
-    ) -> None:
-        self._name, self._dataset, self._device = name, dataset, device
-        self._samples, self._seed = recipe.samples, recipe.seed
-        self._choose_rows(recipe, worker)
 
-    def pick(self, rng: np.random.Generator) -> Array:
-        (rows,) = self.groups
-        return (
-            rows[rng.choice(len(rows), self._samples, replace=False)]
-            if self._samples < len(rows)
-            else rows
-        )
+class Source(ABC):
+    @abstractmethod
+    def choose(self, rng: np.random.Generator) -> Callable[[], Any]:
+        """Decide on a gradient's batch. The function makes it, and runs the user's code."""
 
-    def _choose_rows(self, recipe: Recipe, worker: int | None) -> None:
-        """`groups` are the rows of this worker or, on the server, of each shard."""
-        self.groups: list[Array] = []
-        if not (size := len(self._dataset)):
-            return
-        training, scored = hold_out(size, recipe.holdout, self._seed)
+    @abstractmethod
+    def some(self, rows: int, size: int, rng: np.random.Generator) -> list[Iterable[Any]]:
+        """For each shard, batches of `size` that stand for it: about `rows` rows in all."""
+
+    @abstractmethod
+    def everything(self, size: int) -> Iterable[Any]: ...
+
+
+class Rows(Source):
+    """`groups` are the rows of this worker or, on the server, of each shard."""
+
+    def __init__(self, parts: Parts, key: str, recipe: Recipe, worker: int | None) -> None:
+        self.dataset, self._collate = getattr(parts, key), parts.collate
+        self._name, self._samples = parts.name(key), recipe.samples
+        training, scored = hold_out(len(self.dataset), recipe.holdout, recipe.seed)
         self.held_out = scored if recipe.holdout else scored[:0]
         self.groups = [training]
         if recipe.split is not None:
-            parts = shard(
-                len(training),
-                lambda: self._labels(training),
-                recipe.split,
-                recipe.workers,
-                self._seed,
-            )
-            self.groups = [
-                training[part] for part in (parts if worker is None else [parts[worker]])
-            ]
+            labels = partial(self._labels, training)
+            shards = shard(len(training), labels, recipe.split, recipe.workers, recipe.seed)
+            mine = shards if worker is None else [shards[worker]]
+            self.groups = [training[each] for each in mine]
+
+    def choose(self, rng: np.random.Generator) -> Callable[[], Any]:
+        (rows,) = self.groups
+        if self._samples < len(rows):
+            rows = rows[rng.choice(len(rows), self._samples, replace=False)]
+        return partial(self._batch, rows)
+
+    def some(self, rows: int, size: int, rng: np.random.Generator) -> list[Iterable[Any]]:
+        each = max(1, rows // len(self.groups))
+        chosen = (g if len(g) <= each else rng.choice(g, each, False) for g in self.groups)
+        return [self.batches(group, size) for group in chosen]
+
+    def everything(self, size: int) -> Iterable[Any]:
+        return self.batches(np.arange(len(self.dataset)), size)
+
+    def batches(self, rows: Array, size: int) -> Iterable[Any]:
+        return map(self._batch, np.array_split(rows, -(-len(rows) // size)))
+
+    def _batch(self, rows: Array) -> Any:
+        dataset = self.dataset
+        if type(dataset) is TensorDataset and self._collate is None:
+            return list(dataset[torch.from_numpy(rows)])
+        several = getattr(dataset, "__getitems__", None)
+        items = several(rows.tolist()) if several else [dataset[row] for row in rows.tolist()]
+        return (self._collate or default_collate)(items)
 
     def _labels(self, rows: Array) -> Array:
-        with user_code(self._name):
-            labels = [torch.as_tensor(self._dataset[row][1]) for row in rows.tolist()]
-        if labels[0].numel() != 1:
+        def label(row: Any) -> Any:
+            if isinstance(row, Mapping):
+                return row["label"] if "label" in row else row["labels"]
+            return row[1]
+
+        with user_code(f"taking a label from each row of {self._name}, for `split`,"):
+            labels = [torch.as_tensor(label(self.dataset[row])) for row in rows.tolist()]
+        if any(each.numel() != 1 for each in labels):
             raise InputError(
                 'problem.split: splitting by label needs one number as a target; use "iid"'
             )
         return to_numpy(torch.stack(labels)).reshape(-1)
 
-    def batch(self, rows: Array) -> Any:
-        if type(self._dataset) is TensorDataset:
-            return _moved(self._dataset[torch.from_numpy(rows)], self._device)
-        return _moved(default_collate([self._dataset[row] for row in rows.tolist()]), self._device)
+
+class Stream(Source):
+    def __init__(self, parts: Parts, key: str) -> None:
+        self._name, self._iterable = parts.name(key), getattr(parts, key)
+        self._current: Iterator[Any] = iter(())
+        self._drawn: list[Any] = []
+
+    def choose(self, rng: np.random.Generator) -> Callable[[], Any]:
+        return self._next
+
+    def some(self, rows: int, size: int, rng: np.random.Generator) -> list[Iterable[Any]]:
+        return [self._first]
+
+    def everything(self, size: int) -> Iterable[Any]:
+        if hasattr(self._iterable, "__next__"):
+            self._drawn += islice(self._iterable, _ENDLESS_BATCHES - len(self._drawn))
+            return self._drawn  # it cannot be started again
+        try:
+            return islice(self._iterable, len(self._iterable))
+        except TypeError:
+            return islice(self._iterable, _ENDLESS_BATCHES)
+
+    @cached_property
+    def _first(self) -> list[Any]:
+        return list(islice(self._iterable, _SCORED_BATCHES))
+
+    def _next(self) -> Any:
+        for batch in self._current:
+            return batch
+        self._current = iter(self._iterable)
+        for batch in self._current:
+            return batch
+        raise InputError(
+            f"{self._name} gives no batch. A generator cannot be started again: make it endless, "
+            "or return an object with __iter__"
+        )
 
 
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _moved(item, device) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_moved(item, device) for item in value]
-    return value.to(device) if isinstance(value, Tensor) else value
+def source_of(parts: Parts, key: str, recipe: Recipe, worker: int | None) -> Source | None:
+    """None, if the server has no such data."""
+    data, name = getattr(parts, key), parts.name(key)
+    indexed = hasattr(data, "__len__") and hasattr(data, "__getitem__")
+    indexed = indexed and not isinstance(data, IterableDataset)
+    if data is None or (indexed and not len(data)):
+        if worker is None:
+            return None
+        raise InputError(f"{name} has no rows on worker {worker}; it must have a length above 0")
+    by_name = isinstance(data, Mapping) and 0 not in data
+    if by_name or isinstance(data, str) or not (indexed or isinstance(data, Iterable)):
+        raise InputError(
+            f"{name} is a {type(data).__name__}; give rows by number, as a Dataset or a list "
+            "does, or batches, as a DataLoader does"
+        )
+    if indexed:
+        return Rows(parts, key, recipe, worker)
+    if recipe.holdout or recipe.split is not None:
+        raise InputError(
+            f"problem.holdout and problem.split need rows, and {name} is a stream; "
+            "return 'validation', and shard by `worker` in the factory"
+        )
+    return Stream(parts, key)

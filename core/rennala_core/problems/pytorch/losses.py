@@ -1,0 +1,45 @@
+"""What a loss may be: a mean, or a total and a count."""
+
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from rennala_core.errors import InputError
+
+
+class Loss(NamedTuple):
+    value: Tensor
+    size: float | None  # the count, if the value is a total
+
+
+def read_loss(returned: Any, name: str) -> Loss:
+    pair = isinstance(returned, tuple | list) and len(returned) == 2
+    value = returned[0] if pair else returned
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        hint = (
+            "its .loss" if hasattr(value, "loss") else "one number in a tensor, such as a .mean()"
+        )
+        raise InputError(
+            f"{name} returned {_described(value)}, which is not a scalar tensor; "
+            f"return {hint}, or (total, count)"
+        )
+    if not pair:
+        return Loss(value, None)
+    count = returned[1]
+    try:
+        size = float(count)
+    except (TypeError, ValueError, RuntimeError):
+        size = math.nan
+    if not 0 <= size < math.inf:
+        raise InputError(
+            f"{name} returned (total, count) with {_described(count)} as the count; "
+            "it must be a number, and not negative"
+        )
+    return Loss(value, size)
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, Tensor) and value.numel() != 1:
+        return f"a tensor of shape {tuple(value.shape)}"
+    return repr(value) if value is None or isinstance(value, int | float) else type(value).__name__

@@ -1,0 +1,62 @@
+"""Looking inside a batch, which may be any nest of containers."""
+
+import copy
+import dataclasses
+import zlib
+from collections.abc import Iterator, Mapping, MutableMapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rennala_core.arrays import Array
+from rennala_core.problems.pytorch.layout import to_numpy
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """The batch on that device, with the type of each container kept."""
+    if callable(getattr(value, "to", None)):
+        return value.to(device)
+    if isinstance(value, MutableMapping):
+        value = copy.copy(value)
+        value.update({key: moved(item, device) for key, item in value.items()})
+    elif isinstance(value, tuple) and hasattr(value, "_fields"):
+        value = type(value)(*(moved(item, device) for item in value))
+    elif type(value) in (list, tuple):
+        value = type(value)(moved(item, device) for item in value)
+    elif dataclasses.is_dataclass(type(value)):
+        value = copy.copy(value)
+        for field in dataclasses.fields(value):
+            object.__setattr__(value, field.name, moved(getattr(value, field.name), device))
+    return value
+
+
+def leaves(value: Any) -> Iterator[Array]:
+    """Its numbers. Text counts as its checksum, and anything else is passed over."""
+    if isinstance(value, Tensor):
+        if value.layout == torch.strided and not value.is_complex() and not value.is_nested:
+            yield to_numpy(value)
+    elif isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
+        yield np.asarray(value, float)
+    elif isinstance(value, str):
+        yield np.array(zlib.crc32(value.encode(errors="replace")))
+    elif isinstance(value, list) and value and all(type(item) in (int, float) for item in value):
+        yield np.array(value, float)
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from leaves(item)
+    elif dataclasses.is_dataclass(type(value)):
+        yield from leaves([getattr(value, field.name) for field in dataclasses.fields(value)])
+
+
+def rows_in(batch: Any) -> int:
+    """The length of its first tensor or list of text, or else 1."""
+    if isinstance(batch, Tensor | np.ndarray):
+        return len(batch) if batch.ndim else 1
+    if isinstance(batch, Mapping):
+        batch = list(batch.values())
+    if isinstance(batch, list | tuple) and batch:
+        return len(batch) if isinstance(batch[0], str) else rows_in(batch[0])
+    return 1
