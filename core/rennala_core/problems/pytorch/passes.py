@@ -1,49 +1,127 @@
 """Taking a gradient: a forward and a backward pass, which a cancel can stop."""
 
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor
 
 from rennala_core.arrays import Array
-from rennala_core.errors import user_code
-from rennala_core.problems.base import Interrupted
-from rennala_core.problems.pytorch.batches import Rows
+from rennala_core.errors import InputError, user_code
+from rennala_core.problems.base import Interrupted, Remark
+from rennala_core.problems.gradient import Gradient, Tally
+from rennala_core.problems.pytorch.batches import Source, Stream
 from rennala_core.problems.pytorch.layout import Layout
+from rennala_core.problems.pytorch.losses import read_loss
+from rennala_core.problems.pytorch.nested import moved
+from rennala_core.problems.pytorch.parts import Parts
 from rennala_core.problems.pytorch.seeding import seeded
+from rennala_core.problems.pytorch.surprises import Surprises
+
+
+class Pieces(Gradient):
+    """A gradient as `backward` left it, a tensor for each parameter, and the buffers' change."""
+
+    def __init__(
+        self, layout: Layout, grads: list[Tensor | None], tail: Array, tally: Tally
+    ) -> None:
+        self._layout, self._grads, self._tail, self.tally = layout, grads, tail, tally
+
+    def flat(self, out: Array | None = None) -> Array:
+        return self._layout.flatten(self._grads, self._tail, out)
+
+    def add(self, total: Array, out: Array) -> None:
+        if out is not total:
+            out[:] = total
+        for view, grad in zip(self._layout.views(out), self._grads, strict=True):
+            if grad is not None:
+                view.add_(grad.cpu())
+        out[self._layout.trained_size :] += self._tail
 
 
 class Passes:
-    def __init__(self, name: str, module: nn.Module, loss: Any, rows: Rows, layout: Layout) -> None:
-        self._name, self._module, self._loss, self._rows, self._layout = (
-            name,
-            module,
-            loss,
-            rows,
-            layout,
-        )
+    def __init__(
+        self,
+        parts: Parts,
+        source: Source,
+        layout: Layout,
+        device: torch.device,
+        remarks: deque[Remark],
+    ) -> None:
+        self._parts, self._source, self._layout, self._device = parts, source, layout, device
+        self._names = {key: parts.name(key) for key in ("data", "loss")}
+        self._parameters = list(layout.trained.values())
+        self._surprises = Surprises(layout, remarks)
+        self._loaded: Array | None = None  # the point that the parameters hold
+        self._versions: list[int] = []
+        self._restless = False  # the module changes its own parameters
+        self._passes = 0
         self.cancelled: Callable[[], bool] = lambda: False
         self._watch_for_cancels()
 
-    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
-        rows = self._rows.pick(rng)
-        self._layout.load(x)  # the buffers too, so that earlier work leaves no trace
-        self._module.zero_grad(set_to_none=True)
-        with seeded(int(rng.integers(2**32))), torch.enable_grad(), user_code(self._name):
-            inputs, targets = self._rows.batch(rows)
-            self._loss(self._module(inputs), targets).backward()
-        return self._layout.gradient(x)
+    def gradient(self, x: Array, rng: np.random.Generator) -> Gradient:
+        layout = self._layout
+        # Earlier work must leave no trace. As a rule it has changed only the buffers.
+        if x is self._loaded and not (self._restless or x.flags.writeable or self._were_written()):
+            layout.load_buffers(x)
+        else:
+            layout.load(x)
+            self._loaded, self._versions = x, [p._version for p in self._parameters]
+        tally = self.backward(rng)
+        # A write through .data counts no version, so now and then the values are compared.
+        if not self._restless and (self._passes.bit_count() == 1 or self._were_written()):
+            self._restless = self._surprises.has_moved(x)
+        tail = layout.tail() - x[layout.trained_size :]
+        tail[layout.statistics :] = tail[layout.statistics :].round()
+        grads = [parameter.grad for parameter in self._parameters]
+        self._forget_gradients()
+        return Pieces(layout, grads, tail, tally)
+
+    def backward(self, rng: np.random.Generator) -> Tally:
+        """Leaves each parameter's `grad` at the module as it stands."""
+        draw, name = self._source.choose(rng), self._names["loss"]
+        self._forget_gradients()
+        with seeded(int(rng.integers(2**32)), self._device.type != "cpu"), torch.enable_grad():
+            with user_code(self._names["data"]):
+                batch = moved(draw(), self._device)
+            if isinstance(self._source, Stream):
+                self._surprises.check_stream(batch)
+            with user_code(name):
+                value, size = read_loss(self._parts.loss(self._parts.module, batch), name)
+                if not self._passes:
+                    self._surprises.check_graph(value)
+                if size != 0:
+                    check_trainable(value, name)
+                    value.backward()
+        self._passes += 1
+        untouched = frozenset(i for i, p in enumerate(self._parameters) if p.grad is None)
+        loss = 0.0 if size == 0 else value.item()
+        return Tally(loss, 1.0 if size is None else size, size is not None, untouched)
+
+    def _forget_gradients(self) -> None:
+        for parameter in self._parameters:
+            parameter.grad = None
+
+    def _were_written(self) -> bool:
+        return self._versions != [parameter._version for parameter in self._parameters]
 
     def _watch_for_cancels(self) -> None:
         def check(*_: object) -> None:
             if self.cancelled():
                 raise Interrupted
 
-        for layer in self._module.modules():
+        for layer in self._parts.module.modules():
             with suppress(RuntimeError):  # TorchScript takes no hooks
                 layer.register_forward_pre_hook(check)
-        for parameter in self._layout.trained.values():
+        for parameter in self._parameters:
             parameter.register_hook(check)
+
+
+def check_trainable(loss: Tensor, name: str) -> None:
+    if not loss.requires_grad:
+        raise InputError(
+            f"{name} returned a tensor that depends on no trainable parameter; "
+            "look for .item(), .detach() or no_grad()"
+        )
