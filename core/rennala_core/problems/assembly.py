@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from rennala_core.arrays import Tensors
 from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
+from rennala_core.plugins import load_object
 from rennala_core.problems.base import Problem
 from rennala_core.problems.linear import Linear
 from rennala_core.problems.recipe import Recipe
@@ -22,10 +23,10 @@ class Own(NamedTuple):
 
 
 def assemble(recipe: Recipe, worker: int | None, share: Tensors, own: Own) -> Problem:
-    """`worker` is None on the server."""
+    """`worker` is None on the server. Only a built-in problem needs its `share` to be made."""
     kind = recipe.kind
-    if kind in ("python", "torch"):
-        return _from_factory(recipe, worker, share, own)
+    if recipe.has_factory:
+        return _from_factory(recipe, worker, own)
     if own.factory:
         raise InputError(f"the run's problem is the built-in {kind!r}; leave out --problem")
     if kind in ("logistic", "least-squares"):
@@ -51,7 +52,7 @@ def _rows(recipe: Recipe, share: Tensors, own: Own) -> Rows:
     return Rows.from_tensors(share)
 
 
-def _from_factory(recipe: Recipe, worker: int | None, share: Tensors, own: Own) -> Problem:
+def _from_factory(recipe: Recipe, worker: int | None, own: Own) -> Problem:
     if not (factory := own.factory):
         raise InputError(
             f"the run's problem is your own {recipe.kind} code, which the server never sends; "
@@ -68,4 +69,4 @@ def _from_factory(recipe: Recipe, worker: int | None, share: Tensors, own: Own) 
         raise InputError("the problem needs PyTorch; install the extra: pip install '.[torch]'")
     from rennala_core.problems.pytorch.problem import TorchProblem
 
-    return TorchProblem(factory, make, recipe, worker, share, own.device)
+    return TorchProblem(load_object(factory), make, recipe, worker, own.device)

@@ -23,6 +23,7 @@ class Recipe:
     holdout: float = 0.0
     split: str | float | None = None
     args: dict[str, Any] = field(default_factory=dict)
+    code: str = ""  # a digest of the server's factory
 
     label: str | int | None = None
     ignore: list[str] = field(default_factory=list)
@@ -33,6 +34,10 @@ class Recipe:
     dimension: int = 0
     noise: float = 0.0
     keep: float = 1.0
+
+    @property
+    def has_factory(self) -> bool:
+        return self.kind in ("python", "torch")
 
     @property
     def reading(self) -> Reading:

@@ -1,25 +1,32 @@
 """An experiment's problem as the server holds it: its own view, and each worker's share."""
 
+import hashlib
 import json
+from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from safetensors import SafetensorError, safe_open
 
 from rennala_core import limits
-from rennala_core.arrays import Array, Tensors
+from rennala_core.arrays import Array, Tensors, all_finite
 from rennala_core.data.encoding import describe, encode, width_of
 from rennala_core.data.profiles import Encoding, profile_of, reconcile
 from rennala_core.data.rows import Rows
 from rennala_core.data.sources import AT_WORKERS, read_source
 from rennala_core.errors import InputError
+from rennala_core.plugins import mark_of
 from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem
 from rennala_core.problems.linear import Linear, LinearObjective
+from rennala_core.problems.marks import compare_marks
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
-from rennala_core.spec.experiment import Experiment, method_of, split_of
+from rennala_core.spec.experiment import Experiment, method_of, replaced_table, split_of
 from rennala_core.spec.problems import LinearTable
+from rennala_core.spec.update import REPLACED
 
 
 def keeps_data_at_workers(experiment: Experiment) -> bool:
@@ -31,23 +38,41 @@ def recipe_of(experiment: Experiment) -> Recipe:
     return Recipe(seed=experiment.seed, workers=experiment.size, **table)
 
 
+class Start(NamedTuple):
+    """What a run stores of its beginning."""
+
+    x: Array
+    frozen: Tensors  # from `init_from`, where they differ from the factory's
+    marks: dict[str, str]
+
+
 class Task:
     """`encoding` is needed only when the data stays at the workers, who then agree on it."""
 
-    def __init__(self, experiment: Experiment, encoding: Encoding | None = None) -> None:
+    def __init__(
+        self, experiment: Experiment, encoding: Encoding | None = None, device: str | None = None
+    ) -> None:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
+        self._init_from = experiment.init_from
         self._own = Own(getattr(table, "factory", None))
         self._rows: Rows | None = None
         self._shards: list[Array] | None = None
         self._assembled: dict[int, Problem] = {}
+        if self._own.factory:
+            self.recipe = replace(self.recipe, code=mark_of(self._own.factory))
         if isinstance(table, LinearTable):
             self.problem = self._linear(experiment, table)
         else:
-            self.problem = assemble(self.recipe, None, {}, self._own)
-        self._common = self.problem.common_share()
+            self.problem = assemble(self.recipe, None, {}, self._own._replace(device=device))
+        name, keys = replaced_table(experiment)
+        for key in REPLACED if self.problem.has_optimizer else ():
+            if key in keys.model_fields_set:
+                raise InputError(
+                    f"{name}.{key}: the factory's optimizer takes its place; remove one of the two"
+                )
         sharded = split_of(experiment) is not None or keeps_data_at_workers(experiment)
         if sharded and not method_of(experiment).unbiased_on_shards:
             self.notes.append(
@@ -59,22 +84,64 @@ class Task:
     def is_sharded(self) -> bool:
         return self._shards is not None
 
-    def share(self, worker: int) -> Tensors:
-        """What the server sends to a worker, once."""
+    def start(self) -> Start:
+        """For a new run."""
+        if self._init_from is None:
+            return Start(self.problem.initial_point(), {}, self._marks())
+        path = Path(self._init_from)
+        path = path / "model.safetensors" if path.is_dir() else path
+        try:
+            if not path.is_file():
+                raise InputError(
+                    "there is no such file; name a run that has ended, or a saved model"
+                )
+            x, frozen = self.problem.start_from(path)
+            if not all_finite(x):
+                raise InputError("holds NaN or infinity")
+            with safe_open(path, "numpy") as file:
+                encoding = (file.metadata() or {}).get("encoding")
+        except (InputError, SafetensorError, OSError, TypeError) as error:
+            raise InputError(f"init_from: {path}: {error}") from None
+        if encoding and encoding != json.dumps(self.encoding):
+            self.notes.append(
+                "warning: init_from was trained on rows that were encoded differently"
+            )
+        return Start(x, frozen, self._marks())
+
+    def go_on_from(self, start: Start) -> list[str]:
+        """For a stored run. Refuses, or warns of, what has changed since it began."""
+        self.problem.adopt(start.frozen)
+        return compare_marks(start.marks, self._marks())
+
+    def share(self, worker: int, held: Container[int] = ()) -> Tensors:
+        """What the server sends to a worker, once. `held` are the worker's digests."""
         if self._rows is None:
-            return self._common
+            return self.problem.common_share(held)
         return (self._rows.take(self._shards[worker]) if self._shards else self._rows).to_tensors()
 
     def for_worker(self, worker: int) -> Problem:
         """The worker's problem, made in this process."""
         key = worker if self._shards or self._own.factory else 0
         if key not in self._assembled:
-            self._assembled[key] = assemble(self.recipe, worker, self.share(worker), self._own)
+            share = {} if self._own.factory else self.share(worker)
+            problem = self._assembled[key] = assemble(self.recipe, worker, share, self._own)
+            if self._own.factory:
+                problem.adopt(self.share(worker, set(problem.digests())))
         return self._assembled[key]
 
     def save(self, x: Array, path: Path) -> None:
         metadata = {"encoding": json.dumps(self.encoding)} if self.encoding else {}
         self.problem.save(x, path, metadata)
+
+    def _marks(self) -> dict[str, str]:
+        marks = self.problem.marks() | ({"code": self.recipe.code} if self.recipe.code else {})
+        if self._rows is not None:
+            digest = hashlib.sha256()
+            for tensor in self._rows.to_tensors().values():
+                # In single precision, which is the same on every machine.
+                digest.update(np.ascontiguousarray(tensor, np.float32).data)
+            marks["rows"] = digest.hexdigest()
+        return marks
 
     def _linear(self, experiment: Experiment, table: LinearTable) -> Problem:
         if table.data == AT_WORKERS:

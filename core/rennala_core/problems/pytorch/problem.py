@@ -1,94 +1,150 @@
-"""`kind = "torch"`: a module, a data set and a loss function, from the user's factory."""
+"""`kind = "torch"`: a module, its data and its loss, from the user's factory."""
 
-from collections.abc import Callable
+import hashlib
+import json
+from collections.abc import Callable, Container
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils.data import IterableDataset, TensorDataset
+from torch import nn
 
 from rennala_core.arrays import Array, Tensors
-from rennala_core.errors import InputError
-from rennala_core.problems.base import Problem
-from rennala_core.problems.pytorch import saving
-from rennala_core.problems.pytorch.batches import Rows
-from rennala_core.problems.pytorch.layout import Layout
+from rennala_core.errors import InputError, user_code
+from rennala_core.problems.base import OwnOptimizer, Problem, Remark
+from rennala_core.problems.gradient import Gradient
+from rennala_core.problems.marks import are_alike
+from rennala_core.problems.pytorch import likeness, saving
+from rennala_core.problems.pytorch.batches import Rows, Stream, source_of
+from rennala_core.problems.pytorch.frozen import Frozen
+from rennala_core.problems.pytorch.layout import Layout, to_numpy
+from rennala_core.problems.pytorch.optimizer import ServerOptimizer
+from rennala_core.problems.pytorch.parts import parts_of
 from rennala_core.problems.pytorch.passes import Passes
 from rennala_core.problems.pytorch.scoring import Scorer
 from rennala_core.problems.pytorch.seeding import seeded
 from rennala_core.problems.recipe import Recipe
 
+# In a share. No name of a tensor starts with a space.
+_SIGNATURE, _SKETCH = " signature", " sketch"
+
 
 class TorchProblem(Problem):
     def __init__(
         self,
-        name: str,
+        factory: Callable[..., Any],
         make: Callable[[], Any],
         recipe: Recipe,
         worker: int | None,
-        share: Tensors,
         device: str | None,
     ) -> None:
         chosen = _pick_device(worker, device)
         with seeded(recipe.seed):
-            self._module, dataset, loss = _unpack(name, make(), worker)
-        self._module.to(chosen)
-        if isinstance(loss, nn.Module):
-            loss.to(chosen)
-        self._layout = Layout(self._module)
-        self.statistics, self.counters = self._layout.statistics, self._layout.counters
-        rows = Rows(name, dataset, recipe, worker, chosen)
+            parts = self._parts = parts_of(factory, make())
+        for each in parts.module, parts.loss:
+            if isinstance(each, nn.Module):
+                each.to(chosen)
+        layout = self._layout = Layout(parts.module)
+        self._frozen = Frozen(layout.fixed)
+        self._is_split = recipe.split is not None
+        source = self._source = source_of(parts, "data", recipe, worker)
+        self.statistics, self.counters = layout.statistics, layout.counters
+        self.has_optimizer = parts.optimizer is not None
+        self.repeatable = not isinstance(source, Stream)
         if worker is None:
-            self._first_point = self._layout.point()  # the module later holds whatever is evaluated
-            self._scorer = Scorer(name, self._module, loss, rows, recipe.seed)
-        else:
-            self._layout.adopt(share)
-            self._passes = Passes(name, self._module, loss, rows, self._layout)
+            self._first_point = layout.point()  # the module later holds whatever is evaluated
+            self._scorer = Scorer(parts, source, recipe, chosen, self.remarks)
+            self._scorer.try_one_batch()
+            self._remark_on_sparse_tensors()
+        elif source:
+            self._passes = Passes(parts, source, layout, chosen, self.remarks)
 
     def initial_point(self) -> Array:
         return self._first_point.copy()
 
-    def common_share(self) -> Tensors:
-        return self._layout.fixed_tensors()
+    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
+        return self.sample(x, rng).flat()
+
+    def sample(self, x: Array, rng: np.random.Generator) -> Gradient:
+        return self._passes.gradient(x, rng)
 
     def interrupt_when(self, cancelled: Callable[[], bool]) -> None:
         self._passes.cancelled = cancelled
 
-    def gradient(self, x: Array, rng: np.random.Generator) -> Array:
-        return self._passes.gradient(x, rng)
+    def optimizer(self) -> OwnOptimizer:
+        return ServerOptimizer(self._parts, self._layout)
 
     def evaluate(self, x: Array) -> dict[str, float]:
         self._layout.load(x)
         return self._scorer.evaluate()
 
+    def digests(self) -> list[int]:
+        return list(self._frozen.digests().values())
+
+    def common_share(self, held: Container[int] = ()) -> Tensors:
+        share = self._frozen.share(held) | {_SIGNATURE: np.array([self._layout.signature])}
+        if self._is_split and self._sketch is not None:
+            share[_SKETCH] = self._sketch
+        return share
+
+    def adopt(self, share: Tensors) -> None:
+        if _SIGNATURE in share and share[_SIGNATURE][0] != self._layout.signature:
+            raise InputError(
+                "this worker's module differs from the server's in the names or shapes of its "
+                "tensors, or in which are frozen; give both the same code"
+            )
+        if _SKETCH in share and not self._has_rows_like(share[_SKETCH]):
+            raise InputError(
+                "this worker's data differs from the server's, and with `split` every process "
+                "must make the same rows. Look for a generator with no seed, or the order of a "
+                "set or a folder; or leave `split` out, and shard by `worker` in the factory"
+            )
+        self._frozen.adopt(share)
+
+    def marks(self) -> dict[str, str]:
+        marks = {
+            "layout": json.dumps(self._layout.shapes),
+            "frozen": hashlib.sha256(repr(sorted(self.digests())).encode()).hexdigest(),
+        }
+        return marks | (
+            {} if self._sketch is None else {"sketch": json.dumps(self._sketch.tolist())}
+        )
+
+    def start_from(self, path: Path) -> tuple[Array, Tensors]:
+        before = set(self.digests())
+        if unused := saving.load_into(self._layout, path):
+            text = f"warning: init_from has {len(unused)} tensors that the module lacks, such as "
+            self.remarks.append(Remark(text + repr(unused[0])))
+        self._frozen = Frozen(self._layout.fixed)
+        return self._layout.point(), self._frozen.share(before)
+
     def export(self, x: Array) -> Tensors:
-        self._layout.load(x)
-        return saving.tensors_of(self._module)
+        return {name: to_numpy(t) for name, t in saving.state_at(self._layout, x).items()}
 
     def save(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
-        self._layout.load(x)
-        saving.save(self._module, path, metadata)
+        saving.save(self._layout, x, path, metadata)
 
     def load(self, path: Path) -> Tensors:
         return saving.load(path)
 
+    @cached_property
+    def _sketch(self) -> Array | None:
+        with user_code(self._parts.name("data")):
+            return likeness.sketch(self._source.dataset) if isinstance(self._source, Rows) else None
 
-def _unpack(name: str, made: Any, worker: int | None) -> tuple[nn.Module, Any, Any]:
-    if not (isinstance(made, tuple | list) and len(made) == 3 and isinstance(made[0], nn.Module)):
-        raise InputError(f"{name} must return (module, dataset, loss_fn), not {made!r:.80}")
-    module, dataset, loss = made
-    if isinstance(dataset, tuple) and dataset and all(isinstance(t, Tensor) for t in dataset):
-        dataset = TensorDataset(*dataset)
-    dataset = () if dataset is None else dataset
-    indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not indexed or isinstance(dataset, IterableDataset) or not (len(dataset) or worker is None):
-        raise InputError(
-            f"{name} returned a {type(dataset).__name__} as its dataset; it must have a length "
-            "above 0, and give (inputs, targets) by index, as a TensorDataset does"
-        )
-    return module, dataset, loss
+    def _has_rows_like(self, sketch: Array) -> bool:
+        return self._sketch is not None and are_alike(self._sketch, sketch)
+
+    def _remark_on_sparse_tensors(self) -> None:
+        for name, tensor in self._layout.fixed.items():
+            if tensor.layout != torch.strided:
+                text = (
+                    f"{name!r} is sparse, so it is saved as {name}.indices and {name}.values; "
+                    "load the result with strict=False"
+                )
+                self.remarks.append(Remark(text))
 
 
 def _pick_device(worker: int | None, asked: str | None) -> torch.device:

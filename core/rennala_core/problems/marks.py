@@ -1,0 +1,52 @@
+"""Noticing that a model, its code or its data is not the one that a run began with.
+
+A run stores its marks with x⁰. Each is text, under one of these keys.
+
+    layout   the name and shape of each tensor in the point, as JSON
+    frozen   a digest of the tensors that are not in it
+    rows     a digest of a built-in problem's rows
+    sketch   weighted sums over a PyTorch data set, as JSON
+    code     a digest of the factory's file
+"""
+
+import json
+from itertools import zip_longest
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_core.errors import InputError
+
+_TOLERANCE = 1e-5
+_REMEDY = "restore it, or start a new run from this one's result with init_from"
+
+
+def are_alike(ours: Array, theirs: Array) -> bool:
+    """Two sketches, in which each row is a sum and its scale. NaN matches anything."""
+    return not (np.abs(ours[:, 0] - theirs[:, 0]) > _TOLERANCE * ours[:, 1]).any()
+
+
+def compare_marks(then: dict[str, str], now: dict[str, str]) -> list[str]:
+    """Refuses a change under which the saved weights mean something else. Returns warnings."""
+    changed = {key for key in then.keys() & now.keys() if then[key] != now[key]}
+    if "layout" in changed:
+        pairs = zip_longest(*(json.loads(marks["layout"]).items() for marks in (then, now)))
+        old, new = next(pair for pair in pairs if pair[0] != pair[1])
+        raise InputError(
+            f"the module has changed since the run began: it has {_tensor(new)} where it had "
+            f"{_tensor(old)}; {_REMEDY}"
+        )
+    for key, what in ("frozen", "the module's frozen part"), ("rows", "the data"):
+        if key in changed:
+            raise InputError(f"{what} has changed since the run began; {_REMEDY}")
+    if "sketch" in changed and are_alike(*(np.array(json.loads(m["sketch"])) for m in (then, now))):
+        changed.remove("sketch")
+    return [
+        f"warning: {what} has changed since the run began, so the run may not verify"
+        for key, what in (("sketch", "the data"), ("code", "the factory's code"))
+        if key in changed
+    ]
+
+
+def _tensor(entry: tuple[str, list[int]] | None) -> str:
+    return f"{entry[0]!r} of shape {tuple(entry[1])}" if entry else "nothing"
