@@ -92,9 +92,11 @@ class Folder:
     def rounds(self):
         rows = list(csv.DictReader(self._lines("rounds.csv")))
         for row in rows:
-            pairs = (pair.split(":") for pair in row.pop("counts").split())
+            counts = {key: row.pop(key, "").split() for key in ("counts", "late")}
             row.update({key: float(text) if text else None for key, text in row.items()})
-            row["counts"] = {int(worker): int(size) for worker, size in pairs}
+            row.setdefault("train_loss")
+            for key, pairs in counts.items():
+                row[key] = dict(map(int, pair.split(":")) for pair in pairs)
         return rows
 
     @property

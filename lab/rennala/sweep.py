@@ -141,7 +141,7 @@ class Sweep:
             }
             for trial in self._trials
         ]
-        results = {"format": files.FORMAT, "target_loss": target, "trials": trials}
+        results = {"format": 1, "target_loss": target, "trials": trials}
         self._folder.mkdir(parents=True, exist_ok=True)
         files.replace_text(self._folder / RESULTS, files.to_json(results, indent=2) + "\n")
 

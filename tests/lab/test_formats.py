@@ -18,6 +18,7 @@ def test_a_stored_run_opens_reports_resumes_and_verifies(lab, version):
     assert result.rounds == before and result.x.tolist() == lab.out.x.tolist()
     lab.call("report", "out")
     lab.call("run", "--resume", "out")
+    assert lab.out.summary["format"] == FORMAT
     assert lab.out.rounds[: len(before)] == before and len(lab.out.rounds) == 12 > len(before)
     lab.verify()
 

@@ -21,6 +21,7 @@ class Entry(NamedTuple):
     fingerprint: list[float]
     delays: Delays = Delays()
     ideal: float | None = None
+    train_loss: float | None = None  # which goes to rounds.csv alone
 
     def to_line(self) -> str:
         step = self.step

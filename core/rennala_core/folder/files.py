@@ -13,11 +13,13 @@ from safetensors import SafetensorError
 
 from rennala_core.errors import InputError, RunError
 
-FORMAT = 1
+FORMAT = 2
 
 EXPERIMENT = "experiment.toml"
 ROUNDS = "rounds.csv"
 EVENTS = "events.jsonl"
+METRICS = "metrics.jsonl"
+TENSORBOARD = "tensorboard"
 SUMMARY = "summary.json"
 MODEL = "model.safetensors"
 REPORT = "report.html"
@@ -31,6 +33,7 @@ _ALL = (
     EXPERIMENT,
     ROUNDS,
     EVENTS,
+    METRICS,
     MODEL,
     REPORT,
     RECORD,
@@ -62,9 +65,9 @@ def check_unused(folder: Path) -> None:
 
 
 def check_format(version: object, path: Path) -> None:
-    if str(version) != str(FORMAT):
+    if str(version) not in map(str, range(1, FORMAT + 1)):
         raise InputError(
-            f"{path} has format {version}, and this rennala reads format {FORMAT}; upgrade rennala"
+            f"{path} has format {version}, and this rennala reads up to {FORMAT}; upgrade rennala"
         )
 
 
@@ -100,17 +103,35 @@ def replace_text(path: Path, text: str) -> None:
     replace(path, lambda partial: partial.write_text(text, encoding="utf-8"))
 
 
-def lock(folder: Path) -> int:
-    """A descriptor that keeps other writers out of the folder until it is closed."""
+_locks: set[int] = set()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps other writers out of the folder."""
     descriptor = os.open(folder, os.O_RDONLY)
+    _locks.add(descriptor)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        raise InputError(f"another server is writing to {folder}; stop it first") from None
-    except OSError:
-        pass  # some network file systems cannot lock
-    return descriptor
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another server is writing to {folder}; stop it first") from None
+        except OSError:
+            pass  # some network file systems cannot lock
+        yield
+    finally:
+        if descriptor in _locks:
+            _locks.remove(descriptor)
+            os.close(descriptor)
+
+
+def _leave_locks_to_parent() -> None:
+    """Or a process that the user's code forked would keep the folder locked after a crash."""
+    while _locks:
+        os.close(_locks.pop())
+
+
+os.register_at_fork(after_in_child=_leave_locks_to_parent)
 
 
 def _sync(path: Path) -> None:

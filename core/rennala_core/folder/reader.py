@@ -11,12 +11,23 @@ from rennala_core.data.profiles import Encoding
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
-from rennala_core.folder.records import Event, Row, Summary, row_from_cells
+from rennala_core.folder.records import Event, Row, Scores, Summary, row_from_cells
 from rennala_core.power.schedule import Power
 from rennala_core.spec.experiment import Experiment, group_powers, powers_of
 from rennala_core.spec.loading import read_experiment, read_power
 
 T = TypeVar("T")
+
+
+def read_rows(folder: Path) -> Iterator[Row]:
+    """The rows of rounds.csv, as numbers. Empty cells are None, and `counts` is a dict."""
+    path = folder / files.ROUNDS
+    csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))  # `counts` grows with n
+    reader = csv.DictReader(line.decode("utf-8-sig", "replace") for line in files.whole_lines(path))
+    try:
+        yield from map(row_from_cells, reader)
+    except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
+        raise InputError(f"{path}, line {reader.line_num}: is damaged ({error})") from None
 
 
 class RunFolder:
@@ -37,16 +48,13 @@ class RunFolder:
 
     @cached_property
     def rounds(self) -> list[Row]:
-        """The rows of rounds.csv, as numbers. Empty cells are None, and `counts` is a dict."""
-        path = self.path / files.ROUNDS
-        csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))  # `counts` grows with n
-        reader = csv.DictReader(
-            line.decode("utf-8-sig", "replace") for line in files.whole_lines(path)
-        )
-        try:
-            return list(map(row_from_cells, reader))
-        except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
-            raise InputError(f"{path}, line {reader.line_num}: is damaged ({error})") from None
+        return list(read_rows(self.path))
+
+    @cached_property
+    def scores(self) -> list[Scores]:
+        """Every evaluation. Format 1 kept none."""
+        kept = (self.path / files.METRICS).exists()
+        return list(self._parse(files.METRICS, Scores.from_line)) if kept else []
 
     @cached_property
     def events(self) -> list[Event]:
@@ -83,7 +91,7 @@ class RunFolder:
         for number, line in enumerate(files.whole_lines(self.path / name), start=1):
             try:
                 yield parse(line)
-            except (ValueError, KeyError, TypeError) as error:
+            except (ValueError, KeyError, TypeError, AttributeError) as error:
                 raise InputError(
                     f"{self.path / name}, line {number}: is damaged ({error})"
                 ) from None

@@ -1,7 +1,8 @@
-"""summary.json, a line of events.jsonl and a row of rounds.csv. docs/run-folder.md has each key."""
+"""The summary, and one line of each log. docs/run-folder.md has each key."""
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict, cast
@@ -22,6 +23,7 @@ class Summary:
     modelled: float | None = None
     hindsight: float | None = None
     metrics: dict[str, float] = field(default_factory=dict)
+    train_loss: float | None = None
     simulated: bool = False
     reason: str | None = None
     notes: list[str] = field(default_factory=list)
@@ -34,7 +36,7 @@ class Summary:
     @staticmethod
     def from_json(stored: Any) -> "Summary":
         summary = Summary(**{f.name: stored[f.name] for f in fields(Summary) if f.name in stored})
-        summary.metrics = {k: math.nan if v is None else v for k, v in summary.metrics.items()}
+        summary.metrics = _with_nan(summary.metrics)
         return summary
 
     def write(self, folder: Path) -> None:
@@ -54,6 +56,8 @@ class Row(TypedDict):
     counts: dict[int, int]
     loss: float | None
     modelled: float | None
+    train_loss: float | None
+    late: dict[int, int]
 
 
 COLUMNS = tuple(Row.__annotations__)
@@ -64,6 +68,7 @@ def row_to_line(row: Row) -> str:
 
 
 def row_from_cells(cells: dict[str, str]) -> Row:
+    cells = {"train_loss": "", "late": ""} | cells  # which format 1 lacks
     return cast(Row, {column: _cell_from_text(column, cells[column]) for column in COLUMNS})
 
 
@@ -74,12 +79,32 @@ def _cell_to_text(cell: object) -> str:
 
 
 def _cell_from_text(column: str, text: str) -> object:
-    if column == "counts":
+    if column in ("counts", "late"):
         pairs = (pair.split(":") for pair in text.split())
         return {int(worker): int(count) for worker, count in pairs}
     if column in ("round", "gradients"):
         return int(text)
     return float(text) if text or column == "time" else None
+
+
+class Scores(NamedTuple):
+    """One evaluation, and a line of metrics.jsonl."""
+
+    round: int
+    time: float
+    metrics: dict[str, float]
+
+    def to_line(self) -> str:
+        return files.to_json(self._asdict()) + "\n"
+
+    @staticmethod
+    def from_line(line: bytes) -> "Scores":
+        scores = Scores(**json.loads(line))
+        return scores._replace(metrics=_with_nan(scores.metrics))
+
+
+def _with_nan(metrics: Mapping[str, float | None]) -> dict[str, float]:
+    return {name: math.nan if value is None else value for name, value in metrics.items()}
 
 
 class Event(NamedTuple):

@@ -10,8 +10,9 @@ from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.learning.model import Model
+from rennala_core.problems.task import Start
 
-_STATE = "state."
+_STATE, _FROZEN = "state.", "frozen."
 
 
 class Checkpoint(NamedTuple):
@@ -50,6 +51,20 @@ def save_checkpoint(folder: Path, model: Model, time: float) -> None:
 def load_checkpoint(folder: Path) -> Checkpoint:
     tensors, metadata = load_tensors(folder / files.CHECKPOINT)
     files.check_format(metadata.get("format"), folder / files.CHECKPOINT)
-    state = {name.removeprefix(_STATE): t for name, t in tensors.items() if name.startswith(_STATE)}
+    state = _under(_STATE, tensors)
     rounds, time = int(metadata["round"]), float(metadata["time"])
     return Checkpoint(rounds, time, tensors["x"], state, tensors.get("mean"))
+
+
+def save_start(folder: Path, start: Start) -> None:
+    tensors = {"x": start.x} | {_FROZEN + name: value for name, value in start.frozen.items()}
+    save_tensors(folder / files.START, tensors, start.marks or None)
+
+
+def load_start(folder: Path) -> Start:
+    tensors, marks = load_tensors(folder / files.START)
+    return Start(tensors["x"], _under(_FROZEN, tensors), marks)
+
+
+def _under(prefix: str, tensors: Tensors) -> Tensors:
+    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
