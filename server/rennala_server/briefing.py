@@ -16,7 +16,7 @@ class Briefing:
     def __init__(self, experiment: Experiment, task: Task, run_id: str) -> None:
         self._task = task
         self._plans = fault_plans_of(experiment)
-        self._common_share: asyncio.Future[bytes] | None = None
+        self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
         self._common = pb.Welcome(
             run=run_id,
             recipe=task.recipe.to_json(),
@@ -31,16 +31,17 @@ class Briefing:
             welcome.plan = plan.model_dump_json()
         return welcome
 
-    def share(self, session: Session) -> asyncio.Future[bytes]:
+    def share(self, session: Session, held: frozenset[int]) -> asyncio.Future[bytes]:
+        """`held` are the digests of the tensors that the worker has already."""
         task = self._task
         unwanted = session.private and task.encoding  # it has rows of its own
         common = not (unwanted or task.is_sharded)
-        if common and self._common_share:
-            return self._common_share
+        if common and held in self._last_share:
+            return self._last_share[held]
         loop = asyncio.get_running_loop()
         share = loop.run_in_executor(
-            None, lambda: save({} if unwanted else task.share(session.worker))
+            None, lambda: save({} if unwanted else task.share(session.worker, held))
         )
         if common:
-            self._common_share = share  # one copy, however many workers join at once
+            self._last_share = {held: share}  # one copy, however many workers join at once
         return share

@@ -104,11 +104,11 @@ class Host:
         except Exception as error:
             self.outcome.fail(error)
 
-    async def save(self) -> None:
+    async def save(self, hurried: Callable[[], bool]) -> None:
         """Raises what made the run fail, if it failed."""
         for session in self._places:
             self._roster.close_accounts(session)
-        await asyncio.to_thread(self._save)
+        await asyncio.to_thread(self._save, hurried)
 
     async def say_farewell(self, may_return: bool) -> None:
         """`may_return` asks the workers of a stopped run to wait for another server."""
@@ -131,7 +131,7 @@ class Host:
             if session.role == pb.Hello.SUPERVISOR:
                 session.send(pb.ToWorker(echo=pb.Echo(epoch=epoch)))
 
-    def _save(self) -> None:
+    def _save(self, hurried: Callable[[], bool]) -> None:
         assert self.outcome.ending is not None
         recorder, (status, reason, error) = self._recorder, self.outcome.ending
         recorder.close()
@@ -139,7 +139,7 @@ class Host:
             try:
                 if recorder.error:
                     raise recorder.error  # the logs may stop short, so no checkpoint can follow
-                journal.finish(self._learner.model, status, reason)
+                journal.finish(self._learner.snapshot(), status, reason, hurried)
             except Exception as failure:
                 self.outcome.ending = Ending("failed", str(failure), failure)
                 with suppress(RunError):

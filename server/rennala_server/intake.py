@@ -1,14 +1,17 @@
 """Checking what arrives from workers, before the coordinator hears of it."""
 
 import logging
+import math
 from dataclasses import dataclass, field
 
 from rennala_core.arrays import Array, all_finite
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Job
 from rennala_core.folder.records import Event
+from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.precision import Precision
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.deliveries import tallies_in
 from rennala_proto.framing import TYPES, ProtocolError
 from rennala_proto.options import CHUNK_BYTES
 from rennala_server.ledger import Ledger
@@ -64,7 +67,7 @@ class Intake:
         self.stopwatch.arrived(worker, gradients)
         self.ledger.pending[worker] += count
         commands = self.coordinator.delivered(worker, job.id, gradients.first, count, len(rows) > 1)
-        return self.execute(commands, rows)
+        return self.execute(commands, Delivery(rows, tallies_in(gradients, len(rows))))
 
     def _is_live(self, session: Session) -> bool:
         return session.is_live and not self.outcome.ending
@@ -97,6 +100,10 @@ class Intake:
             shape.rows != gradients.count or shape.rows * precision.row_bytes > CHUNK_BYTES
         ):
             return f"its {shape.rows:,} rows do not match its count, or fill more than a frame"
+        if len(gradients.tallies) not in (0, shape.rows) or not all(
+            0 <= tally.count < math.inf for tally in gradients.tallies
+        ):
+            return "its losses do not match its rows, or a count is negative or not finite"
         return None
 
     def _refuse(

@@ -1,6 +1,5 @@
 """What each worker has given, and what it says about its own speed."""
 
-import logging
 from collections import Counter
 from collections.abc import Container
 
@@ -10,8 +9,6 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
 from rennala_server.recorder import Recorder
 from rennala_server.session import Session
-
-log = logging.getLogger("rennala")
 
 _SPEED_EVERY = 0.5  # seconds between two `speed` events of a worker
 
@@ -66,6 +63,5 @@ class Ledger:
             f"warning: worker {worker} computes more slowly than its power: a gradient takes "
             f"{seconds * 1000:.3g} ms, so the run will lag behind the prediction"
         )
-        log.warning(note)
-        self._recorder.journal.summary.notes.append(note)
+        self._recorder.notes.add(note)
         self._recorder.event(Event(now, "slow", worker, seconds=seconds))

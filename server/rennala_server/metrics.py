@@ -33,6 +33,13 @@ class Metrics(Collector):
             yield GaugeMetricFamily("rennala_lag_seconds", text, status.lag)
         if "loss" in status.metrics:
             yield GaugeMetricFamily("rennala_loss", "The last evaluation.", status.metrics["loss"])
+        if status.HasField("train_loss"):
+            text = "The mean loss of the gradients in the last round."
+            yield GaugeMetricFamily("rennala_train_loss", text, status.train_loss)
+        scores = GaugeMetricFamily("rennala_metric", "The last evaluation.", labels=["name"])
+        for name, value in status.metrics.items():
+            scores.add_metric([name], value)
+        yield scores
         for kind, name, text, field in (
             (CounterMetricFamily, "gradients_used", "Gradients used in a step.", "gradients"),
             (CounterMetricFamily, "gradients_dropped", "Gradients computed in vain.", "dropped"),

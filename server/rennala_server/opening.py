@@ -1,15 +1,19 @@
 """Starting a run in a new folder, or taking one up from its checkpoint."""
 
 import secrets
+import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from rennala_core.arrays import Array
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Event
-from rennala_core.folder.tensors import load_checkpoint
+from rennala_core.folder.tensors import load_checkpoint, load_start
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.power.schedule import Power
 from rennala_core.problems.task import Task
@@ -36,10 +40,11 @@ def open_run(
     optimizer = Optimizer(experiment, task.problem)
     if resume and (folder / files.CHECKPOINT).exists():
         return _reopen(experiment, task, optimizer, RunFolder(folder), epoch)
-    model = optimizer.start(task.problem.initial_point())
-    journal = Journal(folder, experiment, task, model, simulated=False)
+    start = task.start()
+    model = optimizer.start(start.x)
+    journal = Journal(folder, experiment, task, model, time.monotonic)
     journal.summary.id = secrets.token_hex(8)
-    journal.create(model)
+    journal.create(start, optimizer.snapshot(model))
     return Opened(
         experiment, optimizer, journal, model, RunClock(), powers_of(experiment), Counter()
     )
@@ -54,8 +59,12 @@ def _reopen(
             f"{stored.path} holds a model of {len(saved.x):,} {saved.x.dtype} numbers, and the "
             f"problem now has {len(fresh):,} {fresh.dtype}; restore its code and data"
         )
+    start = load_start(stored.path)
+    task.notes += task.go_on_from(start)
+    if not start.marks and stored.summary.status not in ("running", "failed"):
+        _check_by_name(task, stored.path, saved.x if saved.mean is None else saved.mean)
     model = optimizer.restore(saved.rounds, saved.x, saved.state, saved.mean)
-    journal = Journal(stored.path, experiment, task, model, simulated=False)
+    journal = Journal(stored.path, experiment, task, model, time.monotonic)
     journal.summary.id = stored.summary.id
     journal.reopen(model, saved.time)
     clock = RunClock(saved.time, epoch)
@@ -64,3 +73,16 @@ def _reopen(
     for entry in stored.entries():
         used.update(entry.step.counts)
     return Opened(experiment, optimizer, journal, model, clock, stored.powers(), used)
+
+
+def _check_by_name(task: Task, folder: Path, result: Array) -> None:
+    """Format 1 has no marks, but the model that a stopped run saved names its tensors."""
+    if not (folder / files.MODEL).exists():
+        return
+    saved, now = task.problem.load(folder / files.MODEL), task.problem.export(result)
+    for name in sorted(saved.keys() | now.keys()):
+        if name not in saved or name not in now or not np.array_equal(saved[name], now[name], True):
+            raise InputError(
+                f"the module has changed since the run began: {name!r} would not get the values "
+                "that it had; restore it, or start a new run from this one's result with init_from"
+            )

@@ -1,4 +1,4 @@
-"""The thread that logs, predicts, evaluates and checkpoints, so that no round waits for those.
+"""The thread that logs, predicts and checkpoints, so that no round waits for those.
 
 It works through its backlog a few times a second, and not as each round ends, when the event loop
 most needs the interpreter.
@@ -19,6 +19,7 @@ from rennala_core.spec.experiment import Experiment
 
 BACKLOG = 200_000  # rounds and events; at this many, the event loop waits for the disk
 HELD_BYTES = 64 << 20  # of models waiting to be evaluated, beyond the first
+HELD_MODELS = 1000
 _PAUSE = 0.1
 _EVALUATION_SHARE = 0.1  # of the wall clock, unless the user sets `evaluate_every`
 _CHECKPOINT_SHARE = 0.02
@@ -32,15 +33,14 @@ class Recorder:
     def __init__(
         self, journal: Journal, experiment: Experiment, on_error: Callable[[Exception], None]
     ) -> None:
-        self.journal = journal
+        self.journal, self.notes = journal, journal.notes
         self.error: Exception | None = None
         self._experiment = experiment
         self._on_error = on_error
         self._backlog: deque[Chore | Future[Chore]] = deque()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
-        self._models_held = self._models_done = 0
-        self._evaluation_cost = 0.02  # seconds; a guess, until one is measured
+        self._models_queued = self._models_passed_on = 0  # each is written by one thread
         self._next_evaluation = 0.0
         self._next_checkpoint = time.monotonic() + experiment.checkpoint_every
         self._thread.start()
@@ -48,16 +48,16 @@ class Recorder:
     def event(self, event: Event) -> None:
         self._add(partial(self.journal.event, event))
 
-    def round(self, entry: Entry, model: Model) -> None:
+    def round(self, entry: Entry, model: Model, snapshot: Callable[[], Model]) -> None:
         now = time.monotonic()
         if self._should_evaluate(model, now):
-            self._models_held += 1
+            self._models_queued += 1
             self._add(partial(self._record_and_evaluate, entry, model))
         else:
             self._add(partial(self.journal.record, entry, None))
         if now >= self._next_checkpoint:
             self._next_checkpoint = float("inf")
-            self._add(partial(self._checkpoint, model, entry.time))
+            self._add(partial(self._checkpoint, snapshot(), entry.time))
 
     def placeholder(self) -> Future[Chore]:
         """A chore that is not known yet. Everything after it waits."""
@@ -86,22 +86,23 @@ class Recorder:
     def _should_evaluate(self, model: Model, now: float) -> bool:
         if model.rounds == self._experiment.rounds:
             return True
-        held = (self._models_held - self._models_done) * model.x.nbytes
-        if not self.journal.wants_loss(model.rounds) or held > HELD_BYTES:
+        if not self.journal.wants_loss(model.rounds):
+            return False
+        evaluator = self.journal.evaluator
+        held = self._models_queued - self._models_passed_on + len(evaluator.waiting)
+        if held > HELD_MODELS or (held - 1) * model.x.nbytes > HELD_BYTES:
             return False
         if self._experiment.evaluate_every:
             return True
-        if now < self._next_evaluation:
+        if now < self._next_evaluation or evaluator.busy_for > 2 * _PAUSE:
             return False
-        cost = self._evaluation_cost
+        cost = evaluator.cost or _PAUSE
         self._next_evaluation = max(self._next_evaluation, now - 1) + cost / _EVALUATION_SHARE
         return True
 
     def _record_and_evaluate(self, entry: Entry, model: Model) -> None:
-        started = time.monotonic()
         self.journal.record(entry, model)
-        self._evaluation_cost = time.monotonic() - started
-        self._models_done += 1
+        self._models_passed_on += 1
 
     def _checkpoint(self, model: Model, when: float) -> None:
         started = time.monotonic()

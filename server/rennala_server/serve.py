@@ -46,10 +46,13 @@ class Settings:
     credentials: Credentials | None = None
     insecure: bool = False
     metrics: Address | None = None
+    device: str | None = None  # to evaluate on
 
 
 class Observer:
     """Whoever started the server hears from it through these."""
+
+    def bound(self, address: Address) -> None: ...
 
     def listening(self, address: Address) -> None: ...
 
@@ -75,6 +78,7 @@ class Server:
         server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
         add_HealthServicer_to_server(self._health, server)
         address = self._bind(server)
+        self._observer.bound(address)
         if settings.metrics:
             from rennala_server.metrics import Metrics
 
@@ -88,7 +92,9 @@ class Server:
                 if not (encoding := await self._unless_signalled(gathering.agreed)):
                     return
             gathering.agreed.cancel()
-            making = asyncio.wrap_future(in_thread(lambda: Task(experiment, encoding)))
+            making = asyncio.wrap_future(
+                in_thread(lambda: Task(experiment, encoding, settings.device))
+            )
             if task := await self._unless_signalled(making):
                 await self._host(task, None if gathers else (server, address))
         finally:
@@ -105,8 +111,6 @@ class Server:
 
     async def _host(self, task: Task, unstarted: tuple[grpc.aio.Server, Address] | None) -> None:
         settings = self._settings
-        for note in task.notes:
-            log.log(logging.WARNING if note.startswith("warning") else logging.INFO, "%s", note)
         host = Host(
             open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch),
             task,
@@ -119,7 +123,7 @@ class Server:
                 await self._listen(*unstarted)
             await host.train(self._show)
             await self._health.enter_graceful_shutdown()
-            await host.save()
+            await host.save(hurried=lambda: self.signal is not None)
         finally:
             # Only now: were the server killed while saving, it would need its workers again.
             await host.say_farewell(may_return=self.signal == signal.SIGTERM)

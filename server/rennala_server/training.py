@@ -5,12 +5,12 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
-from rennala_core.arrays import Array
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator import commands as do
 from rennala_core.coordinator.base import MAX_FAILURES
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.records import Event
+from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.learner import Learner
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
@@ -26,7 +26,7 @@ log = logging.getLogger("rennala")
 
 
 class Execute(Protocol):
-    def __call__(self, commands: list[do.Command], rows: Array | None = None) -> None: ...
+    def __call__(self, commands: list[do.Command], delivery: Delivery | None = None) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -43,15 +43,15 @@ class Training:
     recorder: Recorder
     outcome: Outcome
 
-    def execute(self, commands: list[do.Command], rows: Array | None = None) -> None:
-        """`rows` are those of the delivery that brought the commands about."""
+    def execute(self, commands: list[do.Command], delivery: Delivery | None = None) -> None:
+        """`delivery` is the one that brought the commands about."""
         for command in commands:
             if self.outcome.ending:
                 return
             match command:
                 case do.Keep(worker, count):
-                    assert rows is not None
-                    self.learner.add(worker, rows[:count])
+                    assert delivery is not None
+                    self.learner.add(worker, delivery.first(count))
                 case do.Step():
                     self._step(command)
                 case do.Compute(worker, job):
@@ -70,11 +70,13 @@ class Training:
         now = self.stopwatch.clock.now()
         if now > (self.experiment.max_time or math.inf):
             return self.outcome.end("finished", "max_time was reached")
-        if (mark := self.learner.step(step)) is None:
+        if (stepped := self.learner.step(step)) is None:
             reason = f"the step of round {step.round} is not finite; lower step_size"
             return self.outcome.end("diverged", reason)
         self.handout.renew()
-        self.recorder.round(Entry(now, step, mark, self.stopwatch.lap(now)), self.learner.model)
+        delays = self.stopwatch.lap(now)
+        entry = Entry(now, step, stepped.fingerprint, delays, train_loss=stepped.train_loss)
+        self.recorder.round(entry, self.learner.model, self.learner.snapshot)
         self.ledger.settle(step)
         if self.learner.points:
             self.learner.points.keep_only(self.coordinator.rounds_in_use)

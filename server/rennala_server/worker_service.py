@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import grpc
 
 from rennala_core.folder.records import Event
+from rennala_core.problems.base import Remark
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES, PROTOCOL
@@ -64,7 +65,7 @@ class WorkerService:
 
     async def fetch(self, request: pb.FetchRequest, context: Context) -> None:
         session = self._session_named(request.session)
-        share = await asyncio.shield(self.briefing.share(session))
+        share = await asyncio.shield(self.briefing.share(session, frozenset(request.held)))
         for start in range(0, len(share), CHUNK_BYTES):
             await context.write(pb.Share(data=share[start : start + CHUNK_BYTES]))
 
@@ -127,6 +128,8 @@ class WorkerService:
                 self.ledger.note_effort(session, message.probe.effort)
             case "cancelled":
                 self.on_cancelled(worker, message.cancelled)
+            case "remark":
+                self.recorder.notes.hear(Remark(message.remark.text, message.remark.echo), worker)
             case "applied":
                 self.schedules.applied(worker, message.applied.change, message.applied.time)
             case "fault" if session.role == pb.Hello.SUPERVISOR:

@@ -24,9 +24,11 @@ class Simulation:
         files.check_unused(folder)
         self._experiment = experiment
         self._powers = all_powers_of(experiment, "simulate")
-        task = Task(experiment)
-        self._replay = Replay(experiment, task, task.problem.initial_point())
-        self.journal = Journal(folder, experiment, task, self._replay.model, simulated=True)
+        folder = folder.absolute()  # the user's code may change directory
+        task = self._task = Task(experiment)
+        self._start = task.start()
+        self._replay = Replay(experiment, task, self._start.x)
+        self.journal = Journal(folder, experiment, task, self._replay.model, clock=None)
         x, distance = self._replay.model.x, self._replay.points.distance
         self._cluster = Cluster(experiment, self._powers, x, distance, self._log)
         size = x.nbytes + precision_for(experiment.method.precision, 0, x).row_bytes
@@ -39,15 +41,17 @@ class Simulation:
     def run(self, carry_on: Callable[[Summary], bool]) -> None:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
         with closing(self.journal):
-            self.journal.create(self._replay.model)
+            self.journal.create(self._start, self._replay.snapshot())
             for worker in self._powers:
                 self.journal.event(Event(0.0, "join", worker))
             try:
                 status, reason = self._train(carry_on)
             except InputError as error:
-                self.journal.finish(self._replay.model, "failed", str(error))
+                self.journal.finish(self._replay.snapshot(), "failed", str(error), lambda: True)
                 raise
-            self.journal.finish(self._replay.model, status, reason)
+            self.journal.finish(
+                self._replay.snapshot(), status, reason, lambda: status == "stopped"
+            )
 
     def _train(self, carry_on: Callable[[Summary], bool]) -> tuple[Status, str | None]:
         experiment, journal, replay = self._experiment, self.journal, self._replay
@@ -62,11 +66,14 @@ class Simulation:
             if (following := next(steps, None)) is None:
                 return self._ending(number, until)
             time, step = following
-            if (mark := replay.advance(step)) is None:
+            if (stepped := replay.advance(step)) is None:
                 return "diverged", f"the step of round {number} is not finite; lower step_size"
             replay.points.keep_only(self._cluster.coordinator.rounds_in_use)
+            for worker in step.weights:
+                journal.notes.collect(self._task.for_worker(worker), worker)
+            delays = self._trips.get(step.used[-1].worker, Delays())
             journal.record(
-                Entry(time, step, mark, self._trips.get(step.used[-1].worker, Delays())),
+                Entry(time, step, stepped.fingerprint, delays, train_loss=stepped.train_loss),
                 replay.model if journal.wants_loss(number) else None,
             )
             if not carry_on(journal.summary):

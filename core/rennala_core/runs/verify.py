@@ -9,11 +9,12 @@ import numpy as np
 from safetensors import SafetensorError
 
 from rennala_core.arrays import Array
-from rennala_core.errors import RunError
+from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
-from rennala_core.folder.tensors import load_checkpoint, load_tensors
+from rennala_core.folder.tensors import load_checkpoint, load_start
+from rennala_core.learning.learner import Stepped
 from rennala_core.learning.replay import Replay
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.methods.counts import Counts
@@ -42,10 +43,20 @@ def verify(run: RunFolder) -> Verified:
             "used private data, which never left its machine"
         )
     task = Task(experiment, run.encoding)
-    replay = Replay(experiment, task, load_tensors(run.path / files.START)[0]["x"])
+    start = load_start(run.path)
+    try:
+        task.go_on_from(start)
+    except InputError as error:
+        raise RunError(str(error)) from None
+    replay = Replay(experiment, task, start.x)
     tolerance, worst, gradients = TOLERANCE[replay.model.x.dtype.name], 0.0, 0
     live = {1}
     for number, entry in zip(range(1, rounds + 1), run.entries(), strict=False):
+        if not all(task.for_worker(worker).repeatable for worker in entry.step.weights):
+            raise RunError(
+                "its bookkeeping is sound, but its gradients cannot be checked: the factory's "
+                "data is a stream, whose batches cannot be drawn again"
+            )
         difference = _difference(replay.advance(entry.step), entry, replay.magnitude)
         if not difference <= tolerance:
             raise RunError(
@@ -110,9 +121,10 @@ def _flaw(entry: Entry, method: Method | AsyncMethod) -> str | None:
     return None
 
 
-def _difference(recomputed: list[float] | None, entry: Entry, magnitude: float) -> float:
-    if recomputed is None:
+def _difference(stepped: Stepped | None, entry: Entry, magnitude: float) -> float:
+    if stepped is None:
         return np.inf
+    recomputed = stepped.fingerprint
     recorded = np.array(entry.fingerprint, float)  # null, for a norm that overflowed, becomes NaN
     with np.errstate(all="ignore"):
         gap = np.abs(recorded - recomputed)[np.isfinite(recorded) | np.isfinite(recomputed)]

@@ -1,0 +1,34 @@
+"""The run's notes: each is logged and kept once, however often it is made."""
+
+import logging
+
+from rennala_core.problems.base import Problem, Remark
+
+log = logging.getLogger("rennala")
+
+_MOST = 200
+_LONGEST = 8000  # characters
+
+
+class Notes:
+    """`kept` is the summary's own list. Any thread may add to it."""
+
+    def __init__(self, kept: list[str]) -> None:
+        self.kept = kept
+        self._echoes: dict[int | None, str] = {}  # each worker's last
+
+    def add(self, text: str) -> None:
+        text = text[:_LONGEST]
+        if len(self.kept) < _MOST and text not in self.kept:
+            self.kept.append(text)
+            log.log(logging.WARNING if text.startswith("warning") else logging.INFO, "%s", text)
+
+    def hear(self, remark: Remark, worker: int | None) -> None:
+        if remark.echo:
+            self._echoes[worker] = remark.echo
+        if not remark.echo or list(self._echoes.values()).count(remark.echo) > 1:
+            self.add(remark.text)
+
+    def collect(self, problem: Problem, worker: int | None = None) -> None:
+        while problem.remarks:
+            self.hear(problem.remarks.popleft(), worker)
