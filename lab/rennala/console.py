@@ -36,8 +36,9 @@ def seconds(value: float | None) -> str:
     return f"{value:,.2f} s" if value >= 1 else f"{value:.3g} s"
 
 
-def describe_metrics(metrics: dict[str, float]) -> str:
-    names = sorted(metrics, key=lambda name: (name != "loss", name))
+def describe_metrics(metrics: dict[str, float], train_loss: float | None = None) -> str:
+    metrics = metrics if train_loss is None else {"train_loss": train_loss} | metrics
+    names = sorted(metrics, key=lambda name: (name != "train_loss", name != "loss", name))
     return ", ".join(
         f"{name} {format(metrics[name], '.4g') if math.isfinite(metrics[name]) else 'not finite'}"
         for name in names
@@ -54,4 +55,4 @@ def describe_summary(summary: "Summary") -> list[str]:
         timing += f", predicted in hindsight {seconds(summary.hindsight)}"
     if not summary.simulated and summary.modelled not in (None, summary.predicted):
         timing += f"; with links and faults, modelled {seconds(summary.modelled)}"
-    return [*lines, timing, *filter(None, [describe_metrics(summary.metrics)])]
+    return [*lines, timing, *filter(None, [describe_metrics(summary.metrics, summary.train_loss)])]

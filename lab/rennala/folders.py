@@ -11,10 +11,17 @@ from rennala.console import log
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
-from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.experiment import Experiment, update_tables
 from rennala_core.spec.loading import to_document
 
-_MAY_CHANGE = ("max_time", "min_workers", "stall_timeout", "checkpoint_every", "evaluate_every")
+_MAY_CHANGE = (
+    "max_time",
+    "min_workers",
+    "stall_timeout",
+    "checkpoint_every",
+    "evaluate_every",
+    "tensorboard",
+)
 
 
 class Destination(NamedTuple):
@@ -52,13 +59,17 @@ class Destination(NamedTuple):
         stored = self.stored
         if stored is None:
             return False
-        for key, old, new in _differences(to_document(stored.experiment), to_document(experiment)):
-            if key not in _MAY_CHANGE:
+        extended = experiment.rounds > stored.experiment.rounds
+        then, now = (to_document(each, filled=True) for each in (stored.experiment, experiment))
+        for key, old, new in _differences(then, now):
+            if key == "rounds" and extended:
+                self._check_extension(experiment)
+            elif key not in _MAY_CHANGE:
                 raise InputError(
                     f"{self.folder} is a run with {key} = {old!r:.200}, not {new!r:.200}; "
                     "leave out the file to resume it as it was, or start a new run with --out"
                 )
-        if stored.summary.status == "finished":
+        if stored.summary.status == "finished" and not extended:
             log.info("%s has already finished, so there is nothing to do", self.folder)
             return True
         if stored.summary.simulated:
@@ -66,6 +77,15 @@ class Destination(NamedTuple):
                 f"{self.folder} is a simulation, which cannot be resumed; run it again"
             )
         return False
+
+    def _check_extension(self, experiment: Experiment) -> None:
+        for name, table in update_tables(experiment).items():
+            if table.schedule != "constant":
+                raise InputError(
+                    f"{self.folder} cannot be extended: its {name}.schedule, {table.schedule!r}, "
+                    "falls to 0 at its last round. Start a new run from its result, with "
+                    f'init_from = "{self.folder}"'
+                )
 
 
 def _new_name() -> Path:

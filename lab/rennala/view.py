@@ -23,7 +23,8 @@ def headline(status: pb.RunStatus) -> str:
     parts = [f"round {status.round:,}/{status.rounds:,}", f"{status.time:.1f} s"]
     if status.HasField("ratio"):
         parts.append(f"measured/predicted {status.ratio:.3f}")
-    return "  ".join(filter(None, [*parts, describe_metrics(dict(status.metrics))]))
+    train_loss = status.train_loss if status.HasField("train_loss") else None
+    return "  ".join(filter(None, [*parts, describe_metrics(dict(status.metrics), train_loss)]))
 
 
 def worker_rows(status: pb.RunStatus) -> list[tuple[str, ...]]:

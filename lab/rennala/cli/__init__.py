@@ -1,6 +1,7 @@
 """The `rennala` command. Each command imports what it needs, so that a worker starts quickly."""
 
 import sys
+import threading
 from importlib.metadata import version
 from typing import Annotated
 
@@ -9,7 +10,7 @@ import typer
 from rennala.cli import analysis, operating, training
 from rennala.console import show_logs
 from rennala.interrupts import never_lose_ctrl_c
-from rennala.processes.runtime import exit_code_of
+from rennala.processes.runtime import exit_code_of, leave_now
 
 app = typer.Typer(
     add_completion=False,
@@ -58,4 +59,10 @@ def main() -> None:
     show_logs()
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(exit_code_of(app))
+    try:
+        code = exit_code_of(app)
+    except SystemExit as leaving:
+        code = int(leaving.code or 0)
+    if any(thread.name == "evaluator" for thread in threading.enumerate()):
+        leave_now(code)  # it is stuck in the user's code, under which Python cannot shut down
+    sys.exit(code)

@@ -17,6 +17,7 @@ _TIMEOUT = 20.0  # seconds; longer than the server waits for a worker's answer
 def status(address: Server, json_: Json = False, key: Key = None) -> None:
     """Show the round, the time and each worker."""
     from rennala.view import headline, worker_rows
+    from rennala_core.folder.files import to_json
 
     with _operator(address, key) as (stub, pb):
         reply = stub.Status(pb.StatusRequest(), timeout=_TIMEOUT)
@@ -30,6 +31,8 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
         name: getattr(reply, name) for name in ("status", "started", "round", "rounds", "time")
     }
     fields["waiting_for"] = list(reply.waiting_for)
+    fields["train_loss"] = reply.train_loss if reply.HasField("train_loss") else None
+    fields["metrics"] = dict(reply.metrics)
     fields["workers"] = [
         {
             "id": worker.id,
@@ -40,7 +43,7 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
         }
         for worker in reply.workers
     ]
-    print(json.dumps(fields))
+    print(to_json(fields))
 
 
 def cancel(address: Server, worker: Worker, key: Key = None) -> None:

@@ -27,6 +27,9 @@ Metrics = Annotated[
     str | None,
     Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics; by default on loopback."),
 ]
+Device = Annotated[
+    str | None, Option(metavar="cuda:0", help="Where the server evaluates a PyTorch model.")
+]
 Key = Annotated[
     Path | None, Option("--credentials", metavar="FILE", help="A key from `rennala credentials`.")
 ]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from rennala.cli.options import (
+    Device,
     File,
     Key,
     Listen,
@@ -45,6 +46,7 @@ def run(
     ray: Annotated[
         str | None, Option(metavar="ADDRESS", help="Place the workers on this Ray cluster.")
     ] = None,
+    device: Device = None,
 ) -> None:
     """Start the server and a process for each worker. With no file, run a built-in demo."""
     from rennala.folders import Destination
@@ -56,7 +58,7 @@ def run(
         if not destination.is_finished(experiment):
             address = Address.parse(listen) if listen else None
             Launch(
-                experiment, destination, address, metrics_address(metrics), ray, quiet=False
+                experiment, destination, address, metrics_address(metrics), ray, device, quiet=False
             ).run()
 
 
@@ -70,11 +72,8 @@ def simulate(file: File, set_: Set = None, out: Out = None) -> None:
 
     def show(summary: "Summary") -> None:
         nonlocal shown
-        if summary.rounds == 1:
-            for note in summary.notes:
-                say(note)
         if time.monotonic() - shown > 2:
-            shown, metrics = time.monotonic(), describe_metrics(summary.metrics)
+            shown, metrics = time.monotonic(), describe_metrics(summary.metrics, summary.train_loss)
             say(f"round {summary.rounds:,}/{experiment.rounds:,}  {metrics}")
 
     with _summarised(folder):
@@ -92,6 +91,7 @@ def server(
     insecure: Annotated[
         bool, Option("--insecure", help="Listen beyond loopback with no credentials.")
     ] = False,
+    device: Device = None,
 ) -> None:
     """Start the server alone. Workers join it with `rennala worker`."""
     from rennala.folders import Destination
@@ -118,6 +118,7 @@ def server(
             credentials=Credentials.read(key) if key else None,
             insecure=insecure,
             metrics=metrics_address(metrics),
+            device=device,
         )
         interrupted = serve(settings, Display())
         if (destination.folder / files.SUMMARY).exists():

@@ -45,6 +45,7 @@ class Launch:
     listen: Address | None = None
     metrics: Address | None = None
     ray: str | None = None
+    device: str | None = None
     quiet: bool = True
     report: bool = True
 
@@ -116,6 +117,7 @@ class Launch:
             resume=resume,
             epoch=self._heard.epoch,
             metrics=str(self.metrics) if self.metrics else None,
+            device=self.device,
             token=self._workers.token,
             key=self._workers.key,
             pipe=self._server_end,
@@ -178,8 +180,5 @@ class Launch:
     def _mark(self, status: Status, reason: str) -> None:
         """Say how the run ended, when the server could not."""
         folder = self.destination.folder
-        lock = files.lock(folder)
-        try:
+        with files.locked(folder):
             replace(RunFolder(folder).summary, status=status, reason=reason).write(folder)
-        finally:
-            os.close(lock)

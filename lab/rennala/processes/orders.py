@@ -47,6 +47,7 @@ class ServerOrders(NamedTuple):
     resume: bool
     epoch: float | None
     metrics: str | None
+    device: str | None
     token: str | None
     key: str | None
     pipe: int  # for its news

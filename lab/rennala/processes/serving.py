@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from rennala.console import log
+from rennala.processes.forking import shield_from_forks
 from rennala.processes.orders import News, ServerOrders, credentials_in
 from rennala.processes.runtime import BAD_INPUT, FAILED, INTERRUPTED, run_loop
 from rennala.view import View
@@ -19,6 +20,9 @@ from rennala_server.serve import Observer, Server, Settings
 class Display(Observer):
     def __init__(self, quiet: bool = False) -> None:
         self._view = None if quiet else View()
+
+    def bound(self, address: Address) -> None:
+        shield_from_forks(address.port)
 
     def listening(self, address: Address) -> None:
         log.info("listening on %s", address)
@@ -70,6 +74,7 @@ def serve_for_launcher(orders: ServerOrders) -> int:
             token=orders.token,
             credentials=credentials_in(orders.key),
             metrics=Address.parse(orders.metrics) if orders.metrics else None,
+            device=orders.device,
         )
         return INTERRUPTED if serve(settings, messenger) else 0
     except InputError as error:

@@ -66,15 +66,29 @@ def round_times(runs: list[Series]) -> Figure:
 
 
 def losses(runs: list[Series]) -> Figure | None:
-    values = np.concatenate([run.loss[np.isfinite(run.loss)] for run in runs])
-    if not len(values):
+    values = np.concatenate([column for run in runs for column in (run.loss, run.train_loss)])
+    if not len(values := values[np.isfinite(values)]):
         return None
     figure, axes = new_figure()
     for index, run in enumerate(runs):
-        plot(axes, run.time, run.loss, run.name, color=f"C{index}")
+        alone, scored, colour = len(runs) == 1, np.isfinite(run.loss).any(), f"C{index}"
+        label = "train_loss" if alone else None if scored else run.name
+        plot(axes, run.time, run.train_loss, label, color=colour, lw=1, alpha=0.35 if scored else 1)
+        plot(axes, run.time, run.loss, "loss" if alone else run.name, color=colour)
     if values.min() > 0 and values.max() > 20 * values.min():
         axes.set_yscale("log")
     axes.set(xlabel="time (s)", ylabel="loss")
+    legend(axes)
+    return figure
+
+
+def metric(runs: list[Series], name: str) -> Figure:
+    figure, axes = new_figure(2.2)
+    for index, run in enumerate(runs):
+        if name in run.metrics:
+            times, values = run.metrics[name]
+            plot(axes, times, values, run.name, color=f"C{index}")
+    axes.set(xlabel="time (s)")
     if len(runs) > 1:
         legend(axes)
     return figure

@@ -18,7 +18,8 @@ from rennala.report.causes import causes_of
 from rennala.report.series import Series
 from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.spec.loading import to_toml
+
+_METRICS = 12  # that get a figure
 
 
 class Panel(NamedTuple):
@@ -82,6 +83,9 @@ def _panels(runs: list[Series]) -> Iterator[Panel]:
         yield Panel("workers", "Workers", caption, timeline.lanes(runs[0]))
         yield Panel("everyone", "All workers", "", timeline.everyone(runs[0]))
     yield Panel("loss", "Loss", "", figures.losses(runs))
+    names = [*dict.fromkeys(name for run in runs for name in run.metrics)]
+    for number, name in enumerate(names[:_METRICS], start=1):
+        yield Panel(f"metric-{number}", name, "", figures.metric(runs, name))
 
 
 def _names(folders: Sequence[Path]) -> list[str]:
@@ -100,6 +104,6 @@ def _as_url(figure: Figure) -> str:
 
 def _render(**fields: Any) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"seconds": seconds, "metrics": describe_metrics, "toml": to_toml}
+    environment.filters |= {"seconds": seconds, "metrics": describe_metrics}
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     return environment.from_string(template).render(**fields).encode(errors="replace").decode()

@@ -8,6 +8,7 @@ import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError
+from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.power.schedule import Power
@@ -36,6 +37,7 @@ class Series:
         self.predicted = self._column("predicted")
         self.modelled = self._column("modelled")
         self.loss = self._column("loss")
+        self.train_loss = self._column("train_loss")
         self.ideal = np.array([entry.ideal for entry in entries], float)
         self.delays = np.array([entry.delays for entry in entries]).reshape(-1, 3)
         self.rounds = np.arange(1, len(self.time) + 1)
@@ -53,6 +55,19 @@ class Series:
             return powers_in_hindsight(self.run)
         except InputError:
             return {}
+
+    @cached_property
+    def metrics(self) -> dict[str, Array]:
+        """For each metric but `loss`: a row of times, and a row of values."""
+        points: dict[str, list[tuple[float, float]]] = {}
+        for scores in self.run.scores:
+            for name in sorted(scores.metrics.keys() - {"loss"}):
+                points.setdefault(name, []).append((scores.time, scores.metrics[name]))
+        return {name: np.array(pairs).T for name, pairs in points.items()}
+
+    @cached_property
+    def toml(self) -> str:
+        return (self.run.path / files.EXPERIMENT).read_text("utf-8", "replace")
 
     def work(self, worker: int, times: Array) -> Array:
         power = self.powers[worker]
