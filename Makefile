@@ -17,7 +17,9 @@ lint: .venv/.installed-dev proto-check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-examples: .venv/.installed
+# Downloads two pretrained models.
+examples: .venv/.installed-dev
+	$(BIN)/python benchmarks/finetune.py
 	$(BIN)/python examples/label_shards.py docs/images/label-shards.png
 	$(BIN)/python examples/quadratic_race.py docs/images/quadratic-race.png
 
