@@ -15,6 +15,7 @@ class Purpose(IntEnum):
     JITTER = 5
     EVALUATION = 6
     ROUNDING = 7
+    DIFFERENCE = 8
 
 
 def gradient_rng(seed: int, worker: int, round: int, index: int) -> np.random.Generator:

@@ -57,8 +57,7 @@ class Result:
     @cached_property
     def x(self) -> Array:
         """The result, as a flat array."""
-        checkpoint = load_checkpoint(self.folder)
-        return checkpoint.x if checkpoint.mean is None else checkpoint.mean
+        return load_checkpoint(self.folder).model.result
 
     def apply(self, file: PathName) -> list[Any]:
         """A class or a value for each row of a file, by a `logistic` or `least-squares` model.

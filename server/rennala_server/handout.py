@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from rennala_core.coordinator.commands import Job
 from rennala_core.learning.learner import Learner
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.framing import Outgoing
+from rennala_server.offer import Offer
 from rennala_server.schedules import Schedules
 from rennala_server.session import Session
 from rennala_server.stopwatch import Stopwatch
@@ -14,15 +14,19 @@ _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a roun
 
 
 class Handout:
-    def __init__(self, learner: Learner, schedules: Schedules, stopwatch: Stopwatch) -> None:
+    def __init__(
+        self, learner: Learner, schedules: Schedules, stopwatch: Stopwatch, late: int
+    ) -> None:
+        self._late = late > 0
         self._learner = learner
         self._schedules = schedules
         self._stopwatch = stopwatch
         self.renew()
 
     def renew(self) -> None:
-        """The point has moved. It is serialised once, for all workers."""
-        self._point = Outgoing(self._learner.model.point, shared=True)
+        """The point has moved."""
+        model, differences = self._learner.model, self._learner.differences
+        self._offer = Offer(model.rounds + 1, model.point, differences, outlasts=self._late)
 
     def give(self, job: Job, worker: int | None, sessions: Iterable[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""
@@ -40,6 +44,6 @@ class Handout:
         )
         header = pb.Header(compute=order)
         for session in sessions:
-            session.send_point(header, self._point)
-            if session.incoming:
+            session.send_point(header, self._offer)
+            if session.incoming and not self._late:
                 session.incoming.abandon()

@@ -2,7 +2,6 @@
 
 import secrets
 import time
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,7 +29,6 @@ class Opened:
     model: Model
     clock: RunClock
     powers: dict[int, Power]
-    used: Counter[int]  # gradients of each worker, in the rounds so far
 
 
 def open_run(
@@ -45,15 +43,13 @@ def open_run(
     journal = Journal(folder, experiment, task, model, time.monotonic)
     journal.summary.id = secrets.token_hex(8)
     journal.create(start, optimizer.snapshot(model))
-    return Opened(
-        experiment, optimizer, journal, model, RunClock(), powers_of(experiment), Counter()
-    )
+    return Opened(experiment, optimizer, journal, model, RunClock(), powers_of(experiment))
 
 
 def _reopen(
     experiment: Experiment, task: Task, optimizer: Optimizer, stored: RunFolder, epoch: float | None
 ) -> Opened:
-    saved, fresh = load_checkpoint(stored.path), task.problem.initial_point()
+    (saved, saved_at), fresh = load_checkpoint(stored.path), task.problem.initial_point()
     if (saved.x.shape, saved.x.dtype) != (fresh.shape, fresh.dtype):
         raise InputError(
             f"{stored.path} holds a model of {len(saved.x):,} {saved.x.dtype} numbers, and the "
@@ -62,17 +58,14 @@ def _reopen(
     start = load_start(stored.path)
     task.notes += task.go_on_from(start)
     if not start.marks and stored.summary.status not in ("running", "failed"):
-        _check_by_name(task, stored.path, saved.x if saved.mean is None else saved.mean)
-    model = optimizer.restore(saved.rounds, saved.x, saved.state, saved.mean)
+        _check_by_name(task, stored.path, saved.result)
+    model = optimizer.restore(saved)
     journal = Journal(stored.path, experiment, task, model, time.monotonic)
     journal.summary.id = stored.summary.id
-    journal.reopen(model, saved.time)
-    clock = RunClock(saved.time, epoch)
+    journal.reopen(model, saved_at)
+    clock = RunClock(saved_at, epoch)
     journal.event(Event(clock.now(), "resume", round=saved.rounds))
-    used: Counter[int] = Counter()
-    for entry in stored.entries():
-        used.update(entry.step.counts)
-    return Opened(experiment, optimizer, journal, model, clock, stored.powers(), used)
+    return Opened(experiment, optimizer, journal, model, clock, stored.powers())
 
 
 def _check_by_name(task: Task, folder: Path, result: Array) -> None:

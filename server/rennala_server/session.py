@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
+from rennala_server.offer import Offer
 
 OUTBOX_MESSAGES = 4096  # a peer that lets this many pile up is disconnected
 
@@ -28,7 +29,9 @@ class Session:
         self._outbox: deque[pb.ToWorker] = deque()
         self._has_messages = asyncio.Event()
         self._header: pb.Header | None = None
-        self._point: framing.Outgoing | None = None
+        self._offer: Offer | None = None
+        self._tensor: framing.Outgoing | None = None  # that is being written
+        self._held = 0  # the round of the last point that was written whole
         self._on_the_way: deque[tuple[int, int]] = deque()  # job and cost
         self._may_send = asyncio.Event()
 
@@ -48,9 +51,11 @@ class Session:
             self._outbox.append(message)
             self._has_messages.set()
 
-    def send_point(self, header: pb.Header, point: framing.Outgoing) -> None:
+    def send_point(self, header: pb.Header, offer: Offer) -> None:
         """Replaces a point that is waiting or half sent, so a slow worker gets only the newest."""
-        self._header, self._point = header, point
+        self._header, self._offer = header, offer
+        if not offer.outlasts:
+            self._tensor = None
         self._may_send.set()
 
     def received(self, job: int) -> None:
@@ -75,15 +80,17 @@ class Session:
 
     async def _write_point(self, write: Callable[[bytes], Awaitable[None]]) -> None:
         # Only `self` refers to the point, so a write stuck on a frozen worker keeps no old model.
-        header, self._header = self._header, None
-        if header is None or self._point is None:
+        if self._header is None or self._offer is None:
             return
-        frame, index = self._point.first(header), 0
-        while (following := self._point.following(index)) is not None:
+        order, round = self._header.compute, self._offer.round
+        order.base, self._tensor = self._offer.for_holder_of(self._held)
+        frame, index = self._tensor.first(self._header), 0
+        self._header = self._offer = None
+        while (following := self._tensor.following(index)) is not None:
             await write(frame)
-            if self._header is not None:
+            if self._tensor is None:
                 return
             frame, index = following, index + 1
-        self._on_the_way.append((header.compute.job, framing.point_cost(self._point.size)))
-        self._point = None
+        self._on_the_way.append((order.job, framing.point_cost(self._tensor.size)))
+        self._tensor, self._held = None, round
         await write(frame)

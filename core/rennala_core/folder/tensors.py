@@ -6,7 +6,7 @@ from typing import NamedTuple
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
-from rennala_core.arrays import Array, Tensors
+from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.learning.model import Model
@@ -16,11 +16,8 @@ _STATE, _FROZEN = "state.", "frozen."
 
 
 class Checkpoint(NamedTuple):
-    rounds: int
+    model: Model
     time: float
-    x: Array
-    state: Tensors
-    mean: Array | None
 
 
 def save_tensors(path: Path, tensors: Tensors, metadata: dict[str, str] | None = None) -> None:
@@ -42,6 +39,8 @@ def load_tensors(path: Path) -> tuple[Tensors, dict[str, str]]:
 
 def save_checkpoint(folder: Path, model: Model, time: float) -> None:
     tensors = {"x": model.x} | {_STATE + name: value for name, value in model.state.items()}
+    if model.point is not model.x:
+        tensors["point"] = model.point
     if model.mean is not None:
         tensors["mean"] = model.mean
     metadata = {"format": str(files.FORMAT), "round": str(model.rounds), "time": repr(time)}
@@ -51,9 +50,12 @@ def save_checkpoint(folder: Path, model: Model, time: float) -> None:
 def load_checkpoint(folder: Path) -> Checkpoint:
     tensors, metadata = load_tensors(folder / files.CHECKPOINT)
     files.check_format(metadata.get("format"), folder / files.CHECKPOINT)
-    state = _under(_STATE, tensors)
-    rounds, time = int(metadata["round"]), float(metadata["time"])
-    return Checkpoint(rounds, time, tensors["x"], state, tensors.get("mean"))
+    try:
+        x, rounds, state = tensors["x"], int(metadata["round"]), _under(_STATE, tensors)
+        model = Model(rounds, x, tensors.get("point", x), state, tensors.get("mean"))
+        return Checkpoint(model, float(metadata["time"]))
+    except (KeyError, ValueError):
+        raise InputError(f"{folder / files.CHECKPOINT}: is not a run's checkpoint") from None
 
 
 def save_start(folder: Path, start: Start) -> None:

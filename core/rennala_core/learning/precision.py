@@ -5,6 +5,9 @@ verifies.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,21 @@ import numpy as np
 from rennala_core.arrays import Array, all_finite
 from rennala_core.seeds import Purpose, rng_for
 
+_BLOCK, _STRETCH = 256, 1 << 16
+
 
 class Precision:
-    """`precision = "full"`: tensors travel as they are. `like` is any point of the model."""
+    """`precision = "full"`: tensors travel as they are.
 
-    def __init__(self, seed: int, like: Array) -> None:
+    `like` is any point of the model, and its last `untrained` entries are buffers.
+    """
+
+    catch_up = 0  # how many differences are still smaller than a point
+
+    def __init__(self, seed: int, like: Array, untrained: int) -> None:
         self._seed, self._size, self._dtype = seed, len(like), like.dtype
+        self._trained = len(like) - untrained
+        self.point_bytes = like.nbytes
 
     @property
     def wire_type(self) -> np.dtype[Any]:
@@ -38,6 +50,22 @@ class Precision:
 
     def decode(self, rows: Array) -> Array:
         return rows
+
+    def difference(self, held: Array, point: Array, round: int) -> Array | None:
+        """A row that takes workers from the point they hold to near this one, or None."""
+        return None
+
+    def apply(self, held: Array, differences: Array) -> Array:
+        """The server and every worker get the same bits from this."""
+        for difference in differences:
+            moved = self.decode(difference[None])[0]
+            moved[: self._trained] += held[: self._trained]
+            held = moved
+        return held
+
+    def bytes_down(self, behind: int | None) -> int:
+        """For a worker whose point is that many rounds old, if it has one."""
+        return behind * self.row_bytes if behind and behind <= self.catch_up else self.point_bytes
 
 
 class Rounded(Precision, ABC):
@@ -74,10 +102,72 @@ class Bfloat16(Rounded):
         out[:] = bits
 
 
+class Int8(Rounded):
+    """The buffers as they are; a float32 scale for each block of 256; and a byte for each entry.
+
+    A difference starts from the point that workers hold, so its rounding errors do not add up.
+    """
+
+    catch_up = 3
+
+    @property
+    def wire_type(self) -> np.dtype[Any]:
+        return np.dtype(np.uint8)
+
+    @property
+    def wire_size(self) -> int:
+        return self._ends[-1]
+
+    def decode(self, rows: Array) -> Array:
+        decoded = np.empty((len(rows), self._size), self._dtype)
+        for row, out in zip(rows, decoded, strict=True):
+            out[self._trained :], scales, levels = self._parts(row)
+            for entries, blocks in self._stretches():
+                with np.errstate(all="ignore"):
+                    scale = np.repeat(scales[blocks], _BLOCK)[: entries.stop - entries.start]
+                    np.multiply(levels[entries], scale, out=out[entries])
+        return decoded
+
+    def difference(self, held: Array, point: Array, round: int) -> Array:
+        gap, row = point - held, np.empty(self.wire_size, self.wire_type)
+        gap[self._trained :] = point[self._trained :]
+        self._round(gap, rng_for(self._seed, Purpose.DIFFERENCE, round), row)
+        return row
+
+    def _round(self, row: Array, rng: np.random.Generator, out: Array) -> None:
+        tail, scales, levels = self._parts(out)
+        tail[:] = row[self._trained :]
+        for entries, blocks in self._stretches():
+            size = entries.stop - entries.start
+            values = np.zeros((-(-size // _BLOCK), _BLOCK), np.float32)
+            with np.errstate(all="ignore"):  # what is not finite stays so, through its scale
+                values.reshape(-1)[:size] = row[entries]
+                scale = scales[blocks] = np.abs(values).max(axis=1) / np.float32(127)
+                values /= np.where(scale > 0, scale, np.inf)[:, None]
+                flat = values.reshape(-1)[:size]
+                flat += random_halves(rng, size) * np.float32(2**-16)
+                levels[entries] = np.floor(flat, out=flat).clip(-127, 127, out=flat)
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        tail, blocks = self._size - self._trained, -(-self._trained // _BLOCK)
+        return list(accumulate([tail * self._dtype.itemsize, 4 * blocks, self._trained]))
+
+    def _parts(self, row: Array) -> tuple[Array, Array, Array]:
+        tail, scales, levels = np.split(row, self._ends[:-1])
+        return tail.view(self._dtype), scales.view(np.float32), levels.view(np.int8)
+
+    def _stretches(self) -> Iterator[tuple[slice, slice]]:
+        """Entries and their blocks, few enough that the temporaries stay in the cache."""
+        for start in range(0, self._trained, _STRETCH):
+            stop = min(start + _STRETCH, self._trained)
+            yield slice(start, stop), slice(start // _BLOCK, -(-stop // _BLOCK))
+
+
 def random_halves(rng: np.random.Generator, size: int) -> Array:
     """Uniform 16-bit integers, from the raw bits, which no update of NumPy changes."""
     return rng.bit_generator.random_raw(size // 4 + 1).view(np.uint16)[:size]
 
 
-def precision_for(name: str, seed: int, like: Array) -> Precision:
-    return {"full": Precision, "bfloat16": Bfloat16}[name](seed, like)
+def precision_for(name: str, seed: int, like: Array, untrained: int = 0) -> Precision:
+    return {"full": Precision, "bfloat16": Bfloat16, "int8": Int8}[name](seed, like, untrained)

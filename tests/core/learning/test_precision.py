@@ -22,3 +22,34 @@ def test_rounding_picks_a_neighbour_in_bfloat16_and_keeps_the_mean(value):
 def test_what_is_not_finite_stays_so():
     for vector in np.array([0x7FFFFFFF] * 9, np.uint32).view(np.float32), np.array([1e300]):
         assert np.isnan(there_and_back(vector)[1]).all()
+
+
+def test_8_bits_are_unbiased_within_a_level_of_each_block_and_leave_buffers_exact():
+    rng = np.random.default_rng(0)
+    vector = np.concatenate([rng.normal(size=256), np.zeros(256), 1e-20 * rng.normal(size=100)])
+    vector = np.append(vector, [np.pi, 2**40 + 1])
+    precision = precision_for("int8", 0, vector, untrained=2)
+    rows = precision.decode(precision.encode(np.tile(vector, (4000, 1)), 1, 2, 0))
+    levels = np.repeat([np.abs(vector[i:612][:256]).max() / 127 for i in (0, 256, 512)], 256)[:612]
+    errors = np.abs(rows - vector)
+    assert (errors[:, :612] <= 1.001 * levels).all() and not errors[:, 612:].any()
+    assert (np.abs(rows.mean(0) - vector)[:612] <= 0.04 * levels).all()  # to nearest errs by 0.5
+    assert precision.row_bytes == 612 + 3 * 4 + 2 * 8
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e300])
+def test_what_is_not_finite_stays_so_in_8_bits(bad):
+    assert not np.isfinite(there_and_back(np.array([1.0, bad]), "int8")[1]).all()
+
+
+def test_the_errors_of_differences_do_not_add_up_and_a_worker_can_catch_up():
+    rng = np.random.default_rng(0)
+    x = held = rng.normal(size=70_000).astype(np.float32)
+    precision, history, differences = precision_for("int8", 0, x), [], []
+    for round in range(100):
+        x = x + rng.uniform(-1, 1, len(x)).astype(np.float32)
+        history.append(held)
+        differences.append(precision.difference(held, x, round))
+        held = precision.apply(held, differences[-1][None])
+    assert 0 < np.abs(held - x).max() < 1.1 / 127
+    assert np.array_equal(precision.apply(history[-3], np.stack(differences[-3:])), held)

@@ -27,7 +27,7 @@ def test_an_optimizer_matches_a_plain_loop_through_a_checkpoint_after_each_round
         model = optimizer.advance(model, first.flat() + second.flat(), tally, step)
         save_checkpoint(tmp_path, optimizer.snapshot(model), 0.0)
         saved, optimizer = load_checkpoint(tmp_path), Optimizer(experiment, task.problem)
-        model = optimizer.restore(saved.rounds, saved.x, saved.state, saved.mean)
+        model = optimizer.restore(saved.model)
     result = {key: torch.tensor(value) for key, value in task.problem.export(model.x).items()}
     torch.testing.assert_close(result, ported.plain_loop(name, 6, 0.3)[0], rtol=0, atol=1e-12)
 
