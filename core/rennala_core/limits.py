@@ -4,6 +4,7 @@ WORKERS = 100_000
 LOCAL_WORKERS = 256  # processes that `rennala run` starts
 ROUNDS = 10_000_000
 BATCH_SIZE = 10**12
+LATE = 1_000  # rounds
 SAMPLES = 1_000_000
 POWER = 1e9  # gradients a second
 SECONDS = 1e9

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from rennala_core.coordinator.base import Coordinator
-from rennala_core.coordinator.commands import Command, Compute, Draws, Job, Keep, Step
+from rennala_core.coordinator.commands import Command, Compute, Draws, Job, Keep, Step, Stint
 from rennala_core.methods.base import AsyncMethod
 
 
@@ -45,7 +45,9 @@ class AsyncCoordinator(Coordinator):
     def _withdraw(self, worker: int) -> None:
         self._jobs.pop(worker, None)
 
-    def _accept(self, worker: int, count: int, divisible: bool) -> list[Command]:
+    def _accept(
+        self, worker: int, count: int, divisible: bool, trail: tuple[Stint, ...]
+    ) -> list[Command]:
         job = self._jobs[worker]
         factor = self._method.step_factor(self.round - job.round, lambda: self._distance(job.round))
         if factor is None:

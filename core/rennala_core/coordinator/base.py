@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from rennala_core.coordinator.commands import Cancel, Command, Diverged, Drop, Job
+from rennala_core.coordinator.commands import Cancel, Command, Diverged, Drop, Job, Stint
 
 MAX_FAILURES = 5  # in a row, before a worker is dropped
 
@@ -54,15 +54,25 @@ class Coordinator(ABC):
         """A worker announces that its sum now holds the job's gradients before number `end`."""
         return []
 
+    def came_to_nothing(self, worker: int) -> list[Command]:
+        """A worker has answered an `Upload` with nothing, or with what cannot be used."""
+        return []
+
     def delivered(
-        self, worker: int, job: int, first: int, count: int, divisible: bool = False
+        self,
+        worker: int,
+        job: int,
+        first: int,
+        count: int,
+        divisible: bool = False,
+        trail: tuple[Stint, ...] = (),
     ) -> list[Command]:
         """Gradients have arrived whole: as one sum, or one by one if `divisible`."""
         if not self.wants(worker, job, first):
             return []
         self._failures.pop(worker, None)
         self._not_finite.discard(worker)
-        return self._accept(worker, count, divisible)
+        return self._accept(worker, count, divisible, trail)
 
     def failed(self, worker: int, job: int, count: int, not_finite: bool = False) -> list[Command]:
         """A job's next `count` gradients were refused or raised. They are skipped."""
@@ -83,10 +93,12 @@ class Coordinator(ABC):
 
     # Questions
 
-    def wants(self, worker: int, job: int, first: int) -> bool:
-        """Whether these are the next gradients of the worker's current job."""
+    def wants(self, worker: int, job: int, first: int) -> Job | None:
+        """The job, if it still counts and these are its next gradients."""
         current = self.job_of(worker)
-        return current is not None and current.id == job and first == self._next_index(worker)
+        return (
+            current if current and current.id == job and first == self._next_index(worker) else None
+        )
 
     @abstractmethod
     def job_of(self, worker: int) -> Job | None: ...
@@ -121,7 +133,9 @@ class Coordinator(ABC):
         """Take a worker's job away, with whatever it has not delivered."""
 
     @abstractmethod
-    def _accept(self, worker: int, count: int, divisible: bool) -> list[Command]: ...
+    def _accept(
+        self, worker: int, count: int, divisible: bool, trail: tuple[Stint, ...]
+    ) -> list[Command]: ...
 
     @abstractmethod
     def _skip(self, worker: int, count: int) -> None: ...

@@ -1,5 +1,6 @@
 """What a coordinator asks of its driver, which carries the commands out in order."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -16,13 +17,40 @@ class Job(NamedTuple):
     limit: int | None
 
 
+class Stint(NamedTuple):
+    """The local steps of one job, used or not. They are numbered in the life of an optimizer."""
+
+    life: int
+    number: int
+    round: int
+    first: int
+    steps: int
+
+
 class Draws(NamedTuple):
-    """Consecutive gradients of one worker at one point: enough to compute them again."""
+    """Consecutive gradients of one worker at one point: enough to compute them again.
+
+    Local steps also depend on the steps before them. `trail` has the stints since the last that
+    was recorded, and ends in the one that these belong to.
+    """
 
     worker: int
     round: int
     first: int
     size: int
+    late: bool = False  # they joined a later round than their own
+    trail: tuple[Stint, ...] = ()
+
+    def has_sound_trail(self, local: bool) -> bool:
+        if not local or not self.trail:
+            return not local and not self.trail
+        last = self.trail[-1]
+        return (
+            last.round == self.round
+            and last.first <= self.first
+            and last.first + last.steps == self.first + self.size
+            and all(0 < each.round <= self.round and each.number > 0 for each in self.trail)
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +81,7 @@ class Keep:
 
     worker: int
     count: int
+    late: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,10 +98,18 @@ class Step:
 
     @property
     def counts(self) -> dict[int, int]:
-        counts: dict[int, int] = {}
-        for draws in self.used:
-            counts[draws.worker] = counts.get(draws.worker, 0) + draws.size
-        return counts
+        return count_up(draws for draws in self.used if not draws.late)
+
+    @property
+    def late(self) -> dict[int, int]:
+        return count_up(draws for draws in self.used if draws.late)
+
+
+def count_up(used: Iterable[Draws]) -> dict[int, int]:
+    counts: dict[int, int] = {}
+    for draws in used:
+        counts[draws.worker] = counts.get(draws.worker, 0) + draws.size
+    return counts
 
 
 @dataclass(frozen=True, slots=True)

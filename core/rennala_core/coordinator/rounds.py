@@ -11,7 +11,17 @@ Starting a round costs nothing for a worker that gives it nothing.
 from bisect import bisect_left
 
 from rennala_core.coordinator.base import Coordinator
-from rennala_core.coordinator.commands import Command, Compute, Draws, Job, Keep, Step, Upload
+from rennala_core.coordinator.commands import (
+    Command,
+    Compute,
+    Draws,
+    Job,
+    Keep,
+    Step,
+    Stint,
+    Upload,
+    count_up,
+)
 from rennala_core.methods.base import Method
 from rennala_core.methods.counts import ENDLESS, Counts
 
@@ -59,8 +69,8 @@ class RoundCoordinator(Coordinator):
         assert not self._delivered or not self._method.ready(self._delivered)
         assert not self._offered or not self._method.ready(self._offered)
         assert self._asked | set(self._announced) <= self.present - self.resting
+        assert dict(self._delivered) == count_up(d for d in self._used if not d.late)
         for worker in range(self._method.workers):
-            assert self._delivered[worker] == sum(d.size for d in self._used if d.worker == worker)
             assert self._delivered[worker] <= min(self._offered[worker], self._next_index(worker))
             assert self._delivered[worker] <= (self._method.quota or ENDLESS)
 
@@ -85,7 +95,9 @@ class RoundCoordinator(Coordinator):
         self._asked.discard(worker)
         self._offer(worker)
 
-    def _accept(self, worker: int, count: int, divisible: bool) -> list[Command]:
+    def _accept(
+        self, worker: int, count: int, divisible: bool, trail: tuple[Stint, ...]
+    ) -> list[Command]:
         before = self._delivered[worker]
 
         def ready_with(extra: int) -> bool:
@@ -96,17 +108,18 @@ class RoundCoordinator(Coordinator):
         if ready and divisible and count > 1:
             count = 1 + bisect_left(range(1, count), True, key=ready_with)
             self._delivered[worker] = before + count
-        self._used.append(Draws(worker, self.round, self._next_index(worker), count))
+        self._used.append(Draws(worker, self.round, self._next_index(worker), count, False, trail))
         self._skip(worker, count)
+        self._asked.discard(worker)
         if ready:
             return [Keep(worker, count), self._step(), *self._begin()]
-        self._asked.discard(worker)
         self._offer(worker)
         return [Keep(worker, count), *self._ask()]
 
     def _step(self) -> Step:
-        weights = self._method.weights(self._delivered)
-        weights = {w: weights[w] for w in sorted(weights) if weights[w] and w in self._delivered}
+        counts = Counts(count_up(self._used))
+        weights = self._method.weights(counts)
+        weights = {w: weights[w] for w in sorted(weights) if weights[w] and w in counts}
         step = Step(self.round, tuple(d for d in self._used if d.worker in weights), weights)
         self._next_round()
         return step

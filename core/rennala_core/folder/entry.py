@@ -1,9 +1,9 @@
 """A finished round, and its line in record.jsonl."""
 
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rennala_core.coordinator.commands import Draws, Step
+from rennala_core.coordinator.commands import Draws, Step, Stint
 from rennala_core.folder.files import to_json
 
 
@@ -28,7 +28,7 @@ class Entry(NamedTuple):
         fields = {
             "round": step.round,
             "time": self.time,
-            "used": step.used,
+            "used": [draws if draws.trail else draws[:4] for draws in step.used],
             "weights": list(step.weights.items()),
             "factor": step.factor,
             "fingerprint": self.fingerprint,
@@ -40,7 +40,12 @@ class Entry(NamedTuple):
     @staticmethod
     def from_line(line: bytes) -> "Entry":
         fields = json.loads(line)
-        used = tuple(Draws(*draws) for draws in fields["used"])
+        used = tuple(map(_draws, fields["used"]))
         step = Step(fields["round"], used, dict(fields["weights"]), fields["factor"])
         delays = Delays(*fields["delays"])
         return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"])
+
+
+def _draws(fields: list[Any]) -> Draws:
+    draws = Draws(*fields)
+    return draws._replace(trail=tuple(Stint(*stint) for stint in draws.trail))

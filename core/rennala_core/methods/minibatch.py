@@ -19,7 +19,7 @@ class Minibatch(Method):
 
     def weights(self, counts: Counts) -> dict[int, float]:
         done = [worker for worker, count in counts.items() if count >= self.quota]
-        return dict.fromkeys(done, 1 / (self.quota * len(done)))
+        return dict.fromkeys(done, 1 / sum(counts[worker] for worker in done))
 
     def progress(self, counts: Counts) -> float:
         return self._slowest_of_quorum(counts) / self.quota

@@ -15,7 +15,9 @@ from rennala_core.spec.method import MethodTable
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import Constant, PowerSpec
 from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
-from rennala_core.spec.update import UpdateTable
+from rennala_core.spec.update import LocalTable, UpdateTable
+
+LARGEST_SINGLE_UPLOAD = 128 << 10  # bytes; `upload = "auto"` sums the gradients of larger models
 
 Rounds = Annotated[Whole, Field(ge=1, le=limits.ROUNDS)]
 Workers = Annotated[Whole, Field(ge=1, le=limits.WORKERS)]
@@ -63,6 +65,7 @@ class Experiment(Table):
 
     problem: ProblemSpec = Field(default_factory=LinearTable)
     method: MethodTable = Field(default_factory=MethodTable)
+    local: LocalTable | None = None
     theory: TheoryTable | None = None
     workers: list[WorkerGroup] = Field(
         default_factory=lambda: [WorkerGroup(count=4, power=Constant(value=200.0), decay=0.5)],
@@ -83,9 +86,29 @@ class Experiment(Table):
                 raise ValueError(f"unknown key {key!r}; did you mean '{home}.{key}'?")
         return table
 
+    @model_validator(mode="before")
+    @classmethod
+    def _take_the_whole_displacement(cls, table: Any) -> Any:
+        if (
+            isinstance(table, dict)
+            and "local" in table
+            and isinstance(table.get("method", {}), dict)
+        ):
+            return table | {"method": {"step_size": 1.0} | table.get("method", {})}
+        return table
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         size = self.size
+        if self.local and self.theory:
+            raise ValueError(
+                "local: the theorems do not cover local steps; remove one of the tables"
+            )
+        if self.local and isinstance(method_of(self), AsyncMethod):
+            raise ValueError(
+                f"local: {self.method.name} is asynchronous, and local steps need rounds; "
+                "use rennala, malenia or minibatch"
+            )
         if size > limits.WORKERS:
             raise ValueError(f"workers: the counts add up to {size:,}; at most {limits.WORKERS:,}")
         for key, value in ("min_workers", self.min_workers), ("method.quorum", self.method.quorum):
@@ -107,6 +130,18 @@ class Experiment(Table):
 
 def method_of(experiment: Experiment) -> Method | AsyncMethod:
     return experiment.method.build(experiment.size)
+
+
+def lateness_of(experiment: Experiment) -> int:
+    """How many rounds after their own a worker's steps may still count."""
+    return experiment.local.late if experiment.local else 0
+
+
+def uploads_sums(experiment: Experiment, model_bytes: int) -> bool:
+    if isinstance(method_of(experiment), AsyncMethod):
+        return False
+    upload = "sum" if experiment.local else experiment.method.upload
+    return upload == "sum" or (upload == "auto" and model_bytes > LARGEST_SINGLE_UPLOAD)
 
 
 def split_of(experiment: Experiment) -> str | float | None:
@@ -182,7 +217,8 @@ def fault_plans_of(experiment: Experiment) -> dict[int, FaultPlan]:
 
 
 def update_tables(experiment: Experiment) -> dict[str, UpdateTable]:
-    return {"method": experiment.method}
+    local = {"local": experiment.local} if experiment.local else {}
+    return {"method": experiment.method, **local}
 
 
 def replaced_table(experiment: Experiment) -> tuple[str, UpdateTable]:

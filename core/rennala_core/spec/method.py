@@ -26,7 +26,6 @@ from rennala_core.spec.base import (
 from rennala_core.spec.update import UpdateTable
 
 METHODS = ("rennala", "malenia", "minibatch", "async", "picky", "ringmaster")
-LARGEST_SINGLE_UPLOAD = 128 << 10  # bytes; `upload = "auto"` sums the gradients of larger models
 
 Count = Annotated[Whole, Field(ge=1, le=limits.BATCH_SIZE)]
 
@@ -35,7 +34,7 @@ class MethodTable(UpdateTable):
     name: Annotated[str, one_of_or_code(*METHODS)] = "rennala"
     batch_size: Count = 32
     upload: Annotated[str, one_of("auto", "each", "sum")] = "auto"
-    precision: Annotated[str, one_of("full", "bfloat16")] = "full"  # of gradients on the wire
+    precision: Annotated[str, one_of("full", "bfloat16", "int8")] = "full"
 
     quorum: Count | None = None
     delay_adaptive: bool = True
@@ -70,13 +69,6 @@ class MethodTable(UpdateTable):
             return super().build_update()
         own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
         return own
-
-    def uploads_sums(self, method: Method | AsyncMethod, model_bytes: int) -> bool:
-        if isinstance(method, AsyncMethod):
-            return False
-        return self.upload == "sum" or (
-            self.upload == "auto" and model_bytes > LARGEST_SINGLE_UPLOAD
-        )
 
 
 def _instance(

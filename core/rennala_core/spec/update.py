@@ -49,3 +49,10 @@ class UpdateTable(Table):
         if self.schedule == "linear":
             return self.step_size * (rounds - k) / (rounds - self.warmup)
         return self.step_size
+
+
+class LocalTable(UpdateTable):
+    """The `[local]` table. It travels to the workers, so it can name no code."""
+
+    update: Annotated[str, one_of(*UPDATES)] = "sgd"
+    late: Annotated[Whole, Field(ge=0, le=limits.LATE)] = 1

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import rennala
+from rennala_core.coordinator.commands import Upload
+from rennala_core.learning.precision import precision_for
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import method_of, powers_of
 from rennala_core.timing.predictor import Predictor
@@ -17,6 +19,7 @@ from rennala_core.timing.predictor import Predictor
 FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("CHAOS_SEEDS", "200")))
 HEALED = 6.0
+IN_ROUNDS = ("rennala", "malenia", "minibatch")
 
 
 def random_experiment(rng):
@@ -45,7 +48,16 @@ def random_experiment(rng):
         "upload": rng.choice(["each", "sum"]),
     }
     workers, faults = [worker() for _ in range(n)], [fault() for _ in range(rng.randint(0, 10))]
-    return {"seed": rng.randrange(2**32), "method": method, "workers": workers, "faults": faults}
+    document = {
+        "seed": rng.randrange(2**32),
+        "method": method,
+        "workers": workers,
+        "faults": faults,
+    }
+    method["precision"] = rng.choice(["full", "int8"])
+    if method["name"] in IN_ROUNDS and rng.random() < 0.6:
+        document["local"] = {"late": rng.choice([0, 1, 1, 2, 5])}
+    return document
 
 
 def meddle(cluster, rng, size):
@@ -62,48 +74,58 @@ def meddle(cluster, rng, size):
             if worker not in coordinator.present:
                 cluster.execute(coordinator.joined(worker))
         case 2:
-            assert coordinator.delivered(worker, job.id - 1, job.first, 1) == []
-            assert coordinator.delivered(worker, job.id, job.first - 1, 1) == []
+            for number, first in (job.id + 1, job.first), (job.id, job.first - 1):
+                commands = coordinator.delivered(worker, number, first, 1)
+                assert all(isinstance(command, Upload) for command in commands)
+                cluster.execute(commands)
 
 
 def check_seed(seed):
     rng = random.Random(seed)
     experiment = rennala.load(random_experiment(rng))
     method, size = experiment.method, experiment.size
-    cluster = Cluster(
-        experiment, powers_of(experiment), np.zeros(100), lambda round: rng.uniform(0, 1.2)
-    )
+    precision = precision_for(method.precision, 0, np.zeros(100))
+    cluster = Cluster(experiment, powers_of(experiment), precision, lambda _: rng.uniform(0, 1.2))
+    late, late_steps = experiment.local.late if experiment.local else 0, 0
     for _ in range(rng.randint(0, 12)):
         cluster.agenda.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
     run_next = cluster.agenda.run_next
     cluster.agenda.run_next = lambda: (run_next(), cluster.coordinator.check())
 
-    in_rounds = method.name in ("rennala", "malenia", "minibatch")
+    in_rounds = method.name in IN_ROUNDS
     floor = Predictor(method_of(experiment), powers_of(experiment)).times() if in_rounds else None
     seen, after_healing = set(), 0
     for number, (time, step) in enumerate(cluster.steps(), start=1):
-        drawn = [(w, k, j) for w, k, first, count in step.used for j in range(first, first + count)]
+        drawn = [
+            (w, k, j) for w, k, first, count, *_ in step.used for j in range(first, first + count)
+        ]
         assert step.round == number
         assert len(set(drawn)) == len(drawn) and seen.isdisjoint(drawn), "a gradient counts twice"
         seen.update(drawn)
         assert sum(step.weights[w] for w, _, _ in drawn) == pytest.approx(1)
         if in_rounds:
-            assert {k for _, k, _ in drawn} == {number} and len(drawn) >= method.batch_size
+            on_time = sum(k == number for _, k, _ in drawn)
+            assert all(number - late <= k <= number for _, k, _ in drawn)
+            assert on_time == sum(step.counts.values()) >= method.batch_size
+            assert all(draws.has_sound_trail(bool(experiment.local)) for draws in step.used)
+            late_steps += len(drawn) - on_time
             assert time >= next(floor) * (1 - 1e-9)
         if method.name == "malenia":
             assert len(step.counts) == size
         if method.name == "ringmaster":
             assert number - drawn[0][1] < method.batch_size
         if (after_healing := after_healing + (time > HEALED)) == 5:
-            return
+            return late_steps
     raise AssertionError("no progress after the faults had healed")
 
 
-@pytest.mark.parametrize("start", range(0, len(SEEDS), 50))
+@pytest.mark.parametrize("start", range(0, len(SEEDS), 100))
 def test_the_coordinator_is_safe_under_faults_and_live_after_them(start):
-    for seed in SEEDS[start : start + 50]:
+    late_steps, seeds = 0, SEEDS[start : start + 100]
+    for seed in seeds:
         try:
-            check_seed(seed)
+            late_steps += check_seed(seed)
         except Exception as error:
             error.add_note(f"to repeat: CHAOS_FIRST_SEED={seed} CHAOS_SEEDS=1 pytest {__file__}")
             raise
+    assert late_steps or len(seeds) < 100
