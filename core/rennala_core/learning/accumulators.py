@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rennala_core.arrays import Array
+from rennala_core.coordinator.commands import Stint
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Gradient, Tally
 from rennala_core.seeds import gradient_rng
@@ -21,13 +22,16 @@ from rennala_core.seeds import gradient_rng
 class Delivery(NamedTuple):
     rows: Array
     tallies: list[Tally]  # one for each row
+    trail: tuple[Stint, ...] = ()  # of local steps
 
     def first(self, rows: int) -> "Delivery":
-        return Delivery(self.rows[:rows], self.tallies[:rows])
+        return Delivery(self.rows[:rows], self.tallies[:rows], self.trail)
 
 
 class Accumulator(ABC):
     """One job's gradients."""
+
+    one_at_a_time = False  # each gradient must be kept before the next is computed
 
     @abstractmethod
     def compute(self, index: int) -> None: ...
@@ -108,6 +112,8 @@ class Sum(Accumulator):
 class Contributor:
     """One worker's side of the learning, from job to job."""
 
+    late = 0  # rounds for which a job still counts after its own
+
     def __init__(self, problem: Problem, seed: int, worker: int) -> None:
         self.problem, self.seed, self.worker = problem, seed, worker
 
@@ -116,3 +122,6 @@ class Contributor:
             return self.problem.sample(point, gradient_rng(self.seed, self.worker, round, index))
 
         return Sum(gradient) if sums else Each(gradient)
+
+    def recorded(self, life: int, number: int) -> None:
+        """The run's record has this worker's local steps up to that stint."""

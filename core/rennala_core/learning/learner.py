@@ -1,24 +1,30 @@
 """The server's side of the learning: deliveries in, and the next model out."""
 
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from rennala_core.arrays import Array
-from rennala_core.coordinator.commands import Step
+from rennala_core.arrays import Array, frozen
+from rennala_core.coordinator.commands import Step, count_up
 from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.model import Model, Optimizer
-from rennala_core.learning.precision import precision_for
+from rennala_core.learning.precision import Precision, precision_for
 from rennala_core.learning.sums import Sums, fingerprint
+from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
-from rennala_core.spec.experiment import Experiment, method_of
+from rennala_core.spec.experiment import Experiment, method_of, uploads_sums
 
 
 class Stepped(NamedTuple):
     fingerprint: list[float]  # of the round's gradient
     train_loss: float | None
+
+
+def precision_of(experiment: Experiment, problem: Problem, like: Array) -> Precision:
+    return precision_for(experiment.method.precision, experiment.seed, like, problem.untrained)
 
 
 class Points:
@@ -31,6 +37,9 @@ class Points:
 
     def __getitem__(self, round: int) -> Array:
         return self._points[round]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._points)
 
     def add(self, model: Model) -> None:
         self._current = self._points[model.rounds + 1] = model.point
@@ -50,20 +59,29 @@ class Learner:
     """Old points are kept if the method measures distances, or `remembers` asks for them."""
 
     def __init__(
-        self, experiment: Experiment, optimizer: Optimizer, model: Model, remembers: bool = False
+        self,
+        experiment: Experiment,
+        problem: Problem,
+        optimizer: Optimizer,
+        model: Model,
+        remembers: bool = False,
     ) -> None:
         method = method_of(experiment)
         self.model = model
-        self.precision = precision_for(experiment.method.precision, experiment.seed, model.x)
-        self.wants_sums = experiment.method.uploads_sums(method, model.x.nbytes)
+        self.precision = precision_of(experiment, problem, model.x)
+        self.differences: deque[Array] = deque(maxlen=self.precision.catch_up)  # the newest last
+        self.wants_sums = uploads_sums(experiment, model.x.nbytes)
         remembers = remembers or getattr(method, "uses_distance", False)
         self.points = Points(model) if remembers else None
-        self._optimizer = optimizer
+        self._optimizer, self._local = optimizer, experiment.local is not None
+        self._statistics = slice(len(model.x) - problem.untrained, len(model.x) - problem.counters)
         self._sums = Sums(pooled=getattr(method, "pooled", False))
 
-    def add(self, worker: int, delivery: Delivery) -> None:
+    def add(self, worker: int, delivery: Delivery, late: bool) -> None:
         """Takes the rows over."""
         rows, tally = delivery.rows, reduce(Tally.plus, delivery.tallies)
+        if late:  # a running average has moved since, and would overshoot
+            rows[:, self._statistics] = 0
         self._sums.add(worker, rows[0] if len(rows) == 1 else rows.sum(axis=0), tally)
 
     def step(self, step: Step) -> Stepped | None:
@@ -71,8 +89,15 @@ class Learner:
         with np.errstate(all="ignore"):
             gradient, tally = self._sums.combine(step.weights)
             mark = fingerprint(gradient)
+            if self._local:  # τ = Σ w_i B_i², of FedNova (Wang et al., 2020)
+                steps = count_up(step.used).items()
+                gradient[: self._statistics.start] *= sum(step.weights[i] * b * b for i, b in steps)
         if (after := self._optimizer.advance(self.model, gradient, tally, step)) is None:
             return None
+        held = self.model.point
+        if (difference := self.precision.difference(held, after.point, step.round)) is not None:
+            self.differences.append(difference)
+            after = after._replace(point=frozen(self.precision.apply(held, difference[None])))
         self.model = after
         if self.points:
             self.points.add(after)
@@ -86,3 +111,9 @@ class Learner:
         if self.points is None:
             raise ValueError("a method that calls distance() must set uses_distance = True")
         return self.points.distance(round)
+
+
+def int8_share(precision: Precision, like: Array, untrained: int) -> float:
+    """The bytes of a steady round in 8 bits, over those that it takes now."""
+    narrow = precision_for("int8", 0, like, untrained).row_bytes
+    return 2 * narrow / (precision.bytes_down(1) + precision.row_bytes)

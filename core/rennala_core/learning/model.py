@@ -20,7 +20,7 @@ class Model(NamedTuple):
 
     rounds: int  # done so far
     x: Array
-    point: Array  # where the next gradients are taken: x itself, for most update rules
+    point: Array  # where the next gradients are taken: as a rule, x itself
     state: Tensors  # the update rule's
     mean: Array | None  # of the points before x, when that is the result
 
@@ -37,16 +37,19 @@ class Optimizer:
         self._rounds = experiment.rounds
         self._stepper = Stepper(experiment.method)
         self._own = problem.optimizer() if problem.has_optimizer else None
+        if experiment.local:
+            self._own = None  # it is the workers', and was made here only to be checked
         self._counters = problem.counters
-        self._untrained = problem.statistics + problem.counters
+        self._untrained = problem.untrained
 
     def start(self, x: Array) -> Model:
         return self._model(0, x, {}, None)
 
-    def restore(self, rounds: int, x: Array, state: Tensors, mean: Array | None) -> Model:
+    def restore(self, saved: Model) -> Model:
         if self._own:
-            self._own.restore(state, rounds)
-        return self._model(rounds, x, {} if self._own else state, mean)
+            self._own.restore(saved.state, saved.rounds)
+        model = self._model(saved.rounds, saved.x, {} if self._own else saved.state, saved.mean)
+        return model if saved.point is saved.x else model._replace(point=frozen(saved.point))
 
     def snapshot(self, model: Model) -> Model:
         """The newest model, with all the state that a checkpoint needs."""
@@ -96,7 +99,7 @@ class Optimizer:
         if not len(values):
             return values
         # A running average moved by stale changes overshoots, so they are damped by their delay.
-        changes[: len(changes) - self._counters] /= 1 + step.round - step.used[0].round
+        changes[: len(changes) - self._counters] /= 1 + step.round - max(d.round for d in step.used)
         moved: Array = values + changes
         return moved
 

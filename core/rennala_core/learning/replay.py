@@ -6,6 +6,7 @@ from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Draws, Step
 from rennala_core.learning.accumulators import Contributor, Delivery
 from rennala_core.learning.learner import Learner, Stepped
+from rennala_core.learning.local import LocalContributor, Retracer
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment
@@ -16,9 +17,13 @@ class Replay:
 
     def __init__(self, experiment: Experiment, task: Task, start: Array) -> None:
         optimizer = Optimizer(experiment, task.problem)
-        self._seed = experiment.seed
+        self._seed, self._local, self._rounds = experiment.seed, experiment.local, experiment.rounds
+        self._retracers: dict[int, tuple[int, Retracer]] = {}  # for each worker, with its life
         self._task = task
-        self._learner = Learner(experiment, optimizer, optimizer.start(start), remembers=True)
+        self._learner = Learner(
+            experiment, task.problem, optimizer, optimizer.start(start), remembers=True
+        )
+        self.precision = self._learner.precision
         assert self._learner.points is not None
         self.points = self._learner.points
         self.magnitude = 0.0  # of the last step's gradients before they cancelled each other
@@ -32,14 +37,14 @@ class Replay:
 
     def advance(self, step: Step) -> Stepped | None:
         """None if the step is not finite."""
-        self.magnitude, precision = 0.0, self._learner.precision
+        self.magnitude, precision = 0.0, self.precision
         with np.errstate(all="ignore"):
             for draws in step.used:
-                rows, tallies = self._compute(draws)
+                rows, tallies, _ = self._retrace(draws) if draws.trail else self._compute(draws)
                 sent = precision.encode(rows, draws.worker, draws.round, draws.first)
                 rows = precision.decode(sent)
                 self.magnitude += abs(step.weights[draws.worker]) * np.vdot(rows, rows) ** 0.5
-                self._learner.add(draws.worker, Delivery(rows, tallies))
+                self._learner.add(draws.worker, Delivery(rows, tallies), draws.late)
         return self._learner.step(step)
 
     def _compute(self, draws: Draws) -> Delivery:
@@ -49,3 +54,12 @@ class Replay:
             accumulator.compute(index)
             accumulator.keep()
         return accumulator.take()
+
+    def _retrace(self, draws: Draws) -> Delivery:
+        worker, life = draws.worker, draws.trail[-1].life
+        if worker not in self._retracers or self._retracers[worker][0] != life:
+            assert self._local is not None
+            problem = self._task.for_worker(worker)
+            fresh = LocalContributor(problem, self._seed, worker, self._local, self._rounds, life)
+            self._retracers[worker] = life, Retracer(fresh, self.points.__getitem__)
+        return self._retracers[worker][1].deliver(draws)

@@ -5,14 +5,17 @@ from collections import deque
 from collections.abc import Callable, Container
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError
-from rennala_core.problems.gradient import Gradient
+from rennala_core.problems.gradient import Gradient, Tally
+
+if TYPE_CHECKING:
+    from rennala_core.spec.update import LocalTable
 
 
 class Constant(NamedTuple):
@@ -51,6 +54,25 @@ class OwnOptimizer(ABC):
     def restore(self, state: Tensors, rounds: int) -> None: ...
 
 
+class Walker(ABC):
+    """A worker's own copy of the model, and the optimizer that steps it."""
+
+    @abstractmethod
+    def place(self, point: Array) -> None:
+        """Move the copy there. The optimizer's state stays."""
+
+    @abstractmethod
+    def compute(self, rng: np.random.Generator) -> Tally:
+        """Take a gradient where the copy is. Unless `step` follows, it leaves no trace."""
+
+    @abstractmethod
+    def step(self, round: int) -> None: ...
+
+    @abstractmethod
+    def position(self) -> Array:
+        """Where the last step ended. Another thread may be in `compute` meanwhile."""
+
+
 class Problem(ABC):
     # A point may end in entries that are not trained: running statistics, and then counters.
     # In their place a gradient holds the change that computing it made to them.
@@ -59,6 +81,10 @@ class Problem(ABC):
 
     has_optimizer = False
     repeatable = True  # the keyed generator alone decides each gradient
+
+    @property
+    def untrained(self) -> int:
+        return self.statistics + self.counters
 
     @cached_property
     def remarks(self) -> deque[Remark]:
@@ -79,6 +105,10 @@ class Problem(ABC):
     def optimizer(self) -> OwnOptimizer:
         """Called at most once, and only if `has_optimizer`."""
         raise NotImplementedError
+
+    def walker(self, table: "LocalTable", rounds: int) -> Walker | None:
+        """With a fresh optimizer. None, if stepping a flat point will do."""
+        return None
 
     def evaluate(self, x: Array) -> dict[str, float]:
         return {}

@@ -79,6 +79,11 @@ class Task:
                 f"warning: {experiment.method.name} assumes that all workers have the same data; "
                 "on shards it leans towards the fast workers' rows, and malenia does not"
             )
+        if experiment.local and (sharded or method_of(experiment).sharded):
+            self.notes.append(
+                "warning: on shards, local steps drift towards each shard's own optimum; "
+                "keep batch_size and local.step_size small, or leave out [local]"
+            )
 
     @property
     def is_sharded(self) -> bool:

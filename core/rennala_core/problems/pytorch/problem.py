@@ -13,7 +13,7 @@ from torch import nn
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
-from rennala_core.problems.base import OwnOptimizer, Problem, Remark
+from rennala_core.problems.base import OwnOptimizer, Problem, Remark, Walker
 from rennala_core.problems.gradient import Gradient
 from rennala_core.problems.marks import are_alike
 from rennala_core.problems.pytorch import likeness, saving
@@ -25,7 +25,9 @@ from rennala_core.problems.pytorch.parts import parts_of
 from rennala_core.problems.pytorch.passes import Passes
 from rennala_core.problems.pytorch.scoring import Scorer
 from rennala_core.problems.pytorch.seeding import seeded
+from rennala_core.problems.pytorch.walker import TorchWalker
 from rennala_core.problems.recipe import Recipe
+from rennala_core.spec.update import LocalTable
 
 # In a share. No name of a tensor starts with a space.
 _SIGNATURE, _SKETCH = " signature", " sketch"
@@ -75,6 +77,9 @@ class TorchProblem(Problem):
 
     def optimizer(self) -> OwnOptimizer:
         return ServerOptimizer(self._parts, self._layout)
+
+    def walker(self, table: LocalTable, rounds: int) -> Walker:
+        return TorchWalker(self._parts, self._passes, self._layout, table, rounds)
 
     def evaluate(self, x: Array) -> dict[str, float]:
         self._layout.load(x)

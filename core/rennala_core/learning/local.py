@@ -1,0 +1,152 @@
+"""Local steps: a worker steps its own copy, and delivers how far it has moved in place of a sum.
+
+A buffer's entry is its change times the number of steps. The method's weights then make a weighted
+mean of the workers' buffers, which cannot overshoot as a running variance otherwise might.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from rennala_core.arrays import Array, Tensors, all_finite, frozen
+from rennala_core.coordinator.commands import Draws
+from rennala_core.learning.accumulators import Accumulator, Contributor, Delivery
+from rennala_core.learning.stepper import Stepper, clip
+from rennala_core.learning.trail import Trail
+from rennala_core.problems.base import Problem, Walker
+from rennala_core.problems.gradient import Tally
+from rennala_core.seeds import gradient_rng
+from rennala_core.spec.update import LocalTable
+
+
+class FlatWalker(Walker):
+    def __init__(self, problem: Problem, table: LocalTable, rounds: int) -> None:
+        self._problem, self._table, self._rounds = problem, table, rounds
+        self._stepper = Stepper(table)
+        self._state: Tensors = {}
+        self._steps = 0
+
+    def place(self, point: Array) -> None:
+        self._x = point
+
+    def compute(self, rng: np.random.Generator) -> Tally:
+        self._gradient = self._problem.sample(self._x, rng)
+        return self._gradient.tally
+
+    def step(self, round: int) -> None:
+        g, step_size = self._gradient.flat(), self._table.step_size_at(round - 1, self._rounds)
+        clip(g, self._table.clip)
+        self._x = frozen(
+            self._stepper.step(self._x, self._x, g, step_size, self._state, self._steps)
+        )
+        self._steps += 1
+
+    def position(self) -> Array:
+        return self._x
+
+
+class Life:
+    """An optimizer, from when it is made until it starts afresh."""
+
+    def __init__(self, walker: Walker, number: int) -> None:
+        self.walker, self.trail = walker, Trail(number)
+        self.is_spoilt = False  # its state may not be finite, or half of a step was taken
+
+
+class Displacement(Accumulator):
+    one_at_a_time = True
+
+    def __init__(
+        self,
+        life: Life,
+        point: Array,
+        untrained: int,
+        round: int,
+        rng: Callable[[int], np.random.Generator],
+    ) -> None:
+        self._life, self._round, self._rng = life, round, rng
+        self._size = len(point) - untrained
+        self._delivered_at, self._first_tail = point, point[self._size :].copy()
+        self._delivered_tail = np.zeros_like(self._first_tail)
+        self._steps = 0
+        self._tally: Tally | None = None
+        life.walker.place(point)
+
+    def compute(self, index: int) -> None:
+        self._first = index - self._steps
+        self._computed = self._life.walker.compute(self._rng(index))
+
+    def keep(self) -> None:
+        life, was_spoilt = self._life, self._life.is_spoilt
+        life.is_spoilt = True
+        life.walker.step(self._round)
+        life.is_spoilt = was_spoilt
+        self._steps += 1
+        life.trail.stepped(self._round, self._first, self._steps)
+        self._tally = self._tally.plus(self._computed) if self._tally else self._computed
+
+    def take(self) -> Delivery:
+        position, size = self._life.walker.position(), self._size
+        tally, self._tally = self._tally or Tally(), None
+        tail = self._steps * (position[size:] - self._first_tail)
+        row = self._delivered_at - position
+        row[size:] = tail - self._delivered_tail
+        self._delivered_at, self._delivered_tail = position, tail
+        self._life.is_spoilt |= not all_finite(row)
+        # Each step has divided by its own count.
+        return Delivery(row[None], [Tally(tally.loss, tally.size)], self._life.trail.stints)
+
+
+class LocalContributor(Contributor):
+    """`life` numbers its first optimizer, and must differ from those of this place before it."""
+
+    def __init__(
+        self, problem: Problem, seed: int, worker: int, table: LocalTable, rounds: int, life: int
+    ) -> None:
+        super().__init__(problem, seed, worker)
+        self.late = table.late
+        self._table, self._rounds, self._next_life = table, rounds, life
+        self._life: Life | None = None
+
+    def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
+        if self._life is None or self._life.is_spoilt or self._life.trail.is_full:
+            settings = self._table, self._rounds
+            walker = self.problem.walker(*settings) or FlatWalker(self.problem, *settings)
+            self._life, self._next_life = Life(walker, self._next_life), self._next_life + 1
+        rng = partial(gradient_rng, self.seed, self.worker, round)
+        return Displacement(self._life, point, self.problem.untrained, round, rng)
+
+    def recorded(self, life: int, number: int) -> None:
+        if self._life:
+            self._life.trail.recorded(life, number)
+
+
+class Retracer:
+    """Takes one life's steps again, as far as each delivery."""
+
+    def __init__(self, contributor: LocalContributor, point_of: Callable[[int], Array]) -> None:
+        self._contributor, self._point_of = contributor, point_of
+        self._stint = self._next = self._taken = 0
+
+    def deliver(self, draws: Draws) -> Delivery:
+        for stint in draws.trail:
+            if stint.number > self._stint:
+                point = self._point_of(stint.round)
+                self._accumulator = self._contributor.begin(point, stint.round, sums=True)
+                self._stint, self._next, self._taken = stint.number, stint.first, stint.first
+            if stint.number == self._stint and stint is not draws.trail[-1]:
+                self._walk_to(stint.first + stint.steps)
+        self._contributor.recorded(*draws.trail[-1][:2])
+        if self._taken < draws.first:  # the steps in between were delivered, and not used
+            self._walk_to(draws.first)
+            self._accumulator.take()
+        self._walk_to(draws.first + draws.size)
+        self._taken = self._next
+        return self._accumulator.take()
+
+    def _walk_to(self, end: int) -> None:
+        while self._next < end:
+            self._accumulator.compute(self._next)
+            self._accumulator.keep()
+            self._next += 1

@@ -1,0 +1,68 @@
+"""All that can be checked of a run's record without computing a gradient."""
+
+from rennala_core.coordinator.commands import Draws, Step, count_up
+from rennala_core.errors import RunError
+from rennala_core.folder import files
+from rennala_core.folder.reader import RunFolder
+from rennala_core.methods.base import AsyncMethod
+from rennala_core.methods.counts import Counts
+from rennala_core.spec.experiment import Experiment, lateness_of, method_of
+
+
+def check_bookkeeping(run: RunFolder, rounds: int, exactly: bool) -> dict[int, int]:
+    """Raises RunError. Returns the last round that needs each point."""
+    last_use: dict[int, int] = {}
+    rows, entries, rules = iter(run.rounds), run.entries(), _Rules(run.experiment)
+    for number in range(1, rounds + 1):
+        row, entry = next(rows, None), next(entries, None)
+        if row is None or entry is None or not row["round"] == entry.step.round == number:
+            raise RunError(f"round {number}: is missing from the logs, or out of order")
+        step, counts = entry.step, entry.step.counts
+        if (row["counts"], row["gradients"], row["late"]) != (
+            counts,
+            sum(counts.values()),
+            step.late,
+        ):
+            raise RunError(f"round {number}: the counts in {files.ROUNDS} are not those recorded")
+        if flaw := rules.flaw_in(step):
+            raise RunError(f"round {number}: {flaw}")
+        last_use |= {each.round: number for draws in step.used for each in (draws, *draws.trail)}
+    if exactly and (next(rows, None) or next(entries, None)):
+        raise RunError(
+            f"round {rounds + 1}: is in the logs, but the run ended after round {rounds}"
+        )
+    return last_use
+
+
+class _Rules:
+    def __init__(self, experiment: Experiment) -> None:
+        self._method, self._late = method_of(experiment), lateness_of(experiment)
+        self._local = experiment.local is not None
+        self._ends: dict[tuple[int, int], int] = {}  # of what was used, by worker and round
+
+    def flaw_in(self, step: Step) -> str | None:
+        method, oldest = self._method, step.round - self._late
+        ends = self._ends = {key: end for key, end in self._ends.items() if key[1] >= oldest}
+        for draws in step.used:
+            if not self._can_exist(draws, step.round):
+                return f"the record names gradients that cannot exist: {draws[:4]}"
+            if draws.first < ends.get(draws[:2], 0):
+                return f"a gradient of worker {draws.worker} is counted twice"
+            ends[draws[:2]] = draws.first + draws.size
+        everything = Counts(count_up(step.used))
+        if not step.used or step.weights.keys() != everything.keys():
+            return "the recorded weights are not those of the recorded workers"
+        if isinstance(method, AsyncMethod):
+            return None
+        if any(d.round < oldest or d.late != (d.round < step.round) for d in step.used):
+            return "it uses a gradient taken at an older point"
+        # A user's method may leave out workers that its rule counted, and so the record does too.
+        if type(method).__module__.startswith("rennala_core.") and not (
+            method.ready(Counts(step.counts)) and method.weights(everything) == step.weights
+        ):
+            return "its counts do not meet the method's rule, or are weighted wrongly"
+        return None
+
+    def _can_exist(self, draws: Draws, round: int) -> bool:
+        exists = 0 <= draws.worker < self._method.workers and draws.size > 0
+        return exists and 0 < draws.round <= round and draws.has_sound_trail(self._local)
