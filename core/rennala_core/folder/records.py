@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict, cast
 
@@ -11,6 +11,16 @@ from rennala_core.folder import files
 from rennala_core.spec.faults import Target
 
 Status: TypeAlias = Literal["running", "finished", "stopped", "stalled", "diverged", "failed"]
+
+
+class Account(TypedDict):
+    """One worker's totals. The bytes are those that it sent and received."""
+
+    id: int
+    computed: int
+    used: int
+    bytes_sent: int
+    bytes_received: int
 
 
 @dataclass(kw_only=True)
@@ -28,6 +38,7 @@ class Summary:
     reason: str | None = None
     notes: list[str] = field(default_factory=list)
     id: str | None = None  # of a real run
+    workers: list[Account] = field(default_factory=list)
 
     @property
     def ratio(self) -> float | None:
@@ -40,7 +51,7 @@ class Summary:
         return summary
 
     def write(self, folder: Path) -> None:
-        stored = asdict(self) | {"ratio": self.ratio}
+        stored = vars(self) | {"ratio": self.ratio}
         if self.id is None:
             del stored["id"]
         files.replace_text(folder / files.SUMMARY, files.to_json(stored, indent=2) + "\n")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from rennala_core.arrays import Array
+from rennala_core.learning.precision import Precision
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
 from rennala_core.simulator.cluster import Cluster
@@ -25,10 +25,10 @@ def is_predictable(method: Method | AsyncMethod) -> bool:
 
 
 class Forecast:
-    """`point` sizes the messages on modelled links. With None, nothing is modelled."""
+    """`precision` sizes the messages on modelled links. With None, nothing is modelled."""
 
     def __init__(
-        self, experiment: Experiment, powers: dict[int, Power], point: Array | None = None
+        self, experiment: Experiment, powers: dict[int, Power], precision: Precision | None = None
     ) -> None:
         self._method = method_of(experiment)
         self._powers = dict(powers)
@@ -41,8 +41,8 @@ class Forecast:
             return
         if isinstance(self._method, AsyncMethod):
             self._ideal = _Timeline(Cluster(experiment, powers))
-        if point is not None and (experiment.faults or fault_plans_of(experiment)):
-            self._modelled = _Timeline(Cluster(experiment, powers, point))
+        if precision and (experiment.faults or fault_plans_of(experiment)):
+            self._modelled = _Timeline(Cluster(experiment, powers, precision))
 
     def change_power(self, worker: int, time: float, power: Power) -> None:
         if self._known:

@@ -14,8 +14,9 @@ from pathlib import Path
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.logs import Logs
-from rennala_core.folder.records import Event, Row, Scores, Status, Summary
+from rennala_core.folder.records import Account, Event, Row, Scores, Status, Summary
 from rennala_core.folder.tensors import save_checkpoint, save_start
+from rennala_core.learning.learner import precision_of
 from rennala_core.learning.model import Model
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.problems.task import Start, Task
@@ -60,8 +61,13 @@ class Journal:
         asynchronous = isinstance(method, AsyncMethod) and is_predictable(method)
         self._predicts_itself = simulated and ideal and asynchronous
         powers = {} if self._predicts_itself else powers_of(experiment)
-        self.forecast = Forecast(experiment, powers, None if simulated else model.x)
+        precision = None if simulated else precision_of(experiment, task.problem, model.x)
+        self.forecast = Forecast(experiment, powers, precision)
         self.summary = Summary(simulated=simulated)
+        self.summary.workers = [
+            Account(id=worker, computed=0, used=0, bytes_sent=0, bytes_received=0)
+            for worker in range(experiment.size)
+        ]
         self.notes = Notes(self.summary.notes)
         self.evaluator = Evaluator(task.problem, clock or (lambda: 0.0))
         self._asked: int | None = None  # the last round that was given to the evaluator
@@ -97,6 +103,11 @@ class Journal:
         self.summary.rounds, self.summary.time = model.rounds, time
         self.summary.metrics = stored.summary.metrics
         self.summary.train_loss = stored.summary.train_loss
+        for account, before in zip(self.summary.workers, stored.summary.workers, strict=False):
+            account.update(before)
+            account["used"] = 0  # the summary may be a checkpoint behind
+        for row in stored.rounds:
+            self._count(row)
         self.notes.kept[:0] = stored.summary.notes
         if stored.scores:
             self._asked, _, self.summary.metrics = stored.scores[-1]
@@ -125,10 +136,11 @@ class Journal:
             loss=loss,
             modelled=None if modelled == math.inf else modelled,
             train_loss=entry.train_loss,
-            late={},
+            late=entry.step.late,
         )
         self._logs.round(row, entry._replace(ideal=ideal))
         self.summary.train_loss = entry.train_loss
+        self._count(row)
         self.summary.rounds, self.summary.time = entry.step.round, entry.time
         self.summary.predicted, self.summary.modelled = row["predicted"], row["modelled"]
 
@@ -169,6 +181,10 @@ class Journal:
         self.evaluator.close()
         self._logs.close()
         self._held.close()
+
+    def _count(self, row: Row) -> None:
+        for worker, count in (*row["counts"].items(), *row["late"].items()):
+            self.summary.workers[worker]["used"] += count
 
     def _begin(self) -> None:
         toml = to_toml(self._experiment, filled=not self._task.problem.has_optimizer)

@@ -8,10 +8,11 @@ from pathlib import Path
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Delays, Entry
-from rennala_core.folder.records import Event, Status, Summary
-from rennala_core.learning.precision import precision_for
+from rennala_core.folder.records import Account, Event, Status, Summary
+from rennala_core.learning.learner import int8_share
 from rennala_core.learning.replay import Replay
 from rennala_core.problems.task import Task
+from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
 from rennala_core.runs.journal import Journal
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, all_powers_of, fault_plans_of, method_of
@@ -29,9 +30,9 @@ class Simulation:
         self._start = task.start()
         self._replay = Replay(experiment, task, self._start.x)
         self.journal = Journal(folder, experiment, task, self._replay.model, clock=None)
-        x, distance = self._replay.model.x, self._replay.points.distance
-        self._cluster = Cluster(experiment, self._powers, x, distance, self._log)
-        size = x.nbytes + precision_for(experiment.method.precision, 0, x).row_bytes
+        precision, distance = self._replay.precision, self._replay.points.distance
+        self._cluster = Cluster(experiment, self._powers, precision, distance, self._log)
+        size = precision.bytes_down(1) + precision.row_bytes
         self._trips = {
             worker: Delays(network=2 * plan.link.delay + plan.link.sending_time(size))
             for worker, plan in fault_plans_of(experiment).items()
@@ -47,11 +48,27 @@ class Simulation:
             try:
                 status, reason = self._train(carry_on)
             except InputError as error:
-                self.journal.finish(self._replay.snapshot(), "failed", str(error), lambda: True)
+                self._finish("failed", str(error))
                 raise
-            self.journal.finish(
-                self._replay.snapshot(), status, reason, lambda: status == "stopped"
-            )
+            self._finish(status, reason)
+
+    def _finish(self, status: Status, reason: str | None) -> None:
+        summary, replay = self.journal.summary, self._replay
+        for account in summary.workers:
+            totals = self._cluster.totals(account["id"])
+            account["computed"], account["bytes_sent"], account["bytes_received"] = totals
+        if summary.rounds >= ROUNDS_SEEN and self._trips:
+            paces = list(map(self._pace, summary.workers))
+            share = int8_share(replay.precision, replay.model.x, self._task.problem.untrained)
+            if advice := advise(self._experiment, paces, summary.time / summary.rounds, share):
+                self.journal.notes.add(advice)
+        self.journal.finish(replay.snapshot(), status, reason, lambda: status == "stopped")
+
+    def _pace(self, account: Account) -> Pace:
+        worker, time = account["id"], self.journal.summary.time
+        trip = self._trips.get(worker, Delays()).network
+        rate = self._powers[worker].work(time) / time
+        return Pace(worker, rate, trip, account["computed"], account["used"])
 
     def _train(self, carry_on: Callable[[Summary], bool]) -> tuple[Status, str | None]:
         experiment, journal, replay = self._experiment, self.journal, self._replay
@@ -68,7 +85,7 @@ class Simulation:
             time, step = following
             if (stepped := replay.advance(step)) is None:
                 return "diverged", f"the step of round {number} is not finite; lower step_size"
-            replay.points.keep_only(self._cluster.coordinator.rounds_in_use)
+            replay.points.keep_only(self._cluster.rounds_in_use)
             for worker in step.weights:
                 journal.notes.collect(self._task.for_worker(worker), worker)
             delays = self._trips.get(step.used[-1].worker, Delays())

@@ -9,48 +9,53 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from rennala_core.arrays import Array
+import numpy as np
+
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
-from rennala_core.learning.precision import precision_for
+from rennala_core.learning.precision import Precision
 from rennala_core.power.schedule import TIE, Power
 from rennala_core.simulator.agenda import Agenda
 from rennala_core.simulator.node import LinkedNode, Log, Node, World
 from rennala_core.spec.experiment import (
     Experiment,
     fault_plans_of,
+    lateness_of,
     method_of,
     process_faults_of_server,
+    uploads_sums,
 )
 from rennala_core.spec.faults import Change, Fault, FaultPlan
 from rennala_core.timing.patience import scheduled_end
 
 
 class Cluster:
-    """Given a `point`, to size its messages, it has the links and faults. Otherwise it is ideal."""
+    """Given a `precision` to size its messages, it has the links and faults. Else it is ideal."""
 
     def __init__(
         self,
         experiment: Experiment,
         powers: dict[int, Power],
-        point: Array | None = None,
+        precision: Precision | None = None,
         distance: Callable[[int], float] = lambda round: 0.0,
         log: Log = lambda time, event, worker, kind: None,
     ) -> None:
         self._experiment = experiment
         self._method = method_of(experiment)
-        self._ideal = point is None
+        self._ideal = precision is None
         self._log = log
         self.agenda = Agenda()
-        self.coordinator = coordinator_for(self._method, 1, distance)
+        self.coordinator = coordinator_for(self._method, 1, distance, lateness_of(experiment))
         self._server_faults = [] if self._ideal else process_faults_of_server(experiment)
         plans = {} if self._ideal else self._plans()
-        table = experiment.method
-        sizes = (0, 0)
-        if point is not None:
-            sizes = point.nbytes, precision_for(table.precision, 0, point).row_bytes
-        sums = bool(plans) and table.uploads_sums(self._method, sizes[0])
-        world = World(self.agenda, self.coordinator, self.execute, log, sums, *sizes)
+        precision = self._precision = precision or Precision(0, np.empty(0), 0)
+        local = self._local = experiment.local is not None
+        sums = (local or bool(plans)) and uploads_sums(experiment, precision.point_bytes)
+        late = lateness_of(experiment) > 0
+        world = World(
+            self.agenda, self.coordinator, self.execute, log, precision, sums, local, late
+        )
+        self._broadcast_bytes = 0  # to each worker that has an ideal link
         self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}
         self._nodes = [self._linked.get(w) or Node(world, w, powers[w]) for w in range(len(powers))]
         self._sort_sleepers()
@@ -80,6 +85,16 @@ class Cluster:
                 yield since, step
                 self._lose_unsaved_rounds()
 
+    def rounds_in_use(self) -> set[int]:
+        """The rounds whose points a later step may need."""
+        stepped_at = (k for node in self._nodes if self._local for k in node.rounds_in_use())
+        return {*self.coordinator.rounds_in_use(), *stepped_at}
+
+    def totals(self, worker: int) -> tuple[int, int, int]:
+        """The gradients that it has computed, and the bytes that it has sent and received."""
+        node, common = self._nodes[worker], self._broadcast_bytes * (worker not in self._linked)
+        return node.computed, node.bytes_sent, node.bytes_received + common
+
     def set_power(self, worker: int, power: Power) -> None:
         """To be called between steps."""
         self._nodes[worker].set_power(power)
@@ -93,7 +108,10 @@ class Cluster:
             match command:
                 case Step():
                     self._steps.append((self.agenda.now, command))
+                    for draws in command.used if self._local else ():
+                        self._nodes[draws.worker].trail.recorded(*draws.trail[-1][:2])
                 case Compute(None, job):
+                    self._broadcast_bytes += self._precision.bytes_down(self._broadcast and 1)
                     self._broadcast = (job, self.agenda.now)
                     self._set_alarm(self._broadcast, 0)
                     for node in self._linked.values():

@@ -20,15 +20,15 @@ class Direction:
 
     def reset(self) -> None:
         """Lose everything on the way, as a broken connection does."""
-        self._unsent: deque[tuple[int, Action, Callable[[], bool]]] = deque()
+        self._unsent: deque[tuple[Callable[[], int | None], Action]] = deque()
         self._flying: deque[Action] = deque()
         self._arrived: deque[Action] = deque()
         self._sending = False
         self._last_arrival = 0.0
 
-    def send(self, size: int, deliver: Action, wanted: Callable[[], bool]) -> None:
-        """A message that is no longer `wanted` when its turn comes is not sent."""
-        self._unsent.append((size, deliver, wanted))
+    def send(self, size: Callable[[], int | None], deliver: Action) -> None:
+        """`size` is asked when the message's turn comes, and is None if it is no longer wanted."""
+        self._unsent.append((size, deliver))
         self.flow()
 
     def flow(self) -> None:
@@ -38,8 +38,8 @@ class Direction:
         while self._arrived:
             self._arrived.popleft()()
         while self._unsent and not self._sending:
-            size, deliver, wanted = self._unsent.popleft()
-            if wanted():
+            measure, deliver = self._unsent.popleft()
+            if (size := measure()) is not None:
                 self._transmit(size, deliver)
 
     def _transmit(self, size: int, deliver: Action) -> None:
