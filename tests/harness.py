@@ -205,7 +205,7 @@ class Lab:
             done = subprocess.CompletedProcess(command, code, process.results, process.output)
         else:
             done = call_here(command[1:], self.path)
-        assert done.returncode == expect, done.stdout + done.stderr
+        assert expect in (done.returncode, None), done.stdout + done.stderr
         return done
 
     def run(self, expect=0, **experiment):

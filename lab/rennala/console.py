@@ -36,6 +36,11 @@ def seconds(value: float | None) -> str:
     return f"{value:,.2f} s" if value >= 1 else f"{value:.3g} s"
 
 
+def in_bytes(size: int) -> str:
+    power = min((len(str(size)) - 1) // 3, 4)
+    return f"{size / 1000**power:.4g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def describe_metrics(metrics: dict[str, float], train_loss: float | None = None) -> str:
     metrics = metrics if train_loss is None else {"train_loss": train_loss} | metrics
     names = sorted(metrics, key=lambda name: (name != "train_loss", name != "loss", name))

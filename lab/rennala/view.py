@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from rennala.console import describe_metrics, say
+from rennala.console import describe_metrics, in_bytes, say
 from rennala_proto import rennala_pb2 as pb
 
 if TYPE_CHECKING:
@@ -28,14 +28,19 @@ def headline(status: pb.RunStatus) -> str:
 
 
 def worker_rows(status: pb.RunStatus) -> list[tuple[str, ...]]:
-    header: list[tuple[str, ...]] = [("worker", "state", "power", "used", "dropped")]
+    header: list[tuple[str, ...]] = [
+        ("worker", "state", "power", "computed", "used", "dropped", "sent", "received")
+    ]
     return header + [
         (
             str(worker.id),
             "connected" if worker.connected else "absent",
             f"{worker.power:.4g}/s" if worker.HasField("power") else "flat out",
+            f"{worker.computed:,}",
             f"{worker.gradients:,}",
             f"{worker.dropped:,}",
+            in_bytes(worker.bytes_sent),
+            in_bytes(worker.bytes_received),
         )
         for worker in status.workers
     ]
@@ -84,7 +89,7 @@ def _panel(status: pb.RunStatus) -> "RenderableType":
     most = max(worker.gradients for worker in status.workers) or 1
     for row, worker in zip(rows[:_ROWS], status.workers, strict=False):
         bar = "▇" * round(
-            max(0, min(20, shutil.get_terminal_size().columns - 50)) * worker.gradients / most
+            max(0, min(20, shutil.get_terminal_size().columns - 80)) * worker.gradients / most
         )
         table.add_row(*row, bar, style=None if worker.connected else "dim")
     return Group(Text(headline(status)), ProgressBar(status.rounds, status.round, 64), "", table)

@@ -22,6 +22,7 @@ DTYPES: dict[pb.Shape.Type, np.dtype[Any]] = {
     pb.Shape.FLOAT32: np.dtype("<f4"),
     pb.Shape.FLOAT64: np.dtype("<f8"),
     pb.Shape.BFLOAT16: np.dtype("<u2"),  # NumPy has no such type, so these are its bits
+    pb.Shape.INT8: np.dtype("u1"),
 }
 TYPES = {dtype: code for code, dtype in DTYPES.items()}
 _HEADER_TAG, _DATA_TAG = b"\x0a", b"\x12"
@@ -91,10 +92,16 @@ class Incoming:
     """Puts tensors back together.
 
     `wanted` sees each header before any memory is set aside, and is where a size is refused.
+    `passed` sees the header again when the last byte has come, even of a tensor that is skipped.
     """
 
-    def __init__(self, wanted: Callable[[pb.Header], bool]) -> None:
-        self._wanted = wanted
+    def __init__(
+        self,
+        wanted: Callable[[pb.Header], bool],
+        passed: Callable[[pb.Header, bool], None] = lambda header, skipped: None,
+    ) -> None:
+        self._wanted, self._passed = wanted, passed
+        self.header = pb.Header()  # of the tensor under way, or of the last
         self._missing = 0
         self._partial: tuple[pb.Header, Array, memoryview] | None = None
 
@@ -109,6 +116,8 @@ class Incoming:
         if len(data) > self._missing:
             raise ProtocolError("more data arrived than the header announced")
         self._missing -= len(data)
+        if data and not self._missing:
+            self._passed(self.header, self._partial is None)
         if self._partial is None:
             return None
         header, rows, buffer = self._partial
@@ -129,7 +138,7 @@ class Incoming:
         self._partial = None
 
     def _begin(self, header: pb.Header) -> None:
-        shape, self._partial = header.shape, None
+        shape, self.header, self._partial = header.shape, header, None
         if shape.type not in DTYPES or not shape.size or not shape.rows:
             raise ProtocolError("a tensor has no known type, or is empty")
         self._missing = shape.rows * shape.size * DTYPES[shape.type].itemsize

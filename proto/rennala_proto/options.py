@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 PROTOCOL = 1
+FEATURES = ("local", "int8")  # which a worker must have only if its run uses them
 
 CHUNK_BYTES = 1 << 20
 LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)

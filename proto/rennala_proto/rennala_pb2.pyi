@@ -46,7 +46,7 @@ class ToWorker(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., schedule: _Optional[_Union[Schedule, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., cancel: _Optional[_Union[CancelJob, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "version", "identity", "role", "place", "insist", "private")
+    __slots__ = ("protocol", "version", "identity", "role", "place", "insist", "private", "features")
     class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         WORKER: _ClassVar[Hello.Role]
@@ -62,6 +62,7 @@ class Hello(_message.Message):
     PLACE_FIELD_NUMBER: _ClassVar[int]
     INSIST_FIELD_NUMBER: _ClassVar[int]
     PRIVATE_FIELD_NUMBER: _ClassVar[int]
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     version: str
     identity: str
@@ -69,10 +70,11 @@ class Hello(_message.Message):
     place: int
     insist: bool
     private: bool
-    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ...) -> None: ...
+    features: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -81,6 +83,10 @@ class Welcome(_message.Message):
     TIME_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_FIELD_NUMBER: _ClassVar[int]
     NARROW_FIELD_NUMBER: _ClassVar[int]
+    INT8_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    OPENING_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -89,7 +95,11 @@ class Welcome(_message.Message):
     time: float
     patience: float
     narrow: bool
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ...) -> None: ...
+    int8: bool
+    local: str
+    rounds: int
+    opening: str
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
@@ -114,16 +124,20 @@ class Echo(_message.Message):
     def __init__(self, sent: _Optional[float] = ..., now: _Optional[float] = ..., epoch: _Optional[float] = ...) -> None: ...
 
 class Effort(_message.Message):
-    __slots__ = ("computed", "busy", "overdue", "dropped")
+    __slots__ = ("computed", "busy", "overdue", "dropped", "received", "receiving")
     COMPUTED_FIELD_NUMBER: _ClassVar[int]
     BUSY_FIELD_NUMBER: _ClassVar[int]
     OVERDUE_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
+    RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    RECEIVING_FIELD_NUMBER: _ClassVar[int]
     computed: int
     busy: float
     overdue: int
     dropped: int
-    def __init__(self, computed: _Optional[int] = ..., busy: _Optional[float] = ..., overdue: _Optional[int] = ..., dropped: _Optional[int] = ...) -> None: ...
+    received: int
+    receiving: float
+    def __init__(self, computed: _Optional[int] = ..., busy: _Optional[float] = ..., overdue: _Optional[int] = ..., dropped: _Optional[int] = ..., received: _Optional[int] = ..., receiving: _Optional[float] = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("start", "level", "slope", "amplitude", "frequency", "phase")
@@ -168,10 +182,12 @@ class Announce(_message.Message):
     def __init__(self, job: _Optional[int] = ..., end: _Optional[int] = ...) -> None: ...
 
 class Upload(_message.Message):
-    __slots__ = ("job",)
+    __slots__ = ("job", "recorded")
     JOB_FIELD_NUMBER: _ClassVar[int]
+    RECORDED_FIELD_NUMBER: _ClassVar[int]
     job: int
-    def __init__(self, job: _Optional[int] = ...) -> None: ...
+    recorded: Stint
+    def __init__(self, job: _Optional[int] = ..., recorded: _Optional[_Union[Stint, _Mapping]] = ...) -> None: ...
 
 class CancelJob(_message.Message):
     __slots__ = ("job", "request")
@@ -283,10 +299,12 @@ class Shape(_message.Message):
         FLOAT32: _ClassVar[Shape.Type]
         FLOAT64: _ClassVar[Shape.Type]
         BFLOAT16: _ClassVar[Shape.Type]
+        INT8: _ClassVar[Shape.Type]
     NONE: Shape.Type
     FLOAT32: Shape.Type
     FLOAT64: Shape.Type
     BFLOAT16: Shape.Type
+    INT8: Shape.Type
     TYPE_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
@@ -302,7 +320,7 @@ class Attach(_message.Message):
     def __init__(self, session: _Optional[str] = ...) -> None: ...
 
 class Compute(_message.Message):
-    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet")
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
@@ -311,6 +329,7 @@ class Compute(_message.Message):
     ISSUED_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     QUIET_FIELD_NUMBER: _ClassVar[int]
+    BASE_FIELD_NUMBER: _ClassVar[int]
     job: int
     round: int
     first: int
@@ -319,10 +338,11 @@ class Compute(_message.Message):
     issued: float
     epoch: float
     quiet: float
-    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ...) -> None: ...
+    base: int
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ...) -> None: ...
 
 class Gradients(_message.Message):
-    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort", "tallies")
+    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort", "tallies", "trail")
     RUN_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
@@ -333,6 +353,7 @@ class Gradients(_message.Message):
     LATE_FIELD_NUMBER: _ClassVar[int]
     EFFORT_FIELD_NUMBER: _ClassVar[int]
     TALLIES_FIELD_NUMBER: _ClassVar[int]
+    TRAIL_FIELD_NUMBER: _ClassVar[int]
     run: str
     round: int
     job: int
@@ -343,7 +364,22 @@ class Gradients(_message.Message):
     late: float
     effort: Effort
     tallies: _containers.RepeatedCompositeFieldContainer[Tally]
-    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ...) -> None: ...
+    trail: _containers.RepeatedCompositeFieldContainer[Stint]
+    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., trail: _Optional[_Iterable[_Union[Stint, _Mapping]]] = ...) -> None: ...
+
+class Stint(_message.Message):
+    __slots__ = ("life", "number", "round", "first", "steps")
+    LIFE_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    life: int
+    number: int
+    round: int
+    first: int
+    steps: int
+    def __init__(self, life: _Optional[int] = ..., number: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., steps: _Optional[int] = ...) -> None: ...
 
 class Tally(_message.Message):
     __slots__ = ("loss", "count", "counted", "untouched")
@@ -403,18 +439,24 @@ class RunStatus(_message.Message):
     def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
-    __slots__ = ("id", "connected", "power", "gradients", "dropped")
+    __slots__ = ("id", "connected", "power", "gradients", "dropped", "computed", "bytes_sent", "bytes_received")
     ID_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
     GRADIENTS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
+    COMPUTED_FIELD_NUMBER: _ClassVar[int]
+    BYTES_SENT_FIELD_NUMBER: _ClassVar[int]
+    BYTES_RECEIVED_FIELD_NUMBER: _ClassVar[int]
     id: int
     connected: bool
     power: float
     gradients: int
     dropped: int
-    def __init__(self, id: _Optional[int] = ..., connected: bool = ..., power: _Optional[float] = ..., gradients: _Optional[int] = ..., dropped: _Optional[int] = ...) -> None: ...
+    computed: int
+    bytes_sent: int
+    bytes_received: int
+    def __init__(self, id: _Optional[int] = ..., connected: bool = ..., power: _Optional[float] = ..., gradients: _Optional[int] = ..., dropped: _Optional[int] = ..., computed: _Optional[int] = ..., bytes_sent: _Optional[int] = ..., bytes_received: _Optional[int] = ...) -> None: ...
 
 class CancelRequest(_message.Message):
     __slots__ = ("worker",)

@@ -40,12 +40,15 @@ class Board:
             waiting_for=coordinator.waiting_for() if coordinator.started else [],
         )
         for worker in range(self.experiment.size):
-            power = self.schedules.powers.get(worker)
+            power, account = self.schedules.powers.get(worker), self.ledger.accounts[worker]
             status.workers.add(
                 id=worker,
                 connected=worker in coordinator.present,
                 power=power.rate(now) if power else None,
                 gradients=self.ledger.used[worker],
                 dropped=min(self.ledger.dropped[worker], 2**63),
+                computed=min(account["computed"], 2**63),
+                bytes_sent=account["bytes_sent"],
+                bytes_received=account["bytes_received"],
             )
         return status

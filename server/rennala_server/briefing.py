@@ -1,12 +1,14 @@
 """What a worker is told and sent before it can work."""
 
 import asyncio
+import secrets
 
 from safetensors.numpy import save
 
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, fault_plans_of
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.options import FEATURES
 from rennala_server.session import Session
 
 _SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short `stall_timeout` is
@@ -21,8 +23,18 @@ class Briefing:
             run=run_id,
             recipe=task.recipe.to_json(),
             narrow=experiment.method.precision == "bfloat16",
+            int8=experiment.method.precision == "int8",
+            local=experiment.local.model_dump_json(exclude_none=True) if experiment.local else "",
+            rounds=experiment.rounds,
+            opening=secrets.token_hex(8),
             patience=max(experiment.stall_timeout, _SHORTEST_PATIENCE),
         )
+
+    def lacking(self, hello: pb.Hello) -> list[str]:
+        """The features that this run uses, and that worker does not have."""
+        return [
+            name for name in FEATURES if getattr(self._common, name) and name not in hello.features
+        ]
 
     def welcome(self, session: Session, now: float) -> pb.Welcome:
         welcome = pb.Welcome(place=session.worker, session=session.key, time=now)

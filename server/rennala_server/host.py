@@ -7,10 +7,11 @@ from contextlib import closing, suppress
 
 from rennala_core.coordinator import coordinator_for
 from rennala_core.errors import RunError
-from rennala_core.learning.learner import Learner
+from rennala_core.learning.learner import Learner, int8_share
 from rennala_core.problems.task import Task
-from rennala_core.spec.experiment import method_of
+from rennala_core.spec.experiment import lateness_of, method_of
 from rennala_proto import rennala_pb2 as pb
+from rennala_server.advisor import Advisor
 from rennala_server.board import Board
 from rennala_server.briefing import Briefing
 from rennala_server.handout import Handout
@@ -37,19 +38,23 @@ class Host:
 
     def __init__(self, opened: Opened, task: Task, on_start: Callable[[float], None]) -> None:
         experiment, journal, clock = opened.experiment, opened.journal, opened.clock
-        run_id = journal.summary.id or ""
+        run_id, late = journal.summary.id or "", lateness_of(experiment)
         self._on_start = on_start
         outcome = self.outcome = Outcome()
         places = self._places = Places(experiment.size)
-        learner = self._learner = Learner(experiment, opened.optimizer, opened.model)
+        learner = self._learner = Learner(experiment, task.problem, opened.optimizer, opened.model)
         recorder = self._recorder = Recorder(journal, experiment, outcome.fail_from_thread)
         coordinator = coordinator_for(
-            method_of(experiment), learner.model.rounds + 1, learner.distance
+            method_of(experiment), learner.model.rounds + 1, learner.distance, late
         )
         schedules = Schedules(experiment, opened.powers, clock, recorder)
-        ledger = Ledger(recorder, clock, schedules.powers, opened.used)
+        ledger = Ledger(recorder, clock, schedules.powers)
         stopwatch = Stopwatch(clock)
-        handout = Handout(learner, schedules, stopwatch)
+        handout = Handout(learner, schedules, stopwatch, late)
+        share = int8_share(learner.precision, learner.model.x, task.problem.untrained)
+        self._advisor = Advisor(
+            experiment, learner, share, ledger, schedules, stopwatch, journal.notes
+        )
         execute = Training(
             experiment, coordinator, learner, handout, stopwatch, places, ledger, recorder, outcome
         ).execute
@@ -68,7 +73,15 @@ class Host:
         )
         places.on_release = roster.left
         intake = Intake(
-            run_id, learner.precision, coordinator, execute, stopwatch, ledger, recorder, outcome
+            run_id,
+            experiment.local is not None,
+            learner.precision,
+            coordinator,
+            execute,
+            stopwatch,
+            ledger,
+            recorder,
+            outcome,
         )
         board = Board(
             experiment, journal.summary, learner, coordinator, clock, schedules, ledger, outcome
@@ -96,6 +109,7 @@ class Host:
         try:
             while not self.outcome.ending:
                 self._watchdog.tick()
+                self._advisor.look()
                 if time.monotonic() - shown > 0.25 + self._places.size / 1000:
                     shown = time.monotonic()
                     show(self.operator.snapshot())

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 
 from rennala_core.arrays import Array, all_finite
 from rennala_core.coordinator import Coordinator
-from rennala_core.coordinator.commands import Job
+from rennala_core.coordinator.commands import Draws, Job
 from rennala_core.folder.records import Event
-from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.precision import Precision
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.deliveries import tallies_in
+from rennala_proto.deliveries import delivery_of, trail_in
 from rennala_proto.framing import TYPES, ProtocolError
 from rennala_proto.options import CHUNK_BYTES
 from rennala_server.ledger import Ledger
@@ -27,6 +26,7 @@ log = logging.getLogger("rennala")
 @dataclass
 class Intake:
     run_id: str
+    local: bool
     precision: Precision
     coordinator: Coordinator
     execute: Execute
@@ -37,7 +37,9 @@ class Intake:
     _last_error: str = field(default="", init=False)
 
     def announced(self, session: Session, announce: pb.Announce) -> None:
-        if self._is_live(session):
+        if not announce.end:
+            self._came_to_nothing(session)
+        elif self._is_live(session):
             self.execute(self.coordinator.finished(session.worker, announce.job, announce.end))
 
     def wants(self, session: Session, header: pb.Header) -> bool:
@@ -49,9 +51,14 @@ class Intake:
         self.ledger.note_effort(session, gradients.effort)
         if (job := self._job_for(session, gradients)) is None:
             return False
-        if flaw := self._flaw_in(header, job):
+        if flaw := self._flaw_in(header, job) or self._flaw_in_trail(session, gradients):
             self._refuse(session, job.id, 1, f"a gradient was refused: {flaw}")
         return not flaw
+
+    def passed(self, session: Session, header: pb.Header, skipped: bool) -> None:
+        self.ledger.note_upload(session.worker, header.gradients.released)
+        if skipped:
+            self._came_to_nothing(session)
 
     def take(self, session: Session, header: pb.Header, rows: Array) -> None:
         """A tensor has arrived whole, or a failure in its place."""
@@ -59,15 +66,23 @@ class Intake:
             return self._refuse(session, header.failure.job, 1, header.failure.error)
         worker, gradients = session.worker, header.gradients
         if (job := self._job_for(session, gradients)) is None:
-            return None
+            return self._came_to_nothing(session)
         rows, count = self.precision.decode(rows), gradients.count
         if not all_finite(rows):
             error = "a gradient was refused: it is not finite"
-            return self._refuse(session, job.id, count, error, not_finite=True)
-        self.stopwatch.arrived(worker, gradients)
+            self._refuse(session, job.id, count, error, not_finite=True)
+            return self._came_to_nothing(session)
+        if job is self.coordinator.job_of(worker):
+            self.stopwatch.arrived(worker, gradients)
         self.ledger.pending[worker] += count
-        commands = self.coordinator.delivered(worker, job.id, gradients.first, count, len(rows) > 1)
-        return self.execute(commands, Delivery(rows, tallies_in(gradients, len(rows))))
+        delivery, first = delivery_of(gradients, rows), gradients.first
+        divisible, trail = len(rows) > 1, delivery.trail
+        commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
+        return self.execute(commands, delivery)
+
+    def _came_to_nothing(self, session: Session) -> None:
+        if self._is_live(session):
+            self.execute(self.coordinator.came_to_nothing(session.worker))
 
     def _is_live(self, session: Session) -> bool:
         return session.is_live and not self.outcome.ending
@@ -75,10 +90,9 @@ class Intake:
     def _job_for(self, session: Session, gradients: pb.Gradients) -> Job | None:
         """None, if they come too late or twice. They are then counted as dropped."""
         worker = session.worker
-        if self._is_live(session) and self.coordinator.wants(
-            worker, gradients.job, gradients.first
-        ):
-            return self.coordinator.job_of(worker)
+        job = self.coordinator.wants(worker, gradients.job, gradients.first)
+        if job and self._is_live(session):
+            return job
         self.ledger.dropped[worker] += gradients.count
         return None
 
@@ -105,6 +119,11 @@ class Intake:
         ):
             return "its losses do not match its rows, or a count is negative or not finite"
         return None
+
+    def _flaw_in_trail(self, session: Session, gradients: pb.Gradients) -> str | None:
+        draws = Draws(session.worker, gradients.round, gradients.first, gradients.count)
+        sound = draws._replace(trail=trail_in(gradients)).has_sound_trail(self.local)
+        return None if sound else "its list of local steps does not fit it"
 
     def _refuse(
         self, session: Session, job: int, count: int, error: str, not_finite: bool = False

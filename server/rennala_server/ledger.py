@@ -14,10 +14,12 @@ _SPEED_EVERY = 0.5  # seconds between two `speed` events of a worker
 
 
 class Ledger:
-    def __init__(
-        self, recorder: Recorder, clock: RunClock, throttled: Container[int], used: Counter[int]
-    ) -> None:
-        self.used = used
+    def __init__(self, recorder: Recorder, clock: RunClock, throttled: Container[int]) -> None:
+        self.accounts = recorder.journal.summary.workers  # whose `used` is the recorder's to count
+        self.used = Counter({account["id"]: account["used"] for account in self.accounts})
+        self.recorded: dict[int, pb.Stint] = {}  # each worker's last, of those in the record
+        self.efforts: dict[int, pb.Effort] = {}  # each worker's last report
+        self.uploads: dict[int, float] = {}  # seconds, as a running average
         self.dropped: Counter[int] = Counter()  # by the worker, or by the server as too late
         self.pending: Counter[int] = Counter()  # delivered since the last step
         self._recorder = recorder
@@ -30,14 +32,17 @@ class Ledger:
         for draws in step.used:
             self.used[draws.worker] += draws.size
             self.pending[draws.worker] -= draws.size
+            for last in draws.trail[-1:]:
+                self.recorded[draws.worker] = pb.Stint(life=last.life, number=last.number)
         self.dropped.update(self.pending)
         self.pending.clear()
 
     def note_effort(self, session: Session, effort: pb.Effort) -> None:
         worker, before = session.worker, session.effort
-        if effort.computed <= before.computed:
+        if (effort.computed, effort.received) <= (before.computed, before.received):
             return  # nothing new, or overtaken by a message on the other stream
-        session.effort = effort
+        session.effort = self.efforts[worker] = effort
+        self.accounts[worker]["computed"] += effort.computed - before.computed
         self.dropped[worker] += max(0, effort.dropped - before.dropped)
         now = self._clock.now()
         if worker not in self._throttled:
@@ -49,6 +54,10 @@ class Ledger:
         elif worker not in self._slow and effort.overdue >= max(3, effort.computed / 2):
             self._slow.add(worker)
             self._say_slow(worker, effort, now)
+
+    def note_upload(self, worker: int, released: float) -> None:
+        seconds = max(0.0, self._clock.now() - released)
+        self.uploads[worker] = (self.uploads.get(worker, seconds) + seconds) / 2
 
     def report_speed(self, worker: int) -> None:
         """Log how fast a flat-out worker has been, from which its power is estimated later."""

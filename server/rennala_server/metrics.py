@@ -43,6 +43,9 @@ class Metrics(Collector):
         for kind, name, text, field in (
             (CounterMetricFamily, "gradients_used", "Gradients used in a step.", "gradients"),
             (CounterMetricFamily, "gradients_dropped", "Gradients computed in vain.", "dropped"),
+            (CounterMetricFamily, "gradients_computed", "Gradients finished.", "computed"),
+            (CounterMetricFamily, "bytes_sent", "Bytes that the worker sent.", "bytes_sent"),
+            (CounterMetricFamily, "bytes_received", "Bytes that it received.", "bytes_received"),
             (GaugeMetricFamily, "worker_connected", "1 if the worker is present.", "connected"),
         ):
             family = kind(f"rennala_{name}", text, labels=["worker"])

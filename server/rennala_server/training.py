@@ -49,9 +49,9 @@ class Training:
             if self.outcome.ending:
                 return
             match command:
-                case do.Keep(worker, count):
+                case do.Keep(worker, count, late):
                     assert delivery is not None
-                    self.learner.add(worker, delivery.first(count))
+                    self.learner.add(worker, delivery.first(count), late)
                 case do.Step():
                     self._step(command)
                 case do.Compute(worker, job):
@@ -60,7 +60,8 @@ class Training:
                     ranked = sorted(workers, key=lambda number: -self.ledger.used[number])
                     self.handout.give(job, worker, map(self._session, ranked))
                 case do.Upload(worker, job_id):
-                    self._session(worker).send(pb.ToWorker(upload=pb.Upload(job=job_id)))
+                    upload = pb.Upload(job=job_id, recorded=self.ledger.recorded.get(worker))
+                    self._session(worker).send(pb.ToWorker(upload=upload))
                 case do.Drop(worker):
                     self._drop(self._session(worker))
                 case do.Diverged():

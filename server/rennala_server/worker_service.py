@@ -3,11 +3,11 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import grpc
 
@@ -30,6 +30,7 @@ log = logging.getLogger("rennala")
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 EOF = grpc.aio.EOF
+T = TypeVar("T")
 
 
 @dataclass
@@ -53,21 +54,29 @@ class WorkerService:
         if first is EOF or not first.HasField("hello"):
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "a control stream starts with Hello")
         _check_version(first.hello)
+        if lacking := self.briefing.lacking(first.hello):
+            raise Refusal(
+                grpc.StatusCode.FAILED_PRECONDITION,
+                f"this run uses {' and '.join(lacking)}, which this worker's release of rennala "
+                "lacks; upgrade the worker",
+            )
         say_wait = partial(context.write, pb.ToWorker(wait=pb.Wait()))
         session = await self.places.claim(first.hello, say_wait, self.ended)
         if session is None:
             return await context.write(pb.ToWorker(finish=await asyncio.shield(self.farewell)))
         self._welcome(session)
+        write = self._metered(session, context, pb.ToWorker.ByteSize)
         await self._until_closed(
-            session, self._read_messages(session, context), session.write_messages(context.write)
+            session, self._read_messages(session, context), session.write_messages(write)
         )
         return None
 
     async def fetch(self, request: pb.FetchRequest, context: Context) -> None:
         session = self._session_named(request.session)
         share = await asyncio.shield(self.briefing.share(session, frozenset(request.held)))
+        write = self._metered(session, context, pb.Share.ByteSize)
         for start in range(0, len(share), CHUNK_BYTES):
-            await context.write(pb.Share(data=share[start : start + CHUNK_BYTES]))
+            await write(pb.Share(data=share[start : start + CHUNK_BYTES]))
 
     async def tensors(self, _: object, context: Context) -> None:
         try:
@@ -78,9 +87,21 @@ class WorkerService:
         session = self._session_named(header.attach.session if header else "")
         if session.attached or session.role == pb.Hello.SUPERVISOR:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "this session cannot attach")
+        write = self._metered(session, context, len)
         await self._until_closed(
-            session, self._read_gradients(session, context), session.write_points(context.write)
+            session, self._read_gradients(session, context), session.write_points(write)
         )
+
+    def _metered(
+        self, session: Session, context: Context, size: Callable[[T], int]
+    ) -> Callable[[T], Awaitable[None]]:
+        account = self.ledger.accounts[session.worker]
+
+        def write(message: T) -> Awaitable[None]:
+            account["bytes_received"] += size(message)
+            return context.write(message)
+
+        return write
 
     def _welcome(self, session: Session) -> None:
         welcome = self.briefing.welcome(session, self.clock.now())
@@ -111,6 +132,7 @@ class WorkerService:
     async def _read_messages(self, session: Session, context: Context) -> None:
         while (message := await context.read()) is not EOF and not session.closed.is_set():
             session.last_heard = time.monotonic()
+            self.ledger.accounts[session.worker]["bytes_sent"] += message.ByteSize()
             self._handle(session, message)
 
     def _handle(self, session: Session, message: pb.FromWorker) -> None:
@@ -140,13 +162,16 @@ class WorkerService:
                 self.recorder.event(Event(fault.time, name, worker, kind=fault.kind))
 
     async def _read_gradients(self, session: Session, context: Context) -> None:
-        incoming = session.incoming = framing.Incoming(partial(self.intake.wants, session))
+        incoming = session.incoming = framing.Incoming(
+            partial(self.intake.wants, session), partial(self.intake.passed, session)
+        )
         if session.closed.is_set():
             return
         session.attached = True
         self.roster.joined(session)
         while (frame := await context.read()) is not EOF:
             session.last_heard = time.monotonic()
+            self.ledger.accounts[session.worker]["bytes_sent"] += len(frame)
             if whole := incoming.feed(frame):
                 self.intake.take(session, *whole)
                 del whole  # or it would stay in memory until the next frame

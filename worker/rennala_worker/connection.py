@@ -8,6 +8,7 @@ from typing import Any
 
 import grpc
 
+from rennala_core.arrays import Array
 from rennala_core.learning.accumulators import Contributor
 from rennala_core.learning.precision import Precision, precision_for
 from rennala_proto import framing
@@ -31,6 +32,7 @@ class Connection:
         self._unacknowledged = 0  # the cost of the points that the server may think are on the way
         self._newest_job = 0
         self._precision: Precision | None = None  # known from the first point
+        self._held: Array | None = None  # the last point, if differences may follow
         loop = asyncio.get_running_loop()
         self._engine = Engine(
             self._clock,
@@ -53,7 +55,8 @@ class Connection:
     def _obey(self, message: pb.ToWorker) -> None:
         match message.WhichOneof("kind"):
             case "upload":
-                self._engine.ask(message.upload.job)
+                self._engine.ask(message.upload)
+                self.line.wake.set()
                 self._gradients_ready.set()
             case "cancel":
                 cancelled = self._engine.cancel(message.cancel.job)
@@ -68,8 +71,9 @@ class Connection:
         contributor = await set_up()
         await self.line.synchronised.wait()  # the schedule came before the first echo
         self._engine.start(contributor)
-        name = "bfloat16" if welcome.narrow else "full"
-        self._precision_like = partial(precision_for, name, contributor.seed)
+        name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
+        untrained, self._takes_late = contributor.problem.untrained, contributor.late > 0
+        self._precision_like = partial(precision_for, name, contributor.seed, untrained=untrained)
         method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
         call = method(metadata=self._dialer.metadata)
         attach = pb.Header(attach=pb.Attach(session=welcome.session))
@@ -78,16 +82,30 @@ class Connection:
 
     async def _receive_points(self, call: Any) -> None:
         incoming = framing.Incoming(self._on_header)
+        last_frame = 0.0
         while True:
-            if whole := incoming.feed(await through(call, call.read())):
-                order, point = whole[0].compute, whole[1][0]
-                self._precision = self._precision or self._precision_like(point)
-                self._engine.begin(order, point)
-                self._acknowledge(order.job, point.nbytes)
-                del whole, point  # or they would outlive their job by a round
+            frame = await through(call, call.read())
+            whole, now = incoming.feed(frame), self._clock.now()
+            waited = now - max(last_frame, incoming.header.compute.issued)
+            self._engine.count_received(len(frame), max(0.0, waited))
+            last_frame = now
+            if whole:
+                order, rows = whole[0].compute, whole[1]
+                self._engine.begin(order, await self._point_from(order, rows))
+                self._acknowledge(order.job, rows.nbytes)
+                del whole, rows  # or they would outlive their job by a round
+
+    async def _point_from(self, order: pb.Compute, rows: Array) -> Array:
+        point: Array = rows[0]
+        precision = self._precision = self._precision or self._precision_like(point)
+        if order.base and self._held is not None:
+            point = await _aside(self._held.nbytes, partial(precision.apply, self._held, rows))
+        self._held = point if precision.catch_up else None
+        return point
 
     def _on_header(self, header: pb.Header) -> bool:
-        self._engine.cancel(header.compute.job - 1)
+        if not self._takes_late:
+            self._engine.cancel(header.compute.job - 1)
         self._clock.epoch = header.compute.epoch
         self._clock.has_passed(header.compute.issued)
         return True
@@ -117,8 +135,7 @@ class Connection:
         encode = partial(
             self._precision.encode, tensor, welcome.place, gradients.round, gradients.first
         )
-        slow = tensor.nbytes > CHUNK_BYTES and tensor.dtype != self._precision.wire_type
-        tensor = await asyncio.to_thread(encode) if slow else encode()
+        tensor = await _aside(tensor.nbytes * (tensor.dtype != self._precision.wire_type), encode)
         gradients.run = welcome.run
         self._engine.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
@@ -128,6 +145,11 @@ class Connection:
             if not self._engine.is_current(gradients.job):
                 break
         return True
+
+
+async def _aside(size: int, function: Callable[[], Array]) -> Array:
+    """In a thread, if it works through so many bytes that it would hold the event loop up."""
+    return await asyncio.to_thread(function) if size > CHUNK_BYTES else function()
 
 
 def _wake(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:

@@ -43,6 +43,8 @@ class Engine:
         self._changed = threading.Condition(threading.Lock())
         self._throttle = Throttle()
         self._job: Job | None = None
+        self._before: Job | None = None  # the job that it replaced, while that holds late steps
+        self._owed = 0  # the job of an Upload that must be answered
         self._cancelled_through = 0
         self._last_cancelled = 0, pb.Cancelled()
         self._closed = False
@@ -64,6 +66,7 @@ class Engine:
     def begin(self, order: pb.Compute, point: Array) -> None:
         with self._changed:
             if order.job > self._cancelled_through:
+                self._set_aside(self._job)
                 self._job = Job(order, frozen(point), began=self._clock.now())
                 self._changed.notify()
 
@@ -72,6 +75,7 @@ class Engine:
         with self._changed:
             self._cancelled_through = max(self._cancelled_through, through)
             job = self._job
+            self._set_aside(None)
             if job and job.order.job <= through:
                 self._job = None
                 self._effort.dropped += job.computed - job.sent
@@ -102,28 +106,55 @@ class Engine:
             self._changed.notify()
         return at
 
-    def ask(self, job: int) -> None:
+    def ask(self, upload: pb.Upload) -> None:
         with self._changed:
-            if self._job and self._job.order.job == job:
-                self._job.asked = True
+            self._contributor.recorded(upload.recorded.life, upload.recorded.number)
+            self._owed = upload.job if self._contributor.late else 0
+            for job in self._before, self._job:
+                if job and job.order.job == upload.job:
+                    job.asked = job.holds > 0 or not self._owed
 
     def take(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
         with self._changed:
             job = self._job
             if job and self._is_full(job):
                 self._changed.notify()
-            return job.take() or job.take_failure() if job else None
+            taken = (self._before and self._before.take()) or (job and job.take())
+            if not taken:
+                return job.take_failure() if job else None
+            self._owed = 0
+            self._set_aside(None)  # older steps must not follow newer ones
+            return taken
 
     def take_report(self) -> pb.FromWorker | None:
         if self._remarks:
             text, echo = self._remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:_ERROR_CHARACTERS], echo=echo))
         with self._changed:
-            return self._job.take_report() if self._job else None
+            jobs = [job for job in (self._before, self._job) if job]
+            if self._owed and not any(job.asked for job in jobs):
+                owed, self._owed = self._owed, 0
+                return pb.FromWorker(announce=pb.Announce(job=owed))
+            return next(filter(None, (job.take_report() for job in jobs)), None)
+
+    def count_received(self, size: int, seconds: float) -> None:
+        with self._changed:
+            self._effort.received += size
+            self._effort.receiving += seconds
 
     def copy_effort(self, into: pb.Effort) -> None:
         with self._changed:
             into.CopyFrom(self._effort)
+
+    def _set_aside(self, job: Job | None) -> None:
+        """Take a replaced job's steps out of the model, which the next job is about to move."""
+        self._effort.dropped += self._before.holds if self._before else 0
+        self._effort.dropped += job.computed - job.released if job else 0
+        self._before = job if job and job.holds else None
+        if self._before:
+            self._before.set_aside = self._before.accumulator.take()
+        if self._owed:
+            self._wake_control()
 
     # The compute thread
 
@@ -131,8 +162,14 @@ class Engine:
         np.seterr(all="ignore")  # the server reports what is not finite
         job: Job | None = None
         while job := self._next_job(after=job):
-            with suppress(Interrupted):
-                self._work_on(job)
+            try:
+                with suppress(Interrupted):
+                    self._work_on(job)
+            except Exception as error:
+                text = str(error) if isinstance(error, InputError) else user_traceback(error)
+                with self._changed:  # what was done before the error is sent first
+                    job.error, job.asked = text[-_ERROR_CHARACTERS:], True
+                self._wake_tensors()
 
     def _next_job(self, after: Job | None) -> Job | None:
         with self._changed:
@@ -142,13 +179,15 @@ class Engine:
     def _work_on(self, job: Job) -> None:
         order = job.order
         quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
-        job.accumulator = self._contributor.begin(job.point, order.round, order.sums)
+        with _one_gradient_at_a_time:
+            job.accumulator = self._contributor.begin(job.point, order.round, order.sums)
         while job.wants_more():
             try:
                 self._compute_batch(job, quiet_until)
-            except Exception as error:
-                self._fail(job, error)
-                return
+            except Exception:
+                if job.computed > job.released:
+                    self._release(job)
+                raise
             batch = job.computed - job.released
             if not self._release(job):
                 return
@@ -160,14 +199,6 @@ class Engine:
                     if self._job is not job:
                         return
                 quiet_until = max(quiet_until, self._clock.now() + _REST / 3)
-
-    def _fail(self, job: Job, error: Exception) -> None:
-        """Send what was done before the error, and then the error."""
-        if job.computed == job.released or self._release(job):
-            text = str(error) if isinstance(error, InputError) else user_traceback(error)
-            with self._changed:
-                job.error, job.asked = text[-_ERROR_CHARACTERS:], True
-            self._wake_tensors()
 
     def _compute_batch(self, job: Job, quiet_until: float) -> None:
         """Add one gradient, and then those that are due by `quiet_until`."""
@@ -192,7 +223,12 @@ class Engine:
                     raise Interrupted
                 free, due = due, self._deadline(job, job.computed + 1)
             full = (job.computed - job.released + 1) * job.point.nbytes > CHUNK_BYTES
-            if full or not job.wants_more() or max(self._clock.now(), due) > quiet_until:
+            if (
+                full
+                or job.accumulator.one_at_a_time
+                or not job.wants_more()
+                or max(self._clock.now(), due) > quiet_until
+            ):
                 return
 
     def _release(self, job: Job) -> bool:

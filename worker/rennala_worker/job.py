@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from rennala_core.arrays import Array
-from rennala_core.learning.accumulators import Accumulator
+from rennala_core.learning.accumulators import Accumulator, Delivery
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.deliveries import put_tallies
+from rennala_proto.deliveries import describe
 
 
 @dataclass(eq=False)
@@ -24,6 +24,7 @@ class Job:
     late: float = 0.0
     paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then
     error: str | None = None
+    set_aside: Delivery | None = None  # what it held when it was replaced, which may join late
 
     @property
     def holds(self) -> int:
@@ -47,9 +48,10 @@ class Job:
             late=self.late,
         )
         self.sent, self.asked = self.released, False
-        rows, tallies = self.accumulator.take()
-        put_tallies(tallies, header)
-        return header, rows
+        delivery = self.set_aside or self.accumulator.take()
+        describe(delivery, header)
+        self.set_aside = None
+        return header, delivery.rows
 
     def take_failure(self) -> pb.Failure | None:
         if self.error is None or self.holds:

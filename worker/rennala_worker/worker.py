@@ -57,6 +57,7 @@ class Worker:
         self._place = settings.place
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._contributor: Contributor | None = None
+        self._opening = ""
 
     async def run(self) -> None:
         """Returns when the run has ended."""
@@ -95,7 +96,9 @@ class Worker:
         if self._contributor is None and recipe.has_factory:
             share = load(await self._fetch(channel, welcome, await _threaded(problem.digests)))
             await _threaded(partial(problem.adopt, share))
-        self._contributor = self._contributor or Contributor(problem, recipe.seed, welcome.place)
+        if self._contributor is None or self._opening != welcome.opening:
+            self._contributor = _contributor_for(problem, recipe.seed, welcome)
+            self._opening = welcome.opening
         return self._contributor
 
     def _assemble(self, recipe: Recipe, place: int, share: Tensors) -> Problem:
@@ -128,3 +131,13 @@ class Worker:
 
 def _threaded(function: Callable[[], T]) -> asyncio.Future[T]:
     return asyncio.wrap_future(in_thread(function))
+
+
+def _contributor_for(problem: Problem, seed: int, welcome: pb.Welcome) -> Contributor:
+    if not welcome.local:
+        return Contributor(problem, seed, welcome.place)
+    from rennala_core.learning.local import LocalContributor
+    from rennala_core.spec.update import LocalTable
+
+    table, life = LocalTable.model_validate_json(welcome.local), secrets.randbits(40)
+    return LocalContributor(problem, seed, welcome.place, table, welcome.rounds, life)

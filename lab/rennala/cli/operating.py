@@ -25,7 +25,7 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
         print(headline(reply))
         if reply.waiting_for:
             print("waiting for worker", ", ".join(map(str, reply.waiting_for)))
-        print(*("".join(f"{cell:>11}" for cell in row) for row in worker_rows(reply)), sep="\n")
+        print(*("".join(f"{cell:>10}" for cell in row) for row in worker_rows(reply)), sep="\n")
         return
     fields = {
         name: getattr(reply, name) for name in ("status", "started", "round", "rounds", "time")
@@ -40,6 +40,10 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
             "power": worker.power if worker.HasField("power") else None,
             "gradients": worker.gradients,
             "dropped": worker.dropped,
+            "computed": worker.computed,
+            "used": worker.gradients,
+            "bytes_sent": worker.bytes_sent,
+            "bytes_received": worker.bytes_received,
         }
         for worker in reply.workers
     ]

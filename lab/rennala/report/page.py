@@ -12,7 +12,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from rennala.console import describe_metrics, seconds
+from rennala.console import describe_metrics, in_bytes, seconds
 from rennala.report import figures, timeline
 from rennala.report.causes import causes_of
 from rennala.report.series import Series
@@ -104,6 +104,6 @@ def _as_url(figure: Figure) -> str:
 
 def _render(**fields: Any) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"seconds": seconds, "metrics": describe_metrics}
+    environment.filters |= {"seconds": seconds, "metrics": describe_metrics, "bytes": in_bytes}
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     return environment.from_string(template).render(**fields).encode(errors="replace").decode()

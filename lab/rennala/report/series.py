@@ -1,5 +1,6 @@
 """A run folder as arrays to plot."""
 
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -80,7 +81,7 @@ class Series:
         """For each worker, the positions of the rounds that it gave to, and how much it gave."""
         given: dict[int, list[tuple[int, int]]] = {}
         for position, row in enumerate(self._rows):
-            for worker, count in row["counts"].items():
+            for worker, count in (Counter(row["counts"]) + Counter(row["late"])).items():
                 given.setdefault(worker, []).append((position, count))
         arrays = {worker: np.array(pairs) for worker, pairs in given.items()}
         return {worker: (pairs[:, 0], pairs[:, 1]) for worker, pairs in arrays.items()}
