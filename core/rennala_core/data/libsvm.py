@@ -13,6 +13,12 @@ from rennala_core.errors import InputError
 
 def parse_libsvm(text: str, path: Path) -> Rows:
     """Column j holds index j, so column 0 is empty unless the file counts from 0."""
+    if several := re.search(r"^ *\d+(,\d+)+(?=[ \t]+\d+:)", text, re.MULTILINE):
+        line = text.count("\n", 0, several.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: has the labels {several[0][:40]}, and multi-label data is not "
+            "supported; keep one label for each row, or write a problem of your own"
+        )
     text = text.replace("\xa0", " ").replace("−", "-")
     try:
         return _parse(text)

@@ -1,9 +1,15 @@
 """The one place where a user's file becomes text."""
 
+import bz2
 import codecs
+import gzip
+import lzma
+import os
 import re
-import stat
+import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from rennala_core.errors import InputError
 
@@ -14,38 +20,59 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY = "[\udc80-\udcff]"
-_ARCHIVES = {
-    b"\x1f\x8b": "gzip data; unpack it first",
-    b"BZh9": "bzip2 data; unpack it first",
-    b"\xfd7zXZ": "xz data; unpack it first",
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+_PACKED: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
+_ARCHIVES = {
+    rb"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+    rb".{257}ustar[\0 ]": "a tar archive; unpack it first",
+    rb"\x28\xb5\x2f\xfd": "Zstandard data; unpack it first",
+}
+_HEAD_BYTES = 1 << 17
 
 
 def read_text(path: Path, limit: int) -> str:
-    """A file's text in whichever encoding it was saved, with every line ending in \\n."""
-    text = _decode(_read_bytes(path, limit), path)
+    return to_text(read_bytes(path, lambda head: limit), path)
+
+
+def to_text(raw: bytes, path: Path) -> str:
+    """The text in whichever encoding it was saved, with every line ending in \\n."""
+    text = _decode(raw, path)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def _read_bytes(path: Path, limit: int) -> bytes:
+def read_bytes(path: Path, limit_for: Callable[[bytes], int]) -> bytes:
+    """Unpacked, if it is packed. The limit may depend on how the content begins."""
     try:
-        status = path.stat()
-        if status.st_size <= limit:
-            with path.open("rb") as file:
-                raw = file.read() if stat.S_ISREG(status.st_mode) else file.read(limit + 1)
-            if len(raw) <= limit:
-                return raw
+        with path.open("rb") as file:
+            magic = file.peek(10)
+            unpack = next((how for form, how in _PACKED.items() if re.match(form, magic)), None)
+            stream = unpack(file) if unpack else file
+            pieces = [stream.read(_HEAD_BYTES)]
+            limit, size = limit_for(pieces[0]), len(pieces[0])
+            if unpack or os.fstat(file.fileno()).st_size <= limit:
+                while size <= limit and (piece := stream.read(1 << 24)):
+                    pieces.append(piece)
+                    size += len(piece)
+                if size <= limit:
+                    return b"".join(pieces)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file; check the path") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    raise InputError(f"{path}: is larger than the limit of {limit >> 20:,} MiB; use a smaller file")
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        reason = getattr(error, "strerror", None) or f"its packing is damaged ({error})"
+        raise InputError(f"{path}: cannot be read: {reason}") from None
+    raise InputError(
+        f"{path}: is larger than the limit of {limit >> 20:,} MiB for its kind"
+        + ", once unpacked" * bool(unpack)
+        + "; use a smaller file"
+    )
 
 
 def _decode(raw: bytes, path: Path) -> str:
     for magic, what in _ARCHIVES.items():
-        if raw.startswith(magic):
+        if re.match(magic, raw, re.DOTALL):
             raise InputError(f"{path}: holds {what}")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4096]
