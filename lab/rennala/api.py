@@ -70,7 +70,7 @@ class Result:
                 f"{self.folder} is a {problem.kind} run, which has no rows to apply to"
             )
         features, classes = (
-            encode_new_rows(Path(file), encoding, problem.decimal),
+            encode_new_rows(Path(file), encoding, problem.decimal, problem.header),
             encoding["classes"],
         )
         rows = Rows(features, np.empty(0))

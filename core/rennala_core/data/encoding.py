@@ -1,12 +1,13 @@
 """Turning a data set into rows of numbers by an encoding, and saying what that did."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rennala_core import limits
 from rennala_core.arrays import Array
+from rennala_core.data.formats import is_libsvm, read_file, table_of
 from rennala_core.data.libsvm import parse_libsvm
 from rennala_core.data.numbers import Numbers
 from rennala_core.data.profiles import Encoding
@@ -15,13 +16,11 @@ from rennala_core.data.sources import (
     Column,
     Source,
     category_key,
-    is_libsvm,
     is_text,
     missing_in,
     text_column,
 )
-from rennala_core.data.table import loosely, parse_table
-from rennala_core.data.text import read_text
+from rennala_core.data.table import loosely
 from rennala_core.errors import InputError
 
 _DENSE_CATEGORIES = 32  # with more than this in a column, the features are kept sparse
@@ -38,16 +37,18 @@ def encode(source: Source, encoding: Encoding) -> Rows:
     return Rows(_features(source, encoding), _targets(source, encoding))
 
 
-def encode_new_rows(path: Path, encoding: Encoding, decimal: str | None) -> Any:
+def encode_new_rows(
+    path: Path, encoding: Encoding, decimal: str | None, header: bool | None
+) -> Any:
     """The features of a file that need not have a label."""
-    text = read_text(path, limits.DATA_BYTES)
+    text = read_file(path)
     source = Source(str(path), np.empty(0))
-    if is_libsvm(text):
+    if isinstance(text, str) and is_libsvm(text):
         source.matrix = parse_libsvm(text, path).features
         if "indices" in encoding:  # a feature that training never saw has no weight
             source.matrix = source.matrix[:, : encoding["indices"][1] + 1]
         return _features(source, encoding)
-    table = parse_table(text, path)
+    table = table_of(text, path, header)
     numbers = Numbers(table, decimal)
     for column in encoding.get("columns", []):
         found, is_category = table.find(column["name"], "the model"), "categories" in column
@@ -109,10 +110,16 @@ def _features(source: Source, encoding: Encoding) -> Any:
         else:
             blocks.append(np.nan_to_num((cells - column["mean"]) / column["scale"])[:, None])
     if all(isinstance(block, np.ndarray) for block in blocks):
-        return np.hstack(blocks)
+        return np.ascontiguousarray(np.concatenate([block.T for block in _drained(blocks)]).T)
     from scipy import sparse
 
     return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+def _drained(blocks: list[Array]) -> Iterator[Array]:
+    """So that each is freed once it has been copied."""
+    while blocks:
+        yield blocks.pop(0)
 
 
 def _fit_matrix(source: Source, low: int, high: int) -> Any:

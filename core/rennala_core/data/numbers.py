@@ -6,7 +6,7 @@ import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.data.cells import is_missing_number, readings
-from rennala_core.data.table import Table
+from rennala_core.data.table import Parsed, Table
 
 _SAMPLE = 1000  # cells of a column that decide whether it holds numbers
 
@@ -21,6 +21,8 @@ class Numbers:
     def is_numeric(self, column: int) -> bool:
         """Whether nearly all its values are numbers. `read` then names any that is not."""
         cells = self._table.columns[column]
+        if isinstance(cells, Parsed):
+            return True
         present = [c for c in cells[:: 1 + len(cells) // _SAMPLE] if not is_missing_number(c)]
         present = present or [cell for cell in cells if not is_missing_number(cell)]
         found = [readings(cell) for cell in present]
@@ -47,7 +49,9 @@ class Numbers:
 
     def _read_plain(self, column: int) -> Array | None:
         cells = self._table.columns[column]
-        if (self._decimal or self._file_mark) == "," or "_" in "".join(cells):
+        if isinstance(cells, Parsed):
+            return cells.values
+        if (self._decimal or self.file_mark) == "," or "_" in "".join(cells):
             return None
         try:
             return np.array([cell or "nan" for cell in cells], float)
@@ -56,7 +60,7 @@ class Numbers:
 
     def _mark_of(self, column: int, found: list[dict[str, float]]) -> str:
         votes = [next(iter(each)) for each in found if len(each) == 1]
-        if mark := self._decimal or (max(".,", key=votes.count) if votes else self._file_mark):
+        if mark := self._decimal or (max(".,", key=votes.count) if votes else self.file_mark):
             return mark
         cells = self._table.columns[column]
         if self._table.delimiter != ",":
@@ -68,9 +72,13 @@ class Numbers:
         return "."
 
     @cached_property
-    def _file_mark(self) -> str | None:
+    def file_mark(self) -> str | None:
         """The mark of the cells that have only one reading, if they agree."""
-        sampled = (column[:: 1 + len(column) // _SAMPLE] for column in self._table.columns)
+        sampled = (
+            column[:: 1 + len(column) // _SAMPLE]
+            for column in self._table.columns
+            if not isinstance(column, Parsed)
+        )
         cells = {cell for column in sampled for cell in column if "," in cell or "." in cell}
         marks = {next(iter(found)) for found, _ in map(readings, cells) if len(found) == 1}
         return marks.pop() if len(marks) == 1 else None

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -13,14 +14,17 @@ import numpy as np
 
 from rennala_core import limits
 from rennala_core.arrays import Array
+from rennala_core.data.arff import is_arff
+from rennala_core.data.bulk import parse_bulk
 from rennala_core.data.cells import is_missing
+from rennala_core.data.formats import is_libsvm, read_file, table_of
 from rennala_core.data.libsvm import parse_libsvm
 from rennala_core.data.numbers import Numbers
-from rennala_core.data.table import Table, parse_table
-from rennala_core.data.text import read_text
+from rennala_core.data.table import Table
 from rennala_core.errors import InputError
 
 BUILT_IN = ("digits", "iris", "wine", "breast-cancer", "diabetes")
+SURELY_BUILT_IN = "sklearn:"  # before one of those names
 AT_WORKERS = "workers"  # the `data` of a run whose rows the server never sees
 
 Column: TypeAlias = Array  # floats with NaN for missing, or Python strings with "" for missing
@@ -33,6 +37,7 @@ class Reading(NamedTuple):
     label: str | int | None
     ignore: list[str]
     decimal: str | None
+    header: bool | None = None
 
 
 @dataclass
@@ -46,21 +51,25 @@ class Source:
 
 
 def read_source(data: str, reading: Reading) -> Source:
-    if data in BUILT_IN:
-        return _built_in(data)
+    if (name := data.removeprefix(SURELY_BUILT_IN)) in BUILT_IN:
+        return _built_in(name)
     path = Path(data)
     if not path.exists() and (near := difflib.get_close_matches(path.name, BUILT_IN, 1)):
         raise InputError(f"{path}: there is no such file; did you mean the built-in {near[0]!r}?")
-    text = read_text(path, limits.DATA_BYTES)
-    if not is_libsvm(text):
-        return _from_table(parse_table(text, path), reading)
-    rows = parse_libsvm(text, path)
-    return Source(data, rows.targets, matrix=rows.features)
+    content = read_file(path)
+    if isinstance(content, str) and is_libsvm(content):
+        rows = parse_libsvm(content, path)
+        return Source(data, rows.targets, matrix=rows.features)
+    header = True if reading.header is None and _names_a_column(reading) else reading.header
+    if isinstance(content, str) and reading.decimal != "," and not is_arff(content):
+        with suppress(InputError):
+            if table := parse_bulk(content, path, header):
+                return _from_table(table, reading)
+    return _from_table(table_of(content, path, header), reading)
 
 
-def is_libsvm(text: str) -> bool:
-    pair = r"^[^\S\n]*[^\s,;#]+[^\S\n]+(qid:\d+[^\S\n]+)?\d+:[^\s:,;]+([^\S\n]+\d+:|[^\S\n]*(#|$))"
-    return bool(re.search(pair, text[:100_000], re.MULTILINE))
+def _names_a_column(reading: Reading) -> bool:
+    return isinstance(reading.label, str) and not re.fullmatch(r"(?i)column[ _]\d+", reading.label)
 
 
 def text_column(cells: Sequence[str]) -> Column:
@@ -94,7 +103,7 @@ def _from_table(table: Table, reading: Reading) -> Source:
     skipped = {table.find(name, "ignore") for name in reading.ignore}
 
     def read(column: int) -> Column:
-        if numbers.is_numeric(column):
+        if (column == label or column not in table.nominal) and numbers.is_numeric(column):
             return numbers.read(column)
         if (distinct := len(set(table.columns[column]))) > limits.CATEGORIES:
             name = table.names[column]
@@ -115,7 +124,9 @@ def _from_table(table: Table, reading: Reading) -> Source:
         problem = 'is not a number; set label to a column of numbers, or use kind = "logistic"'
         raise table.error(int(labelled.argmax()), label, problem)
     features = (i for i in range(len(table.names)) if i != label and i not in skipped)
-    columns = {table.names[i]: read(i)[labelled] for i in features}
+    columns = {
+        table.names[i]: read(i)[slice(None) if labelled.all() else labelled] for i in features
+    }
     if not columns or not labelled.any():
         raise InputError(f"{table.path}: needs a column of labels, and at least one of features")
     return Source(str(table.path), targets[labelled], table.names[label], None, columns, notes)

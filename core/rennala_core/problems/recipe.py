@@ -28,6 +28,7 @@ class Recipe:
     label: str | int | None = None
     ignore: list[str] = field(default_factory=list)
     decimal: str | None = None
+    header: bool | None = None
     l2: float = 0.0
     encoding: Encoding = field(default_factory=dict)
 
@@ -41,7 +42,7 @@ class Recipe:
 
     @property
     def reading(self) -> Reading:
-        return Reading(self.kind, self.label, self.ignore, self.decimal)
+        return Reading(self.kind, self.label, self.ignore, self.decimal, self.header)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

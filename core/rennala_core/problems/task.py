@@ -179,6 +179,13 @@ class Task:
             raise InputError(
                 f"{table.data}: has only one class; logistic needs two, so check label"
             )
+        numbers = [each for each in classes or () if isinstance(each, float)]
+        few_each = len(numbers) > max(10, len(rows) / 2) and len(rows)
+        if len(numbers) > 2 and (few_each or not all(each.is_integer() for each in numbers)):
+            self.notes.append(
+                f"warning: the label's {len(numbers)} values look like amounts, and each is now "
+                'a class; to predict an amount, set kind = "least-squares"'
+            )
         linear = Linear(rows, len(classes or ()), table.l2, table.samples)
         if linear.shape[0] * linear.shape[1] > limits.PARAMETERS:
             raise InputError(f"{table.data}: needs more than {limits.PARAMETERS:,} parameters")

@@ -1,5 +1,6 @@
 """The `[problem]` table."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -12,7 +13,7 @@ from pydantic import (
 )
 
 from rennala_core import limits
-from rennala_core.data.sources import AT_WORKERS, BUILT_IN
+from rennala_core.data.sources import AT_WORKERS, BUILT_IN, SURELY_BUILT_IN
 from rennala_core.spec.base import (
     Arguments,
     Code,
@@ -33,7 +34,13 @@ def _read_split(split: Any) -> Any:
 
 def _read_data(data: str, info: ValidationInfo) -> str:
     name = data.replace("_", "-")
-    return name if name in (*BUILT_IN, AT_WORKERS) else resolve_path(data, info)
+    if name in BUILT_IN and Path(resolve_path(data, info)).is_file():
+        raise ValueError(
+            f"{data!r} is both a built-in data set and a file beside the experiment; write "
+            f'"./{data}" for the file, or "{SURELY_BUILT_IN}{name}" for the built-in'
+        )
+    is_named = name == AT_WORKERS or name.removeprefix(SURELY_BUILT_IN) in BUILT_IN
+    return name if is_named else resolve_path(data, info)
 
 
 Split = Annotated[str | float, PlainValidator(_read_split, json_schema_input_type=Any)]
@@ -59,6 +66,7 @@ class LinearTable(RowsTable):
     label: str | int | None = None
     ignore: list[str] = []
     decimal: Annotated[str, one_of(".", ",")] | None = None
+    header: bool | None = None
     l2: NonNegative = 0.0
 
 

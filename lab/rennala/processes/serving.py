@@ -66,7 +66,7 @@ def serve_for_launcher(orders: ServerOrders) -> int:
     messenger = _Messenger(orders.pipe, orders.quiet)
     try:
         settings = Settings(
-            experiment=from_document(orders.experiment, "experiment", Path()),
+            experiment=from_document(orders.experiment, "experiment", Path(orders.folder)),
             folder=Path(orders.folder),
             listen=Address.parse(orders.listen),
             resume=orders.resume,

@@ -1,15 +1,22 @@
 """A table gives the same rows however it was saved, or a message that names the cause."""
 
+import bz2
 import codecs
+import gzip
+import io
 import json
+import lzma
 
 import numpy as np
+import pyarrow.parquet
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors import safe_open
 
 import rennala
+from rennala_core import limits
+from rennala_core.data import bulk
 from rennala_core.problems.task import Task
 
 CLEAN = """größe,mass,côte,kind
@@ -30,9 +37,32 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 LINES = CLEAN.splitlines()
 
 
+DOUBTFUL = "a,z\n" + "a,x\nb,y\n" * 4
+
+
 def task_of(folder, content, **problem):
     (folder / "rows.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return Task(rennala.load({"problem": {"data": str(folder / "rows.csv"), **problem}}))
+
+
+ARFF = """% birds
+@RELATION 'some birds'
+@attribute 'the size' REAL
+@attribute mass numeric
+@attribute côte {1, 2}
+@attribute kind {'Adélie',Gentoo}
+
+@data
+"""
+
+
+def parquet():
+    sides = ["north", "south", "north", None, "south"]
+    kinds = pyarrow.array([line.split(",")[-1] for line in LINES[1:]]).dictionary_encode()
+    columns = {"size": [1.5, 2.25, None, -0.75, 3], "mass": MASSES, "côte": sides, "kind": kinds}
+    file = io.BytesIO()
+    pyarrow.parquet.write_table(pyarrow.table(columns | {"__index_level_0__": range(5)}), file)
+    return file.getvalue()
 
 
 SAVED = {
@@ -59,6 +89,16 @@ SAVED = {
     "row names": "\n".join(f"{i or ''},{line}" for i, line in enumerate(LINES)),
     "two files joined": "\n".join([*LINES[:3], LINES[0], *LINES[3:]]),
     "no header": "\n".join(LINES[1:]),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(GERMAN.encode("cp1252"), 1),
+    "xz": lzma.compress(CLEAN.encode("utf-16")),
+    "a line of units": "\n".join([LINES[0], "cm,g,,", *LINES[1:]]),
+    "summary rows": CLEAN + "Mean,2390,,\nMax,4100,,\n",
+    "blanks and a tab": '1.5  3750\tnorth\t"Adélie"\n2.25  1200.5\tsouth\t"Gentoo"\n'
+    '?  4100\tnorth\t"Gentoo"\n-0.75  900.\t?\t"Adélie"\n3  2000\tsouth\t"Adélie"\n',
+    "ARFF": ARFF + "1.5,3750,1,Adélie\n2.25, 1200.5, 2, 'Gentoo' % odd\n?,4100,1,Gentoo\n"
+    "-0.75,900,?,Adélie\n{0 3, 1 2000, 2 2}\n",
+    "Parquet": parquet(),
 }
 
 
@@ -88,6 +128,11 @@ def test_a_cyrillic_code_page_is_recognised(tmp_path):
         (CLEAN.replace("Gentoo", "Adélie"), {}, "only one class"),
         (LINES[0], {}, "has a header and no rows"),
         ("", {}, "has no rows"),
+        ("0,1 1:0.4 2:0.2\n2 1:0.6\n", {}, "line 1: has the labels 0,1, and multi-label"),
+        (gzip.compress(CLEAN.encode())[:-9], {}, "its packing is damaged"),
+        (parquet()[:-30], {}, "is damaged Parquet"),
+        (ARFF + "1,2\n", {}, "line 9: does not fit the 4 attributes"),
+        (DOUBTFUL, {}, "line 1: may be the columns' names.*set header"),
         (b"PK\x03\x04", {}, "save it as CSV"),
         ("id,y\n" + "".join(f"u{i},{i % 2}\n" for i in range(2000)), {}, r"ignore = \['id'\]"),
         ("x,y\n" + "".join(f"1,{i / 7}\n" for i in range(2000)), {}, "2,000 classes"),
@@ -101,10 +146,14 @@ def test_a_file_that_cannot_be_read_safely_is_refused_with_the_cause(
         task_of(tmp_path, content, **problem)
 
 
-def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+@pytest.mark.parametrize(
+    ("start", "size", "limit"), [(b"1 1:1\n", 3 << 30, "2,048"), (b"a,b\n", 1 << 30, "256")]
+)
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path, start, size, limit):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(3 << 30)
-    with pytest.raises(rennala.InputError, match="limit of 2,048 MiB"):
+        file.write(start)
+        file.truncate(size)
+    with pytest.raises(rennala.InputError, match=f"limit of {limit} MiB"):
         Task(rennala.load({"problem": {"data": str(tmp_path / "huge")}}))
 
 
@@ -144,3 +193,58 @@ def test_what_was_done_to_the_rows_is_told_saved_and_applied_to_new_ones(tmp_pat
     ]
     assert (rows @ result.x > 0).tolist() == [True, False]
     assert result.apply(tmp_path / "new.csv") == ["Gentoo", "Adélie"]
+
+
+def test_the_limit_is_on_the_unpacked_bytes(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_BYTES", 1 << 20)
+    with pytest.raises(rennala.InputError, match=r"limit of 1 MiB.*once unpacked"):
+        task_of(tmp_path, gzip.compress(b"1,2\n" * 300_000))
+
+
+@pytest.mark.parametrize(
+    ("content", "header", "rows"),
+    [
+        ("a,low,yes\na,high,yes\nc,low,no\na,low,yes\n", None, 4),
+        ("who,level,ok\na,high,yes\nc,low,no\nwho,level,ok\na,low,yes\n", None, 3),
+        (DOUBTFUL, True, 8),
+        (DOUBTFUL, False, 9),
+        ("2019,2020\n1,0\n2,1\n", True, 2),
+    ],
+)
+def test_a_first_row_of_categories_is_data_unless_header_says_otherwise(
+    tmp_path, content, header, rows
+):
+    assert len(task_of(tmp_path, content, header=header).share(0)["targets"]) == rows
+
+
+def test_amounts_as_classes_are_warned_of(tmp_path):
+    content = "area,price\n" + "".join(f"{i},{i / 3}\n" for i in range(12))
+    assert "least-squares" in task_of(tmp_path, content).notes[-1]
+    assert "warning" not in " ".join(task_of(tmp_path, content, kind="least-squares").notes)
+
+
+def test_a_file_with_a_built_in_name_is_not_passed_over(tmp_path):
+    (tmp_path / "wine").write_text("1 1:1\n-1 1:2\n")
+    (tmp_path / "e.toml").write_text('problem.data = "wine"')
+    with pytest.raises(rennala.InputError, match=r'"./wine" for the file, or "sklearn:wine"'):
+        rennala.load(tmp_path / "e.toml")
+    for data, rows in ("./wine", 2), ("sklearn:wine", 178):
+        task = Task(rennala.load(tmp_path / "e.toml", {"problem.data": data}))
+        assert len(task.share(0)["targets"]) == rows
+
+
+MIDDLES = ["", ",NA,x", "1,,y", '2,3,"x"', "a,b,kind", "# a note", "1 g,2 g,x", "1e-3,+4, y "]
+
+
+@pytest.mark.parametrize("end", ["", "Total,3,"])
+@pytest.mark.parametrize("middle", MIDDLES)
+def test_the_bulk_parser_reads_what_the_careful_one_does(tmp_path, monkeypatch, middle, end):
+    rows = [f"{i / 8},{i % 7},{'xy'[i % 2]}" for i in range(300)]
+    content = "\n".join(["A title", "", "a,b,kind", *rows, middle, *rows, end])
+    careful = task_of(tmp_path, content)
+    monkeypatch.setattr(bulk, "SMALLEST", 0)
+    is_plain = not end and middle not in MIDDLES[4:7]
+    assert (bulk.parse_bulk(content, tmp_path, None) is not None) == is_plain
+    quick = task_of(tmp_path, content)
+    assert (quick.encoding, quick.notes) == (careful.encoding, careful.notes)
+    np.testing.assert_equal(quick.share(0), careful.share(0))
