@@ -12,8 +12,8 @@ SERVER = "10.77.0.1"  # exists only inside these namespaces
 
 
 class Host:
-    def __init__(self, name):
-        self.name = name
+    def __init__(self, name, address):
+        self.name, self.address = name, address
         self.prefix = ["ip", "netns", "exec", name]
 
     def ip(self, *args):
@@ -21,6 +21,12 @@ class Host:
 
     def nft(self, rules):
         subprocess.run([*self.prefix, "nft", "-f", "-"], input=rules, text=True, check=True)
+
+    def shape(self, device, bits):
+        """Hold what leaves by that device to so many bits a second."""
+        limits = "rate", f"{bits}bit", "burst", str(max(4000, bits // 2000)), "latency", "200ms"
+        command = "tc", "-n", self.name, "qdisc", "add", "dev", device, "root", "tbf", *limits
+        subprocess.run(command, check=True)
 
     def cut_off(self):
         chains = (
@@ -43,11 +49,12 @@ def skip_without_namespaces():
 
 
 @contextmanager
-def hosts(count):
+def hosts(count, bits=None):
+    """With `bits`, each host but the first has a link of that many a second, each way."""
     made, tag = [], secrets.token_hex(3)
     try:
         for number in range(count):
-            host = Host(f"rennala-{tag}-{number}")
+            host = Host(f"rennala-{tag}-{number}", f"10.77.0.{number + 1}")
             subprocess.run(["ip", "netns", "add", host.name], check=True)
             made.append(host)
             if number:
@@ -55,9 +62,12 @@ def hosts(count):
                     "link", "add", f"to{number}", "type", "veth", "peer", "eth0", "netns", host.name
                 )
                 made[0].ip("link", "set", f"to{number}", "master", "eth0", "up")
+                if bits:
+                    made[0].shape(f"to{number}", bits)
+                    host.shape("eth0", bits)
             else:
                 host.ip("link", "add", "eth0", "type", "bridge")
-            host.ip("address", "add", f"10.77.0.{number + 1}/24", "dev", "eth0")
+            host.ip("address", "add", f"{host.address}/24", "dev", "eth0")
             for device in "lo", "eth0":
                 host.ip("link", "set", device, "up")
         yield made

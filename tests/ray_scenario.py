@@ -1,5 +1,6 @@
 """A run on three Ray nodes, one of which is removed. test_ray.py starts this with no network."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -64,6 +65,7 @@ def main(lab, cluster):
 
 
 if __name__ == "__main__":
+    os.environ["RAY_raylet_start_wait_time_s"] = "600"  # noqa: SIM112
     cluster = Cluster()
     try:
         with Lab(Path(sys.argv[1])) as lab:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
@@ -25,6 +26,9 @@ _UNIT_WORDS = {
 }
 _UNIX_ERA = (9e8, 4.2e9)  # 1998 to 2103, in seconds
 _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2\d\d")
+_SPREADSHEET_ERA = (35_000, 60_000)  # 1995 to 2064, in days
+_DAY = re.compile(r"\d{1,4}([./ -])(\d\d?|[A-Za-z]{3,9})\1\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _ANY_DAY = datetime(2000, 1, 1)
 
 
@@ -34,10 +38,11 @@ def read_times(
     """`time_format` is a unit or a strptime pattern. NaN stands for a missing time."""
     if time_format in UNITS or (time_format is None and numbers.is_numeric(column)):
         values = numbers.read(column)
-        unit = UNITS[time_format or _unit_of(values, table.names[column]) or plain_unit]
+        name = f"{table.names[column]} {table.units.get(column, '')}"
+        unit = time_format or _unit_of(values, name) or _unit_of_dates(table, column, values)
         # Subtracting first keeps the digits that Unix time leaves for fractions of a second.
-        seconds: Array = (values - np.nanmin(values, initial=np.inf)) * unit
-        return seconds
+        seconds: Array = (values - np.nanmin(values, initial=np.inf)) * UNITS[unit or plain_unit]
+        return seconds.round(3) if unit == "d" else seconds  # a spreadsheet's are no finer
     cells = table.columns[column]
     parse = _pattern_parser(time_format) if time_format else _date_parser(table, column)
     dates: dict[str, datetime] = {}
@@ -45,7 +50,8 @@ def read_times(
         if cell not in dates and not is_missing(cell):
             try:
                 date = parse(cell)
-            except (ValueError, OverflowError):
+                date.utcoffset()  # which raises for a zone that cannot exist
+            except (ValueError, ArithmeticError, re.error):
                 problem = 'is not a time; correct it, or set time_format, as in "%d/%m/%Y %H:%M"'
                 raise table.error(row, column, problem) from None
             dates[cell] = date if date.tzinfo else date.replace(tzinfo=UTC)
@@ -66,6 +72,42 @@ def _unit_of(values: Array, name: str) -> str | None:
     return next(
         (u for u, form in _UNIT_WORDS.items() if any(re.fullmatch(form, w) for w in words)), None
     )
+
+
+def _unit_of_dates(table: Table, column: int, values: Array) -> str | None:
+    """A spreadsheet's date is a number of days since 1900."""
+    known, name = np.unique(values[~np.isnan(values)]), table.names[column].lower()
+    if len(known) < 2 or re.search(r"\b(s|secs?|seconds?)\b", name.replace("_", " ")):
+        return None
+    in_range = _SPREADSHEET_ERA[0] < known[0] and known[-1] < _SPREADSHEET_ERA[1]
+    if in_range and "date" in name:
+        return "d"
+    if in_range and np.median(np.diff(known)) < 0.05:
+        problem = 'may be days, as a spreadsheet keeps dates; set time_format = "d" or "s"'
+    elif "date" in name and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}", f"{known[0]:.0f}"):
+        problem = 'looks like a date without separators; set time_format, as in "%Y%m%d"'
+    else:
+        return None
+    raise table.error(int(np.nanargmin(values)), column, problem)
+
+
+def with_day_and_clock_joined(table: Table, time_format: str | None) -> Table:
+    """If one column has dates alone and another has times of day, both get the two together."""
+    if time_format and not ("%d" in time_format and re.search("%[HI]", time_format)):
+        return table
+    days, clocks = (
+        [i for i, cells in enumerate(table.columns) if form.fullmatch(cells[0])]
+        for form in (_DAY, _CLOCK)
+    )
+    if len(days) != 1 or not clocks:
+        return table
+    columns, pairs = (
+        list(table.columns),
+        zip(table.columns[days[0]], table.columns[clocks[0]], strict=True),
+    )
+    joined = ["" if is_missing(day) or is_missing(time) else f"{day} {time}" for day, time in pairs]
+    columns[days[0]] = columns[clocks[0]] = joined
+    return replace(table, columns=columns)
 
 
 def _pattern_parser(pattern: str) -> Callable[[str], datetime]:

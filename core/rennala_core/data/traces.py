@@ -8,18 +8,19 @@ import json
 import re
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rennala_core import limits
 from rennala_core.arrays import Array
 from rennala_core.data.cells import readings
+from rennala_core.data.formats import read_file, table_of
 from rennala_core.data.numbers import Numbers
-from rennala_core.data.table import Table, parse_table
-from rennala_core.data.text import read_text
-from rennala_core.data.times import read_times
+from rennala_core.data.prometheus import parse_prometheus
+from rennala_core.data.table import Table
+from rennala_core.data.times import read_times, with_day_and_clock_joined
 from rennala_core.errors import InputError, suggest
 
 _TIME_NAME = re.compile(r"time|date|^(t|ts|ms|s|seconds?|secs?|minutes?|hours?)\b", re.IGNORECASE)
@@ -59,10 +60,13 @@ def _open(path: Path, layout: Layout) -> "Samples | _Sheet":
 
 @lru_cache(maxsize=4)  # many groups may each take their own rows of one file
 def _read(path: Path, layout: Layout, version: object) -> "Samples | _Sheet":
-    text = read_text(path, limits.TABLE_BYTES)
-    if text.lstrip().startswith("{"):
-        return _from_json(text, path, layout.interval)
-    return _Sheet(parse_table(text, path), layout)
+    content = read_file(path)
+    if not isinstance(content, str) or not content.lstrip().startswith("{"):
+        return _Sheet(table_of(content, path), layout)
+    if '"resultType"' in content:
+        layout = layout._replace(column="value", time_column="time", time_format="s")
+        return _Sheet(parse_prometheus(content, path), layout, one_series=True)
+    return _from_json(content, path, layout.interval)
 
 
 def _from_json(text: str, path: Path, interval: float | None) -> Samples:
@@ -89,8 +93,10 @@ def _in_order(times: Array, values: Array, path: Path) -> Samples:
 
 
 class _Sheet:
-    def __init__(self, table: Table, layout: Layout) -> None:
-        self._table = table
+    def __init__(self, table: Table, layout: Layout, one_series: bool = False) -> None:
+        """With `one_series`, rows of one time are different things, and are not averaged."""
+        table = self._table = with_day_and_clock_joined(table, layout.time_format)
+        self._one_series = one_series
         self._layout = layout
         self._numbers = Numbers(table, layout.decimal)
         self._time_column = self._find_time_column()
@@ -101,7 +107,52 @@ class _Sheet:
         rows, column = self._select(where), self._find_value_column(where)
         if column not in self._columns:
             self._columns[column] = self._numbers.read(column)
-        return _in_order(self._times(rows, "s"), self._columns[column][rows], self._table.path)
+        times = self._times(rows, "s")
+        if self._one_series and len(np.unique(times)) < len(times):
+            raise InputError(
+                f"{self._table.path}: holds several series; pick one with where, by its labels: "
+                + ", ".join(self._table.names[2:])
+            )
+        if self._layout.time_column is None and self._time_column is not None:
+            self._check_guess(self._time_column, times, rows, column)
+        return _in_order(times, self._columns[column][rows], self._table.path)
+
+    def _check_guess(self, guess: int, times: Array, rows: Array, value: int) -> None:
+        """Refuse a column that was only guessed to be the time, if it does not behave as one."""
+        table, known = self._table, ~np.isnan(times)
+        times, rows = times[known], rows[known]
+        distinct, steps = np.unique(times), np.diff(times)
+        if len(times) < 4 or self._has_series_column(times, rows, {guess, value}):
+            return
+        is_coarse = len(distinct) < 10 or np.diff(distinct).min() >= 60
+        falls = steps < -np.ptp(times) / 2
+        is_small = self._numbers.is_numeric(guess) and np.nanmax(self._numbers.read(guess)) < 9e8
+        if len(times) >= 2 * len(distinct) and is_coarse:
+            flaw = f"its {len(times):,} rows have only {len(distinct):,} different times"
+        elif is_small and 0 < falls.sum() == (steps < 0).sum() <= len(times) / 5:
+            flaw = f"the times start again at line {table.lines[rows[falls.argmax() + 1]]}"
+        else:
+            return
+        raise InputError(
+            f"{table.path}: {flaw} in {table.names[guess]!r}; set interval to the seconds between "
+            f"rows, or set time_column: to {table.names[guess]!r}, if rows are to be sorted and "
+            "averaged by it"
+        )
+
+    def _has_series_column(self, times: Array, rows: Array, taken: set[int]) -> bool:
+        """Whether a column says which of a few things, such as GPUs, each row of a time is of."""
+        most = np.unique(times, return_counts=True)[1].max()
+        for column in set(range(len(self._table.names))) - taken if most > 1 else ():
+            cells = [self._table.columns[column][row] for row in rows.tolist()]
+            is_clock = (
+                _TIME_NAME.search(self._table.names[column])
+                or "day" in self._table.names[column].lower()
+            )
+            if not is_clock and len(set(cells)) == most < len(rows) == len(
+                set(zip(cells, times.tolist(), strict=True))
+            ):
+                return True
+        return False
 
     def log(self, where: Where) -> Samples | None:
         """Rows of a time, "add" or "remove", and a machine's name. None if it is not such a log."""
@@ -148,6 +199,8 @@ class _Sheet:
         taken = None if layout.column is None else table.find(layout.column, "column")
         others = [i for i in range(len(table.names)) if i != taken]
         named = [i for i in others if _TIME_NAME.search(table.names[i])]
+        joined = [i for i, j in combinations(others, 2) if table.columns[i] is table.columns[j]]
+        named = joined or named
         if len(table.names) == 1 or (layout.interval and not named):
             return None
         if named or (others[0] == 0 and (not table.has_header or len(table.names) == 2)):

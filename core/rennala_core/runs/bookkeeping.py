@@ -26,7 +26,8 @@ def check_bookkeeping(run: RunFolder, rounds: int, exactly: bool) -> dict[int, i
             raise RunError(f"round {number}: the counts in {files.ROUNDS} are not those recorded")
         if flaw := rules.flaw_in(step):
             raise RunError(f"round {number}: {flaw}")
-        last_use |= {each.round: number for draws in step.used for each in (draws, *draws.trail)}
+        for draws in step.used:
+            last_use |= dict.fromkeys([draws.round, *(s.round for s in draws.trail)], number)
     if exactly and (next(rows, None) or next(entries, None)):
         raise RunError(
             f"round {rounds + 1}: is in the logs, but the run ended after round {rounds}"

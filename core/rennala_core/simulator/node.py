@@ -211,4 +211,6 @@ class LinkedNode(Node):
         def wanted() -> int | None:
             return size if self._world.late or self._job is job else None
 
-        (self._up if size else self._control_up).send(wanted, partial(super()._tell, size, job, event))
+        (self._up if size else self._control_up).send(
+            wanted, partial(super()._tell, size, job, event)
+        )

@@ -66,13 +66,22 @@ class Trace(Replayed):
     kind: Literal["trace"] = "trace"
     scale: Signed = 1.0
     offset: Signed = 0.0
+    rate: bool = False  # the values are a cumulative counter
 
     def curves(self, seed: int, workers: range) -> tuple[list[Curve], float]:
         samples = read_series(*self._source)
+        samples = self._per_second(samples) if self.rate else samples
         rates = self.offset + self.scale * samples.values
         if rates.max() < 0:
             raise InputError(f"{self.file}: offset + scale·value is always negative; raise offset")
         return [self._held(samples, np.maximum(rates, 0))] * len(workers), 1.0
+
+    def _per_second(self, counter: Samples) -> Samples:
+        if len(counter.times) < 2:
+            raise InputError(f"{self.file}: has one sample, and a rate needs two")
+        rises = np.diff(counter.values)
+        rises = np.where(rises < 0, counter.values[1:], rises)  # it has restarted from 0
+        return Samples(counter.times[:-1], rises / np.diff(counter.times))
 
 
 class Pool(Replayed):

@@ -16,6 +16,28 @@ def dated(*times):
     return "when,load\n" + "".join(f"{t},{v}\n" for t, v in zip(times, (10, 0, 30), strict=True))
 
 
+SAR = """Linux 6.1.0 (a) \t03/01/2024 \t_x86_64_\t(1 CPU)
+
+11:58:00 PM     CPU     %user     %idle
+11:59:00 PM     all     90.00     10.00
+11:59:00 PM       0     90.00     77.00
+12:00:00 AM     all     99.00      0.00
+
+12:01:00 AM  LINUX RESTART\t(1 CPU)
+
+12:01:00 AM     CPU     %user     %idle
+12:02:00 AM     all     70.00     30.00
+Average:        all     86.00     13.00
+Average:          0     90.00     77.00
+
+11:58:00 PM    proc/s   cswch/s
+11:59:00 PM      1.00      2.00
+"""
+PROMETHEUS = """{"status": "success", "data": {"resultType": "matrix", "result": [
+{"metric": {"instance": "b:9100"}, "values": [[1700000000, "7"]]},
+{"metric": {"instance": "a:9100", "job": "node"},
+ "values": [[1700000000, "10"], [1700000060, "0"], [1700000120, "NaN"], [1700000180, "30"]]}]}}"""
+
 SERIES = {
     "seconds": ("t,v\n5,10\n65,0\n185,30\n", {}),
     "no header": ("0,10\n60,0\n180,30", {}),
@@ -43,6 +65,39 @@ SERIES = {
         {"where": {"index": 1}},
     ),
     "what is left of a CPU": ("t,busy\n0,80\n60,103\n180,40\n", {"offset": 50, "scale": -0.5}),
+    "a date and a time": (
+        "date,time,v\n2024-03-01,23:59:00,10\n2024-03-02,00:00:00,0\n2024-03-02,00:02:00,30\n",
+        {},
+    ),
+    "a spreadsheet's days": ("Date,v\n45352,10\n45352.000694444,0\n45352.002083333,30\n", {}),
+    "a line of units": ("time,v\nmin,%\n0,10\n1,0\n3,30\nAverage,13\n", {}),
+    "sar": (SAR, {"column": "%idle", "where": {"CPU": "all"}}),
+    "sar in German": (
+        SAR.replace("11:", "23:")
+        .replace("12:", "00:")
+        .replace(" PM", "")
+        .replace(" AM", "")
+        .replace(".", ","),
+        {"column": "%idle", "where": {"CPU": "all"}},
+    ),
+    "vmstat": (
+        "procs ---memory--- ---cpu--- ---timestamp---\n r  b  free  buff  us  id  UTC\n"
+        " 1  0  99  9  90  10  2024-03-01 23:59:00\n 1  0  99  9  99  0  2024-03-02 00:00:00\n"
+        "procs ---memory--- ---cpu--- ---timestamp---\n r  b  free  buff  us  id  UTC\n"
+        " 1  0  99  9  70  30  2024-03-02 00:02:00\n",
+        {"column": "id"},
+    ),
+    "dstat": (
+        '"Dstat 0.8.0 CSV output"\n"Host:","a",,"User:"\n"epoch","total cpu usage",,\n'
+        '"epoch","usr","sys","idl"\n1700000000,1,2,10\n1700000060,1,2,0\n1700000180,1,2,30\n',
+        {"column": "idl", "time_column": "epoch"},
+    ),
+    "Prometheus": (PROMETHEUS, {"where": {"instance": "a:9100"}}),
+    "a counter that restarts": ("t,n\n0,1000\n60,1600\n180,1600\n190,300\n", {"rate": True}),
+    "GPUs, averaged": (
+        "t,gpu,v\n0,0,5\n0,1,15\n60,0,0\n60,1,0\n180,0,20\n180,1,40\n",
+        {"column": "v"},
+    ),
     "sped up": ("t,v\n0,10\n600,0\n1800,30\n", {"speedup": 10}),
 }
 
@@ -84,6 +139,12 @@ def test_a_pool_gives_worker_j_power_while_more_than_j_are_alive(tmp_path, conte
         (dated("23:58", "23:59", "00:01"), {}, "line 4: .* add the dates"),
         ("time,a,b\n0,1,2\n", {}, "set column .* choose from a, b"),
         ("time,gpu,v\n0,1,2\n", {"where": {"gpu": 7}}, "no row is left where gpu = 7"),
+        (PROMETHEUS, {}, "several series; pick one with where, by its labels: instance, job"),
+        ("date,v\n" + "2024-01-01,1\n2024-01-01,2\n" * 3, {}, "only 1 different times.*interval"),
+        ("hour,v\n21,1\n22,1\n23,2\n0,3\n1,4\n", {}, "start again at line 5.*interval"),
+        ("time,v\n45352.0001,1\n45352.0002,2\n", {}, "may be days.*time_format"),
+        ("date,v\n20240131,1\n20240201,2\n", {}, "without separators; set time_format"),
+        ("t,v\n0,1\n", {"rate": True}, "a rate needs two"),
         ("t,v\n0,1\n", {"scale": -1}, "always negative"),
         ('{"data": [1]}', {"kind": "pool"}, "should look like"),
         ("0,add,a\n1,kill,a\n", {"kind": "pool"}, 'line 2: .* should be "add" or "remove"'),
