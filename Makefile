@@ -37,6 +37,10 @@ soak: .venv/.installed-dev
 bench: .venv/.installed-dev .venv-ray/.installed .venv-gloo/.installed .venv-flower/.installed
 	benchmarks/loopback-only $(BIN)/python benchmarks/compare.py
 
+# These need root too, and iproute2.
+bench-links bench-far: bench-%: .venv/.installed-dev .venv-torchft/.installed
+	PYTHONPATH=tests OMP_NUM_THREADS=1 benchmarks/loopback-only $(BIN)/python benchmarks/$*.py
+
 # bench-overhead, bench-capacity, bench-faults, bench-cancel, bench-files and bench-scaling
 bench-%: .venv/.installed-dev
 	$(BIN)/python benchmarks/$*.py
@@ -63,6 +67,8 @@ proto-check: .venv-proto/.installed
 PACKAGES_proto := grpcio-tools==1.74.0
 PACKAGES_ray := ray==2.61.0 numpy
 PACKAGES_gloo := torch==2.13.0 numpy
+PACKAGES_torchft := torch==2.13.0 numpy safetensors torchft==0.2.0 opentelemetry-sdk~=1.39.0 \
+	opentelemetry-api~=1.39.0 opentelemetry-exporter-otlp-proto-http~=1.39.0
 PACKAGES_flower := flwr==1.42.0
 
 .venv-%/.installed:

@@ -12,7 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import rennala
-from workloads import WORKLOADS, experiment_of, run, spread
+from workloads import WORKLOADS, experiment_of, power_with, run, spread
 
 HERE = Path(__file__).parent
 REPEATS = 3
@@ -37,14 +37,8 @@ def outages_of(workload):
 
 def experiment_with(workload, outages):
     document = experiment_of(workload)
-    for worker, (down, up, period) in zip(document["workers"], outages, strict=False):
-        values = [worker["power"], 0, worker["power"]]
-        worker["power"] = {
-            "kind": "steps",
-            "times": [0, down, up],
-            "values": values,
-            "period": period,
-        }
+    for worker, outage in zip(document["workers"], outages, strict=False):
+        worker["power"] = power_with(worker["power"], outage)
     return document
 
 

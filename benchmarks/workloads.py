@@ -45,6 +45,14 @@ def experiment_of(workload):
     }
 
 
+def power_with(power, outage):
+    """`outage` is when it begins and ends, and its period."""
+    if outage is None:
+        return power
+    down, up, period = outage
+    return {"kind": "steps", "times": [0, down, up], "values": [power, 0, power], "period": period}
+
+
 def run(document, overrides=None):
     """A real run, with logs and checkpoints on. Returns its summary and its rounds."""
     import rennala

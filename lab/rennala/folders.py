@@ -64,10 +64,10 @@ class Destination(NamedTuple):
         for key, old, new in _differences(then, now):
             if key == "rounds" and extended:
                 self._check_extension(experiment)
-            elif key not in _MAY_CHANGE:
+            elif key not in _MAY_CHANGE and not (extended and key.startswith("problem.args.")):
                 raise InputError(
                     f"{self.folder} is a run with {key} = {old!r:.200}, not {new!r:.200}; "
-                    "leave out the file to resume it as it was, or start a new run with --out"
+                    "resume it as it was, or start a new run with --out"
                 )
         if stored.summary.status == "finished" and not extended:
             log.info("%s has already finished, so there is nothing to do", self.folder)

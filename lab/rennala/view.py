@@ -24,7 +24,9 @@ def headline(status: pb.RunStatus) -> str:
     if status.HasField("ratio"):
         parts.append(f"measured/predicted {status.ratio:.3f}")
     train_loss = status.train_loss if status.HasField("train_loss") else None
-    return "  ".join(filter(None, [*parts, describe_metrics(dict(status.metrics), train_loss)]))
+    scores = describe_metrics(dict(status.metrics))
+    parts += [describe_metrics({}, train_loss), scores and f"at {status.metrics_round:,}: {scores}"]
+    return "  ".join(filter(None, parts))
 
 
 def worker_rows(status: pb.RunStatus) -> list[tuple[str, ...]]:

@@ -406,7 +406,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class RunStatus(_message.Message):
-    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for", "lag", "train_loss")
+    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for", "lag", "train_loss", "metrics_round")
     class MetricsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -425,6 +425,7 @@ class RunStatus(_message.Message):
     WAITING_FOR_FIELD_NUMBER: _ClassVar[int]
     LAG_FIELD_NUMBER: _ClassVar[int]
     TRAIN_LOSS_FIELD_NUMBER: _ClassVar[int]
+    METRICS_ROUND_FIELD_NUMBER: _ClassVar[int]
     status: str
     started: bool
     round: int
@@ -436,7 +437,8 @@ class RunStatus(_message.Message):
     waiting_for: _containers.RepeatedScalarFieldContainer[int]
     lag: float
     train_loss: float
-    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ...) -> None: ...
+    metrics_round: int
+    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ..., metrics_round: _Optional[int] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("id", "connected", "power", "gradients", "dropped", "computed", "bytes_sent", "bytes_received")

@@ -36,6 +36,7 @@ class Board:
             ratio=summary.ratio,
             lag=summary.time - summary.predicted if summary.predicted else None,
             metrics=summary.metrics,
+            metrics_round=summary.metrics_round,
             train_loss=summary.train_loss,
             waiting_for=coordinator.waiting_for() if coordinator.started else [],
         )

@@ -57,6 +57,13 @@ def _reopen(
         )
     start = load_start(stored.path)
     task.notes += task.go_on_from(start)
+    if experiment.problem != stored.experiment.problem:
+        task.notes.append("warning: problem.args changed on resume, so the run may not verify")
+    elif experiment.rounds > stored.experiment.rounds and task.problem.has_optimizer:
+        task.notes.append(
+            f"the factory's scheduler, if it has one, goes on from round {saved.rounds}; if that "
+            "was its end, lengthen it, or start a new run with init_from"
+        )
     if not start.marks and stored.summary.status not in ("running", "failed"):
         _check_by_name(task, stored.path, saved.result)
     model = optimizer.restore(saved)

@@ -33,6 +33,7 @@ class Summary:
     modelled: float | None = None
     hindsight: float | None = None
     metrics: dict[str, float] = field(default_factory=dict)
+    metrics_round: int = 0
     train_loss: float | None = None
     simulated: bool = False
     reason: str | None = None

@@ -62,9 +62,13 @@ class UserProblem(Problem):
 
 
 def read_metrics(returned: Any, name: str) -> dict[str, float]:
+    metrics, what = {}, f"a {type(returned).__name__}"
     try:
-        return {str(key): float(value) for key, value in returned.items()}
+        for key, value in returned.items():
+            what = f"a {type(value).__name__} that is not one number, for {key!r}"
+            metrics[str(key)] = float(value)
     except (AttributeError, TypeError, ValueError, RuntimeError):
         raise InputError(
-            f"{name} returned {returned!r:.80}; return a dict of floats, such as {{'loss': 0.5}}"
+            f"{name} returned {what}; return a dict of floats, such as {{'loss': 0.5}}"
         ) from None
+    return metrics

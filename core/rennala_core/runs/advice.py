@@ -7,7 +7,7 @@ from rennala_core.methods.base import Method
 from rennala_core.spec.experiment import Experiment, method_of
 
 ROUNDS_SEEN = 3  # before there is anything to say
-_SHORTEST_TRIP = 0.02  # seconds; less than this is no link's doing
+_SHORTEST_TRIP = 0.1  # seconds; a busy machine can account for less than this
 _ROUND_IN_TRIPS = 12  # so that transfers take under a tenth of the time
 _ROUND_IN_GRADIENTS = 4  # of a worker that is to be worth having
 
@@ -48,7 +48,8 @@ def advise(
         return f"{found}."
     remedy = f"Try {' and '.join(settings)}"
     if size > 2 * now and not experiment.local:
-        remedy += ", with the update's keys moved to [local], so that each gradient is still a step"
+        remedy += ", with a [local] table, so that each gradient is still a step"
+        remedy += " (see docs/slow-links.md)"
     elif experiment.local and (late := math.ceil(2 * worst.trip / round)) > experiment.local.late:
         remedy += f"; or, to keep these rounds, local.late = {late}"
     return f"{found}. {remedy}."

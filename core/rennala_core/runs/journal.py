@@ -111,6 +111,7 @@ class Journal:
         self.notes.kept[:0] = stored.summary.notes
         if stored.scores:
             self._asked, _, self.summary.metrics = stored.scores[-1]
+            self.summary.metrics_round = stored.scores[-1].round
             self._first_loss = stored.scores[0].metrics.get("loss")
         self._begin()
         self.summary.write(self.folder)
@@ -209,6 +210,7 @@ class Journal:
         scores, target = None, self._experiment.target_loss
         for scores in self.evaluator.take(patience):
             self.summary.metrics, loss = scores.metrics, scores.metrics.get("loss")
+            self.summary.metrics_round = scores.round
             if scores.metrics:
                 self._logs.scores(scores)
             if not scores.round:

@@ -1,5 +1,6 @@
 """Drawing data: rows that the keyed generator picks, or a stream of whole batches."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
@@ -99,12 +100,12 @@ class Stream(Source):
         return self._next
 
     def some(self, rows: int, size: int, rng: np.random.Generator) -> list[Iterable[Any]]:
-        return [self._first]
+        return [map(copy.deepcopy, self._first)]  # a loss may take its batch apart
 
     def everything(self, size: int) -> Iterable[Any]:
         if hasattr(self._iterable, "__next__"):
             self._drawn += islice(self._iterable, _ENDLESS_BATCHES - len(self._drawn))
-            return self._drawn  # it cannot be started again
+            return map(copy.deepcopy, self._drawn)  # it cannot be started again
         try:
             return islice(self._iterable, len(self._iterable))
         except TypeError:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -64,11 +64,22 @@ class Scorer:
     def evaluate(self) -> dict[str, float]:
         self._parts.module.eval()  # the server's module never trains
         with torch.no_grad(), seeded(self._seed):
-            with user_code(self._name):
-                metrics = self._losses()
+            metrics = self._attempt(self._name, self._losses)
             if math.isnan(metrics.get("accuracy", 0)):
                 del metrics["accuracy"]
-            return metrics | self._own_metrics()
+            if own := self._parts.evaluate:
+                name = self._parts.name("evaluate")
+                metrics |= self._attempt(name, lambda: read_metrics(own(self._parts.module), name))
+            return metrics
+
+    def _attempt(self, name: str, score: Callable[[], dict[str, float]]) -> dict[str, float]:
+        """If one part fails, the other is still worth having."""
+        try:
+            with user_code(name):
+                return score()
+        except InputError as error:
+            self._remarks.append(Remark(f"warning: an evaluation failed: {error}"))
+            return {}
 
     def _losses(self) -> dict[str, float]:
         source, metrics = self._source, {}
@@ -85,17 +96,6 @@ class Scorer:
             return metrics
         metrics["holdout_loss"], metrics["accuracy"] = self._score(held_out)
         return metrics
-
-    def _own_metrics(self) -> dict[str, float]:
-        if self._parts.evaluate is None:
-            return {}
-        name = self._parts.name("evaluate")
-        try:
-            with user_code(name):
-                return read_metrics(self._parts.evaluate(self._parts.module), name)
-        except InputError as error:  # the losses are still worth having
-            self._remarks.append(Remark(f"warning: an evaluation failed: {error}"))
-            return {}
 
     def _score(self, batches: Iterable[Any]) -> tuple[float, float]:
         """The mean loss and the accuracy, which is NaN unless the outputs score classes."""

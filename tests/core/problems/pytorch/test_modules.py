@@ -136,7 +136,7 @@ WARNINGS = {
         scale = nn.Parameter(torch.ones(1))
         return net, ROWS, lambda outputs, targets: CE(outputs * scale, targets)""",
     "ZeroDivisionError": 'return BASE | {"module": net, "evaluate": lambda module: 1 / 0}',
-    "dict of floats": 'return BASE | {"module": net, "evaluate": lambda module: 0.5}',
+    "for 'recall'": 'return BASE | {"module": net, "evaluate": lambda m: {"recall": [1, 2]}}',
 }
 
 
@@ -213,6 +213,15 @@ def test_a_stream_trains_and_a_fixed_one_is_warned_of(lab, train, shuffle):
     assert run.summary["metrics"]["loss"] < 0.3
     assert ["same batches" in note for note in run.summary["notes"]] == [True] * (not shuffle)
     assert "data is a stream" in lab.call("verify", "out", expect=1).stderr
+
+
+def test_a_loss_may_take_its_batch_apart(train):
+    run = train("""
+        data = DataLoader([{"x": x, "y": y} for x, y in ROWS], 64, True)
+        loss = lambda module, batch: CE(module(batch.pop("x").mul_(2)), batch.pop("y"))
+        return {"module": net, "data": data, "loss": loss, "validation": iter(data)}""")
+    assert run.summary["metrics"]["loss"] == pytest.approx(run.summary["metrics"]["holdout_loss"])
+    assert not run.summary["notes"]
 
 
 FROZEN = """
