@@ -9,7 +9,7 @@ import grpc
 from rennala_core.errors import InputError
 from rennala_proto.address import Address
 from rennala_proto.credentials import SERVER_NAME, Credentials
-from rennala_proto.options import Options, client_options
+from rennala_proto.options import WATCHFUL, Keepalive, Options, client_options
 
 TOKEN_KEY = "rennala-token"
 
@@ -35,17 +35,17 @@ class Dialer:
     def metadata(self) -> tuple[tuple[str, str], ...]:
         return ((TOKEN_KEY, self.token),) if self.token else ()
 
-    def channel(self) -> grpc.aio.Channel:
+    def channel(self, keepalive: Keepalive = WATCHFUL) -> grpc.aio.Channel:
+        options = self._options(keepalive)
         if self.credentials:
-            return grpc.aio.secure_channel(
-                self._target, self.credentials.for_client(), self._options
-            )
-        return grpc.aio.insecure_channel(self._target, self._options)
+            return grpc.aio.secure_channel(self._target, self.credentials.for_client(), options)
+        return grpc.aio.insecure_channel(self._target, options)
 
     def blocking_channel(self) -> grpc.Channel:
+        options = self._options(WATCHFUL)
         if self.credentials:
-            return grpc.secure_channel(self._target, self.credentials.for_client(), self._options)
-        return grpc.insecure_channel(self._target, self._options)
+            return grpc.secure_channel(self._target, self.credentials.for_client(), options)
+        return grpc.insecure_channel(self._target, options)
 
     def check_keys(self) -> None:
         """After a failed call, raise InputError if keys are the cause.
@@ -80,7 +80,6 @@ class Dialer:
     def _target(self) -> str:
         return f"dns:///{self.address}"  # or a host called "unix" would be read as a scheme
 
-    @property
-    def _options(self) -> Options:
+    def _options(self, keepalive: Keepalive) -> Options:
         name: Options = [("grpc.ssl_target_name_override", SERVER_NAME)]
-        return client_options() + (name if self.credentials else [])
+        return client_options(keepalive) + (name if self.credentials else [])

@@ -14,10 +14,16 @@ Options = list[tuple[str, int | str]]
 
 
 class Keepalive(NamedTuple):
-    """Generous, since a ping can queue behind a slow transfer and no round waits for a death."""
+    idle: float  # seconds of silence before a ping
+    timeout: float
 
-    idle: float = 10.0  # seconds of silence before a ping
-    timeout: float = 30.0
+
+# No round waits for a death, so even the control connection can afford to be generous.
+WATCHFUL = Keepalive(10.0, 30.0)
+# A ping queues behind a tensor, for as long as the link is slow. So a connection that may carry one
+# is left alone: the worker watches its other connection, and the server listens for its probes.
+PATIENT = Keepalive(3600.0, 7 * 86400.0)
+LONGEST_SILENCE = sum(WATCHFUL)
 
 
 def _shared(keepalive: Keepalive) -> Options:
@@ -31,10 +37,13 @@ def _shared(keepalive: Keepalive) -> Options:
     ]
 
 
-def server_options(keepalive: Keepalive = Keepalive()) -> Options:  # noqa: B008
+def server_options(keepalive: Keepalive = PATIENT) -> Options:
     return [
         *_shared(keepalive),
-        ("grpc.http2.min_ping_interval_without_data_ms", round(keepalive.idle * 500)),
+        (
+            "grpc.http2.min_ping_interval_without_data_ms",
+            round(min(keepalive, WATCHFUL).idle * 500),
+        ),
         ("grpc.max_receive_message_length", LARGEST_REQUEST),
         # Left to grow, the window lets each upload pile up in gRPC beside our own copy of it.
         ("grpc.http2.bdp_probe", 0),
@@ -43,7 +52,7 @@ def server_options(keepalive: Keepalive = Keepalive()) -> Options:  # noqa: B008
     ]
 
 
-def client_options(keepalive: Keepalive = Keepalive()) -> Options:  # noqa: B008
+def client_options(keepalive: Keepalive = WATCHFUL) -> Options:
     return [
         *_shared(keepalive),
         ("grpc.max_receive_message_length", LARGEST_REPLY),

@@ -20,7 +20,8 @@ class Ledger:
         self.recorded: dict[int, pb.Stint] = {}  # each worker's last, of those in the record
         self.efforts: dict[int, pb.Effort] = {}  # each worker's last report
         self.uploads: dict[int, float] = {}  # seconds, as a running average
-        self.dropped: Counter[int] = Counter()  # by the worker, or by the server as too late
+        # By the worker, or by the server as too late.
+        self.dropped = Counter({a["id"]: max(0, a["computed"] - a["used"]) for a in self.accounts})
         self.pending: Counter[int] = Counter()  # delivered since the last step
         self._recorder = recorder
         self._clock = clock
@@ -45,6 +46,8 @@ class Ledger:
         self.accounts[worker]["computed"] += effort.computed - before.computed
         self.dropped[worker] += max(0, effort.dropped - before.dropped)
         now = self._clock.now()
+        if effort.received > before.received and session.is_transferring:
+            session.moved_at = now
         if worker not in self._throttled:
             since, gradients, busy = self._unreported.get(worker, (now, 0, 0.0))
             gradients += effort.computed - before.computed

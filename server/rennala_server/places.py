@@ -8,15 +8,20 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 import grpc
 
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.options import LONGEST_SILENCE
 from rennala_server.session import Session
 
 SILENCE = 4.0  # seconds without a probe, after which a worker that wants the place may have it
 WAITING_WORKERS = 1024
 _POLL = 0.05
+
+
+Doing: TypeAlias = Literal["absent", "silent", "starting", "transferring", "computing"]
 
 
 class Refusal(Exception):
@@ -50,6 +55,7 @@ class Places:
         self.on_release: Callable[[Session], None] = lambda session: None
         self.by_key: dict[str, Session] = {}
         self.waiting = 0
+        self._swept = self._awake_since = time.monotonic()
 
     def __iter__(self) -> Iterator[Session]:
         return iter(list(self.by_key.values()))
@@ -80,6 +86,27 @@ class Places:
             finally:
                 self.waiting -= 1
         return None
+
+    def close_silent(self, now: float) -> None:
+        """A live worker probes every second, on a connection that no tensor blocks."""
+        if now - self._swept < 1:
+            return
+        if now - self._swept > SILENCE:  # it is this process that was not listening
+            self._awake_since = now
+        self._swept = now
+        for session in self:
+            if now - max(session.last_heard, self._awake_since) > LONGEST_SILENCE:
+                session.closed.set()
+
+    def doing(self, number: int) -> Doing:
+        session, now = self.worker(number), time.monotonic()
+        if session is None:
+            return "absent"
+        if now - session.last_heard > SILENCE:
+            return "silent"
+        if not session.attached:
+            return "starting"
+        return "transferring" if session.is_transferring else "computing"
 
     def reserve(self, number: int) -> None:
         self._places[number].reserved_until = time.monotonic() + 5 * SILENCE

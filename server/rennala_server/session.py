@@ -20,6 +20,7 @@ class Session:
         self.private = hello.private
         self.key = secrets.token_hex(16)
         self.last_heard = time.monotonic()
+        self.moved_at = 0.0  # on the run's clock: when part of a tensor last crossed its link
         self.attached = False  # it has opened its tensor stream
         self.dismissed = False
         self.last_error = ""
@@ -38,6 +39,12 @@ class Session:
     @property
     def is_live(self) -> bool:
         return self.attached and not self.dismissed and not self.closed.is_set()
+
+    @property
+    def is_transferring(self) -> bool:
+        """Whether a large point has yet to arrive whole, or an upload has."""
+        down = self._tensor or sum(cost for _, cost in self._on_the_way) >= framing.POINT_WINDOW
+        return bool(down or (self.incoming and self.incoming.bytes_so_far))
 
     def dismiss(self, reason: str) -> None:
         self.dismissed = True

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from rennala_core.coordinator import Coordinator
 from rennala_core.spec.experiment import Experiment
 from rennala_server.outcome import Outcome
+from rennala_server.places import Places
 from rennala_server.schedules import Schedules
 from rennala_server.stopwatch import Stopwatch
 from rennala_server.training import Execute
@@ -17,6 +18,12 @@ log = logging.getLogger("rennala")
 
 _RESUME_GRACE = 5.0  # seconds that a resumed run waits for `min_workers`, once one is back
 _WAITING_NOTICE = 2.0  # seconds that a round is overdue before the server says who it waits for
+_START_NOTICE = 10.0
+_WORDS = {
+    "starting": "connected, and still loading its data or running its factory",
+    "transferring": "a tensor is on its link",
+    "computing": "still computing",
+}
 
 
 @dataclass
@@ -26,6 +33,7 @@ class Watchdog:
     execute: Execute
     stopwatch: Stopwatch
     schedules: Schedules
+    places: Places
     outcome: Outcome
     reached_target: Callable[[], bool]
     on_start: Callable[[float], None]
@@ -34,10 +42,13 @@ class Watchdog:
         self._first_ready: float | None = None
         self._said: list[int] = []
         self._excused_until = 0.0
+        self._made = time.monotonic()
+        self._next_notice = _START_NOTICE
         self._due: tuple[tuple[float, int, set[int]], float] | None = None
 
     def tick(self) -> None:
         self.schedules.top_up()
+        self.places.close_silent(time.monotonic())
         if self.coordinator.round > self.experiment.rounds:
             self.outcome.end("finished")
         elif not self.coordinator.started:
@@ -61,6 +72,10 @@ class Watchdog:
             self.stopwatch.start()
             self.execute(self.coordinator.start())
             self.on_start(clock.start())
+        elif (so_far := time.monotonic() - self._made) > self._next_notice:
+            self._next_notice = so_far + min(so_far, 60)
+            unready = set(range(self.experiment.size)) - self.coordinator.present
+            log.warning("after %.0f s, still waiting for %s", so_far, self._named(sorted(unready)))
 
     def _watch_round(self) -> None:
         coordinator, began = self.coordinator, self.stopwatch.round_began
@@ -73,6 +88,9 @@ class Watchdog:
         if due < math.inf:
             self._excused_until = min(due, now)  # so far the wait has been on schedule
         overdue = now - max(began, self._excused_until)
+        if overdue > timeout and not coordinator.resting:  # a link that moves bytes is alive
+            sessions = map(self.places.worker, coordinator.waiting_for() or coordinator.present)
+            overdue = now - max([now - overdue, *(each.moved_at for each in sessions if each)])
         if coordinator.resting and (due == math.inf or overdue > notice / 2):
             # The round cannot end without them: the others have no power, or have gone silent.
             self.execute(coordinator.wake())
@@ -97,9 +115,17 @@ class Watchdog:
 
     def _why(self, due: float) -> str:
         coordinator = self.coordinator
-        if missing := coordinator.waiting_for():
-            names = [f"{w}{'' if w in coordinator.present else ' (absent)'}" for w in missing[:20]]
-            return f"waiting for worker {', '.join(names)}{', …' if missing[20:] else ''}"
-        if not coordinator.present:
+        missing = coordinator.waiting_for()
+        if not missing and not coordinator.present:
             return "no worker is connected"
-        return "the workers' powers cannot end it" if due == math.inf else "the workers are silent"
+        if not missing and due == math.inf:
+            return "the workers' powers cannot end it"
+        missing = missing or sorted(coordinator.present)
+        is_alive = any(self.places.doing(worker) in _WORDS for worker in missing)
+        remedy = "; if that can take so long, raise stall_timeout" * is_alive
+        return f"waiting for {self._named(missing)}{remedy}"
+
+    def _named(self, workers: list[int]) -> str:
+        doings = ((worker, self.places.doing(worker)) for worker in workers[:20])
+        names = ", ".join(f"{worker} ({_WORDS.get(doing, doing)})" for worker, doing in doings)
+        return f"worker {names}{', …' if workers[20:] else ''}"

@@ -175,6 +175,8 @@ class WorkerService:
             if whole := incoming.feed(frame):
                 self.intake.take(session, *whole)
                 del whole  # or it would stay in memory until the next frame
+            elif incoming.bytes_so_far:
+                session.moved_at = self.clock.now()
 
     def _session_named(self, key: str) -> Session:
         if key not in self.places.by_key:

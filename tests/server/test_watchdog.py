@@ -1,10 +1,17 @@
 """The watchdog's decisions, on a clock that the test moves."""
 
+import asyncio
+import math
+import time
+from unittest.mock import Mock
+
 import rennala
 from rennala_core.coordinator import coordinator_for
 from rennala_core.spec.experiment import method_of, powers_of
+from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
 from rennala_server.outcome import Outcome
+from rennala_server.places import Places
 from rennala_server.schedules import Schedules
 from rennala_server.stopwatch import Stopwatch
 from rennala_server.watchdog import Watchdog
@@ -18,10 +25,18 @@ class Watched(RunClock):
         experiment, self.outcome = rennala.load(document), Outcome()
         self.coordinator = coordinator_for(method_of(experiment), 1, None)
         schedules = Schedules(experiment, powers_of(experiment), self, None)
-        parts = self.coordinator, lambda commands: None, Stopwatch(self), schedules, self.outcome
-        self._watchdog = Watchdog(experiment, *parts, lambda: False, lambda epoch: None)
+        self.places = Places(experiment.size)
+        parts = self.coordinator, lambda commands: None, Stopwatch(self), schedules, self.places
+        self._watchdog = Watchdog(
+            experiment, *parts, self.outcome, lambda: False, lambda epoch: None
+        )
         for worker in range(experiment.size):
             self.coordinator.joined(worker)
+
+    async def seat(self, place):
+        session = await self.places.claim(pb.Hello(place=place), None, asyncio.Event())
+        session.last_heard = math.inf
+        return session
 
     def now(self):
         return self.time
@@ -52,3 +67,38 @@ async def test_a_cancelled_worker_rests_while_the_others_are_on_schedule():
     assert run.coordinator.resting == {0}
     run.until(7.2)
     assert not run.coordinator.resting
+
+
+async def test_a_link_that_moves_bytes_is_no_stall_and_a_long_gradient_is_named():
+    run = Watched(stall_timeout=3, workers=[{}])
+    session = await run.seat(0)
+    session.attached = True
+    for second in range(1, 20, 2):
+        assert not run.until(second)
+        session.moved_at = run.time
+    reason = run.until(23).reason
+    assert "worker 0 (still computing)" in reason and "raise stall_timeout" in reason
+
+
+async def test_the_wait_for_round_1_says_who_is_doing_what_again_and_again(monkeypatch):
+    run, said, began = Watched(workers=[{"count": 3}]), [], time.monotonic()
+    monkeypatch.setattr("rennala_server.watchdog.log.warning", lambda f, *a: said.append(f % a))
+    monkeypatch.setattr("rennala_server.watchdog.time", Mock(monotonic=lambda: began + run.time))
+    run.coordinator.left(1)
+    run.coordinator.left(2)
+    await run.seat(1)
+    run.until(50)
+    assert (
+        len(said) == 3 and "1 (connected, and still loading" in said[0] and "2 (absent)" in said[0]
+    )
+
+
+async def test_a_silent_session_is_closed_unless_it_was_the_server_that_slept():
+    run = Watched()
+    session, now = await run.seat(0), time.monotonic()
+    session.last_heard = now
+    for second in range(1000, 1040, 2):
+        run.places.close_silent(now + second)
+    assert not session.closed.is_set()
+    run.places.close_silent(now + 1041)
+    assert session.closed.is_set()
