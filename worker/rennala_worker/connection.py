@@ -15,7 +15,6 @@ from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
-from rennala_worker.clock import Clock
 from rennala_worker.engine import Engine
 from rennala_worker.line import Line, through, together
 
@@ -23,56 +22,47 @@ SetUp = Callable[[], Awaitable[Contributor]]
 
 
 class Connection:
-    def __init__(self, dialer: Dialer, control: grpc.aio.Channel, data: grpc.aio.Channel) -> None:
-        self._dialer = dialer
-        self._data = data
-        self._clock = Clock()
-        self.line = Line(control, dialer, self._clock)
+    def __init__(self, dialer: Dialer, line: Line, data: grpc.aio.Channel, engine: Engine) -> None:
+        self._dialer, self._line, self._data = dialer, line, data
+        self._engine, self._clock = engine, engine.clock
         self._gradients_ready = asyncio.Event()
         self._unacknowledged = 0  # the cost of the points that the server may think are on the way
         self._newest_job = 0
         self._precision: Precision | None = None  # known from the first point
         self._held: Array | None = None  # the last point, if differences may follow
-        loop = asyncio.get_running_loop()
-        self._engine = Engine(
-            self._clock,
-            partial(_wake, loop, self._gradients_ready),
-            partial(_wake, loop, self.line.wake),
-        )
+        wake = partial(_wake, asyncio.get_running_loop())
+        engine.connect(partial(wake, self._gradients_ready), partial(wake, line.wake))
 
     async def work(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         """Ends only by raising."""
-        try:
-            await together(
-                self.line.listen(self._obey),
-                self.line.speak(self._engine.take_report),
-                self.line.probe(self._engine.copy_effort),
-                self._exchange_tensors(welcome, set_up),
-            )
-        finally:
-            self._engine.close()
+        await together(
+            self._line.listen(self._clock, self._obey),
+            self._line.speak(self._engine.take_report),
+            self._line.probe(self._engine.copy_effort),
+            self._exchange_tensors(welcome, set_up),
+        )
 
     def _obey(self, message: pb.ToWorker) -> None:
         match message.WhichOneof("kind"):
             case "upload":
                 self._engine.ask(message.upload)
-                self.line.wake.set()
+                self._line.wake.set()
                 self._gradients_ready.set()
             case "cancel":
                 cancelled = self._engine.cancel(message.cancel.job)
                 cancelled.request = message.cancel.request
-                self.line.send(pb.FromWorker(cancelled=cancelled))
+                self._line.send(pb.FromWorker(cancelled=cancelled))
             case "schedule":
                 time = self._engine.follow(message.schedule)
                 if change := message.schedule.change:
-                    self.line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
+                    self._line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
 
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         contributor = await set_up()
-        await self.line.synchronised.wait()  # the schedule came before the first echo
+        await self._line.synchronised.wait()  # the schedule came before the first echo
         self._engine.start(contributor)
         name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
-        untrained, self._takes_late = contributor.problem.untrained, contributor.late > 0
+        untrained = contributor.problem.untrained
         self._precision_like = partial(precision_for, name, contributor.seed, untrained=untrained)
         method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
         call = method(metadata=self._dialer.metadata)
@@ -104,8 +94,7 @@ class Connection:
         return point
 
     def _on_header(self, header: pb.Header) -> bool:
-        if not self._takes_late:
-            self._engine.cancel(header.compute.job - 1)
+        self._engine.expect(header.compute)
         self._clock.epoch = header.compute.epoch
         self._clock.has_passed(header.compute.issued)
         return True
@@ -115,7 +104,7 @@ class Connection:
         self._unacknowledged += framing.point_cost(size)
         if self._unacknowledged >= framing.POINT_WINDOW // 2:
             self._unacknowledged = 0
-            self.line.send(pb.FromWorker(received=pb.Received(job=job)))
+            self._line.send(pb.FromWorker(received=pb.Received(job=job)))
 
     async def _send_gradients(self, call: Any, welcome: pb.Welcome) -> None:
         while True:

@@ -28,22 +28,22 @@ _REST = 0.003  # seconds between two batches
 _LONGEST_WAIT = 0.5  # before reading the clock again, whose estimate moves
 _ERROR_CHARACTERS = 8000
 
-_one_gradient_at_a_time = threading.Lock()  # an earlier connection's thread may still be in one
+_one_gradient_at_a_time = threading.Lock()  # an earlier engine's thread may still be in one
 
 
 class Engine:
-    """`wake_tensors` and `wake_control` tell the event loop that there is something to take."""
+    """It outlives a connection, and so does its job, for as long as one server holds the run."""
 
-    def __init__(
-        self, clock: Clock, wake_tensors: Callable[[], None], wake_control: Callable[[], None]
-    ) -> None:
-        self._clock = clock
-        self._wake_tensors = wake_tensors
-        self._wake_control = wake_control
+    def __init__(self) -> None:
+        self.clock = Clock()
+        self._wake_tensors: Callable[[], None] = lambda: None
+        self._wake_control: Callable[[], None] = lambda: None
+        self._contributor: Contributor | None = None
         self._changed = threading.Condition(threading.Lock())
         self._throttle = Throttle()
         self._job: Job | None = None
         self._before: Job | None = None  # the job that it replaced, while that holds late steps
+        self._orphan: Job | None = None  # the job of a connection that broke
         self._owed = 0  # the job of an Upload that must be answered
         self._cancelled_through = 0
         self._last_cancelled = 0, pb.Cancelled()
@@ -53,10 +53,31 @@ class Engine:
 
     # For the event loop
 
+    def connect(self, wake_tensors: Callable[[], None], wake_control: Callable[[], None]) -> None:
+        """These tell the event loop that there is something to take."""
+        with self._changed:
+            self._wake_tensors, self._wake_control = wake_tensors, wake_control
+            self._effort, self._owed, self._before = pb.Effort(), 0, None
+            self._orphan = self._job
+
     def start(self, contributor: Contributor) -> None:
-        self._contributor, self._remarks = contributor, contributor.problem.remarks
+        if self._contributor is None:
+            self._contributor, self._remarks = contributor, contributor.problem.remarks
+            threading.Thread(
+                target=self._run, args=[contributor], name="compute", daemon=True
+            ).start()
         self._wake_control()
-        threading.Thread(target=self._run, name="compute", daemon=True).start()
+
+    def expect(self, order: pb.Compute) -> None:
+        """A job's point has begun to arrive. If the job is the old connection's, that goes on."""
+        with self._changed:
+            orphan, self._orphan = self._orphan, None
+            goes_on = orphan is not None and orphan is self._job and orphan.becomes(order)
+        if goes_on:
+            self._wake_control()
+            self._wake_tensors()
+        elif orphan or not (self._contributor and self._contributor.late):
+            self.cancel(order.job - 1)
 
     def close(self) -> None:
         with self._changed:
@@ -65,9 +86,9 @@ class Engine:
 
     def begin(self, order: pb.Compute, point: Array) -> None:
         with self._changed:
-            if order.job > self._cancelled_through:
+            if order.job > max(self._cancelled_through, self._job.order.job if self._job else 0):
                 self._set_aside(self._job)
-                self._job = Job(order, frozen(point), began=self._clock.now())
+                self._job = Job(order, frozen(point), began=self.clock.now())
                 self._changed.notify()
 
     def cancel(self, through: int) -> pb.Cancelled:
@@ -99,7 +120,7 @@ class Engine:
             for p in schedule.pieces
         ]
         with self._changed:
-            now = self._clock.now()
+            now = self.clock.now()
             at = max(now, pieces[0].start) if schedule.change else pieces[0].start
             needed_from = self._job.began if self._job else now - 1
             self._throttle.replace(pieces, schedule.until, at, needed_from)
@@ -108,6 +129,8 @@ class Engine:
 
     def ask(self, upload: pb.Upload) -> None:
         with self._changed:
+            if self._contributor is None:
+                return
             self._contributor.recorded(upload.recorded.life, upload.recorded.number)
             self._owed = upload.job if self._contributor.late else 0
             for job in self._before, self._job:
@@ -116,7 +139,7 @@ class Engine:
 
     def take(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
         with self._changed:
-            job = self._job
+            job = None if self._job is self._orphan else self._job
             if job and self._is_full(job):
                 self._changed.notify()
             taken = (self._before and self._before.take()) or (job and job.take())
@@ -131,7 +154,7 @@ class Engine:
             text, echo = self._remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:_ERROR_CHARACTERS], echo=echo))
         with self._changed:
-            jobs = [job for job in (self._before, self._job) if job]
+            jobs = [job for job in (self._before, self._job) if job and job is not self._orphan]
             if self._owed and not any(job.asked for job in jobs):
                 owed, self._owed = self._owed, 0
                 return pb.FromWorker(announce=pb.Announce(job=owed))
@@ -158,14 +181,14 @@ class Engine:
 
     # The compute thread
 
-    def _run(self) -> None:
+    def _run(self, contributor: Contributor) -> None:
         np.seterr(all="ignore")  # the server reports what is not finite
         job: Job | None = None
         while job := self._next_job(after=job):
             try:
                 with suppress(Interrupted):
-                    self._work_on(job)
-            except Exception as error:
+                    self._work_on(job, contributor)
+            except BaseException as error:
                 text = str(error) if isinstance(error, InputError) else user_traceback(error)
                 with self._changed:  # what was done before the error is sent first
                     job.error, job.asked = text[-_ERROR_CHARACTERS:], True
@@ -176,11 +199,12 @@ class Engine:
             self._changed.wait_for(lambda: self._closed or self._job not in (None, after))
             return self._job
 
-    def _work_on(self, job: Job) -> None:
+    def _work_on(self, job: Job, contributor: Contributor) -> None:
         order = job.order
         quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
         with _one_gradient_at_a_time:
-            job.accumulator = self._contributor.begin(job.point, order.round, order.sums)
+            job.accumulator = contributor.begin(job.point, order.round, order.sums)
+            contributor.problem.interrupt_when(lambda: self._job is not job)
         while job.wants_more():
             try:
                 self._compute_batch(job, quiet_until)
@@ -198,7 +222,7 @@ class Engine:
                     self._changed.wait_for(lambda: self._job is not job, _REST)
                     if self._job is not job:
                         return
-                quiet_until = max(quiet_until, self._clock.now() + _REST / 3)
+                quiet_until = max(quiet_until, self.clock.now() + _REST / 3)
 
     def _compute_batch(self, job: Job, quiet_until: float) -> None:
         """Add one gradient, and then those that are due by `quiet_until`."""
@@ -208,7 +232,6 @@ class Engine:
         while True:
             started = time.monotonic()
             with _one_gradient_at_a_time:
-                self._contributor.problem.interrupt_when(lambda: self._job is not job)
                 job.accumulator.compute(order.first + job.computed)
             took = time.monotonic() - started
             if self._remarks:
@@ -227,22 +250,22 @@ class Engine:
                 full
                 or job.accumulator.one_at_a_time
                 or not job.wants_more()
-                or max(self._clock.now(), due) > quiet_until
+                or max(self.clock.now(), due) > quiet_until
             ):
                 return
 
     def _release(self, job: Job) -> bool:
         """Wait for the batch's deadline. Returns False if the job was cancelled first."""
-        ready = self._clock.now()
+        ready = self.clock.now()
         with self._changed:
             has_time = job.order.sums and ready < self._deadline(job, job.computed)
         if has_time:
             job.accumulator.prepare()
-            ready = self._clock.now()
+            ready = self.clock.now()
         with self._changed:
             while self._job is job:
                 deadline = self._deadline(job, job.computed)
-                now = self._clock.now()
+                now = self.clock.now()
                 if self._is_full(job):
                     self._changed.wait()
                 elif now < deadline:

@@ -31,6 +31,16 @@ class Job:
         """How many are released and not yet sent."""
         return self.released - self.sent
 
+    def becomes(self, order: pb.Compute) -> bool:
+        """Take a new job's id, if it asks for the very gradients that this one has yet to send."""
+        if self.error or (order.round, order.first) != (
+            self.order.round,
+            self.order.first + self.sent,
+        ):
+            return False
+        self.order.job, self.announced, self.asked = order.job, 0, False
+        return True
+
     def wants_more(self) -> bool:
         return self.computed < self.order.limit or not self.order.limit
 

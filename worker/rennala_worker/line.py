@@ -81,9 +81,8 @@ async def together(*coroutines: Coroutine[Any, Any, None]) -> None:
 class Line:
     """One connection's control stream. It has one writer, and no timeout around a read."""
 
-    def __init__(self, channel: grpc.aio.Channel, dialer: Dialer, clock: Clock) -> None:
+    def __init__(self, channel: grpc.aio.Channel, dialer: Dialer) -> None:
         self._call = WorkersStub(channel).Control(metadata=dialer.metadata)
-        self._clock = clock
         self._outbox: deque[pb.FromWorker] = deque()
         self.wake = asyncio.Event()  # set when there may be something to write
         self.synchronised = asyncio.Event()
@@ -100,11 +99,11 @@ class Line:
         self._outbox.append(message)
         self.wake.set()
 
-    async def listen(self, handle: Callable[[pb.ToWorker], None]) -> None:
+    async def listen(self, clock: Clock, handle: Callable[[pb.ToWorker], None]) -> None:
         while True:
             message = await self._read()
             if message.HasField("echo"):
-                self._hear(message.echo)
+                self._hear(clock, message.echo)
             handle(message)
 
     async def speak(self, more: Callable[[], pb.FromWorker | None]) -> None:
@@ -131,12 +130,12 @@ class Line:
             raise Finished(message.finish)
         return message
 
-    def _hear(self, echo: pb.Echo) -> None:
+    def _hear(self, clock: Clock, echo: pb.Echo) -> None:
         if echo.HasField("sent"):
-            self._clock.observe(echo.sent, echo.now, time.monotonic())
+            clock.observe(echo.sent, echo.now, time.monotonic())
             self.synchronised.set()
         if echo.HasField("epoch"):
-            self._clock.epoch = echo.epoch
+            clock.epoch = echo.epoch
 
 
 class Redialler:

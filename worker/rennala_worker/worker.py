@@ -17,16 +17,17 @@ from safetensors.numpy import load
 from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import Contributor
-from rennala_core.plugins import in_thread
+from rennala_core.plugins import in_thread, mark_of
 from rennala_core.problems.assembly import Own, assemble
-from rennala_core.problems.base import Problem
+from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.recipe import Recipe
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
-from rennala_proto.options import CHUNK_BYTES
+from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 from rennala_worker.connection import Connection
-from rennala_worker.line import Redialler, replies, through
+from rennala_worker.engine import Engine
+from rennala_worker.line import Line, Redialler, replies, through
 
 log = logging.getLogger("rennala")
 T = TypeVar("T")
@@ -57,11 +58,14 @@ class Worker:
         self._place = settings.place
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._contributor: Contributor | None = None
-        self._opening = ""
+        self._engine, self._seat = Engine(), ("", 0)
 
     async def run(self) -> None:
         """Returns when the run has ended."""
-        await self._redialler.run(self._connect)
+        try:
+            await self._redialler.run(self._connect)
+        finally:
+            self._engine.close()
 
     async def _connect(self) -> None:
         settings, dialer = self._settings, self._settings.dialer
@@ -72,14 +76,18 @@ class Worker:
             insist=settings.place is not None,
             private=bool(settings.own.data),
         )
-        async with dialer.channel() as control, dialer.channel() as data:
+        async with dialer.channel() as control, dialer.channel(PATIENT) as data:
             if settings.own.data and not settings.own.factory and self._problem is None:
                 await self._describe(control, settings.own.data)
-            connection = Connection(dialer, control, data)
-            welcome = await connection.line.greet(hello)
+            line = Line(control, dialer)
+            welcome = await line.greet(hello)
             if welcome.plan:
                 raise NeedsSupervisor(welcome.place)
-            self._place = welcome.place
+            if not welcome.opening or (welcome.opening, welcome.place) != self._seat:
+                self._engine.close()  # its job and its optimizer belong to another server's time
+                self._engine, self._contributor = Engine(), None
+            self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
+            connection = Connection(dialer, line, data, self._engine)
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)
@@ -96,13 +104,20 @@ class Worker:
         if self._contributor is None and recipe.has_factory:
             share = load(await self._fetch(channel, welcome, await _threaded(problem.digests)))
             await _threaded(partial(problem.adopt, share))
-        if self._contributor is None or self._opening != welcome.opening:
-            self._contributor = _contributor_for(problem, recipe.seed, welcome)
-            self._opening = welcome.opening
+        self._contributor = self._contributor or _contributor_for(problem, recipe.seed, welcome)
         return self._contributor
 
     def _assemble(self, recipe: Recipe, place: int, share: Tensors) -> Problem:
-        return assemble(recipe, place, share, self._settings.own)
+        own = self._settings.own
+        problem = assemble(recipe, place, share, own)
+        if recipe.code and own.factory and mark_of(own.factory) != recipe.code:
+            text = (
+                f"warning: worker {place}'s factory, {Path(own.factory).name}, differs from the "
+                "server's in its name or its code; unless you mean that, give both the same"
+            )
+            log.warning("%s", text)
+            problem.remarks.append(Remark(text))
+        return problem
 
     async def _fetch(
         self, channel: grpc.aio.Channel, welcome: pb.Welcome, held: list[int]

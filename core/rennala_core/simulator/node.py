@@ -128,7 +128,7 @@ class Node:
         event = partial(
             world.coordinator.delivered, self.worker, job.id, first, size, divisible, trail
         )
-        self._tell(world.precision.row_bytes, job, event)
+        self._tell(world.precision.row_bytes * (size if divisible else 1), job, event)
 
     def _working_on(self, job: Job) -> bool:
         return self._world.coordinator.job_of(self.worker) is job
@@ -149,6 +149,7 @@ class LinkedNode(Node):
         self._ways = [Direction(world.agenda, self._conditions, rng) for _ in range(4)]
         self._down, self._up, self._control_down, self._control_up = self._ways
         self._connected = True
+        self._is_orphan = False  # its job is that of a connection that broke
         self._coming: list[Job] = []  # whose points are on their way
         self._changes = plan.changes()
         self._await_change()
@@ -161,7 +162,7 @@ class LinkedNode(Node):
             return self._send_point(job)
 
         if self._connected:
-            self._down.send(size, lambda: self.begin(self._coming.pop(0), self._world.agenda.now))
+            self._down.send(size, self._point_arrived)
 
     def ask_for_sum(self, job: int) -> None:
         def size() -> int | None:
@@ -177,10 +178,11 @@ class LinkedNode(Node):
         world = self._world
         self._conditions.apply(change)
         if self._conditions.has("kill"):
-            self.trail = Trail(self.trail.life + 1)
+            self._job, self.trail = None, Trail(self.trail.life + 1)
         if self._connected == self._conditions.has("kill", "disconnect"):
             self._connected = not self._connected
-            self._job = self._left_over = self._point = None
+            self._left_over = self._point = None
+            self._is_orphan = True
             self._coming.clear()
             for way in self._ways:
                 way.reset()
@@ -190,6 +192,21 @@ class LinkedNode(Node):
             world.execute(event(self.worker))
         for way in self._ways:
             way.flow()
+
+    def _point_arrived(self) -> None:
+        job, old, was_orphan = self._coming.pop(0), self._job, self._is_orphan
+        self._is_orphan = False
+        if was_orphan and old and (job.round, job.first) == (old.round, old.first + self._sent):
+            self._job = old._replace(id=job.id)  # the work goes on
+            if self._done > self._sent:
+                self._report(self._job)
+        else:
+            self._job = None if was_orphan else old
+            self.begin(job, self._world.agenda.now)
+
+    def _report(self, job: Job) -> None:
+        if not self._is_orphan:
+            super()._report(job)
 
     def _await_change(self) -> None:
         if change := next(self._changes, None):

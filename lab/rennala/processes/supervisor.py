@@ -9,9 +9,11 @@ import asyncio
 import signal
 from collections import deque
 
-from rennala.processes.children import Child
+from rennala.console import log
+from rennala.processes.children import Child, how_it_ended
 from rennala.processes.orders import WorkerOrders
 from rennala.processes.relay import Relay
+from rennala.processes.runtime import FAILED
 from rennala_core.errors import InputError
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.faults import Change, Conditions, FaultPlan
@@ -60,7 +62,7 @@ class Supervisor:
             identity=settings.identity, role=pb.Hello.SUPERVISOR, place=settings.place, insist=True
         )
         async with settings.dialer.channel() as channel:
-            line = self._line = Line(channel, settings.dialer, clock)
+            line = self._line = Line(channel, settings.dialer)
             welcome = await line.greet(hello)
             self._redialler.welcomed(welcome)
             if not self._welcome.done():
@@ -72,7 +74,9 @@ class Supervisor:
                 if line.synchronised.is_set():  # until then the last connection's clock runs on
                     self._clock = clock
 
-            await together(line.listen(adopt_clock), line.speak(self._next_report), line.probe())
+            await together(
+                line.listen(clock, adopt_clock), line.speak(self._next_report), line.probe()
+            )
 
     def _next_report(self) -> pb.FromWorker | None:
         return self._reports.popleft() if self._reports else None
@@ -100,7 +104,9 @@ class Supervisor:
     async def _watch_until(self, time: float) -> None:
         while self._clock.epoch is None or self._clock.now() < time:
             if self._child and (code := self._child.exit_code) is not None:
-                raise _Over(code if code >= 0 else 1)
+                if code < 0:
+                    log.error("error: worker %s %s", self._settings.place, how_it_ended(code))
+                raise _Over(code if code >= 0 else FAILED)
             await asyncio.sleep(min(_POLL, max(0.001, time - self._clock.now())))
 
     async def _undergo(self, change: Change) -> None:
