@@ -64,6 +64,7 @@ class Host:
             execute,
             stopwatch,
             schedules,
+            places,
             outcome,
             lambda: journal.reached_target,
             self._started,
@@ -75,6 +76,7 @@ class Host:
         intake = Intake(
             run_id,
             experiment.local is not None,
+            learner.wants_sums,
             learner.precision,
             coordinator,
             execute,

@@ -27,6 +27,7 @@ log = logging.getLogger("rennala")
 class Intake:
     run_id: str
     local: bool
+    sums: bool
     precision: Precision
     coordinator: Coordinator
     execute: Execute
@@ -76,7 +77,7 @@ class Intake:
             self.stopwatch.arrived(worker, gradients)
         self.ledger.pending[worker] += count
         delivery, first = delivery_of(gradients, rows), gradients.first
-        divisible, trail = len(rows) > 1, delivery.trail
+        divisible, trail = not self.sums and len(rows) == count, delivery.trail
         commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
         return self.execute(commands, delivery)
 

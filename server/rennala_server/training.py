@@ -49,9 +49,9 @@ class Training:
             if self.outcome.ending:
                 return
             match command:
-                case do.Keep(worker, count, late):
+                case do.Keep():
                     assert delivery is not None
-                    self.learner.add(worker, delivery.first(count), late)
+                    self.learner.add(command, delivery)
                 case do.Step():
                     self._step(command)
                 case do.Compute(worker, job):

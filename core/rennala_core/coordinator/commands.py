@@ -77,18 +77,22 @@ class Cancel:
 
 @dataclass(frozen=True, slots=True)
 class Keep:
-    """Add the first `count` gradients of the delivery in hand to the worker's sum."""
+    """Add the first `count` gradients of the delivery in hand to the worker's sum.
+
+    With `extends`, they lengthen the worker's last `Draws`, and are added as if they came with it.
+    """
 
     worker: int
     count: int
     late: bool = False
+    extends: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Step:
     """End `round`. Step on Σ weights[i]·(sum of worker i), by `factor` times the step size.
 
-    `used` has an entry for each delivery, in the order of arrival, which fixes the rounding.
+    `used` has the deliveries in the order of arrival, which fixes the rounding.
     """
 
     round: int

@@ -63,7 +63,7 @@ class LateCoordinator(RoundCoordinator):
         if not (past := self._past_of(worker, job)):
             return super().delivered(worker, job, first, count, divisible, trail)
         past.next[worker] = first + count
-        self._used.append(Draws(worker, wanted.round, first, count, True, trail))
+        self._note(Draws(worker, wanted.round, first, count, True, trail))
         return [Keep(worker, count, late=True), *self._answered(worker)]
 
     def _begin(self) -> list[Command]:

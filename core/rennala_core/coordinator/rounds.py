@@ -36,7 +36,7 @@ class RoundCoordinator(Coordinator):
     def _forget_round(self) -> None:
         self._own_jobs: dict[int, Job | None] = {}  # of those who joined, failed or were cancelled
         self._next: dict[int, int] = {}  # the number of each worker's next gradient
-        self._used: list[Draws] = []
+        self._used: dict[tuple[int, int, int], Draws] = {}  # by worker, round and end
         self._delivered = Counts()
         self._offered = Counts()  # delivered, plus announced by those not in `_asked`
         self._announced: dict[int, int] = {}  # the end of each worker's undelivered sum
@@ -69,7 +69,7 @@ class RoundCoordinator(Coordinator):
         assert not self._delivered or not self._method.ready(self._delivered)
         assert not self._offered or not self._method.ready(self._offered)
         assert self._asked | set(self._announced) <= self.present - self.resting
-        assert dict(self._delivered) == count_up(d for d in self._used if not d.late)
+        assert dict(self._delivered) == count_up(d for d in self._used.values() if not d.late)
         for worker in range(self._method.workers):
             assert self._delivered[worker] <= min(self._offered[worker], self._next_index(worker))
             assert self._delivered[worker] <= (self._method.quota or ENDLESS)
@@ -108,19 +108,29 @@ class RoundCoordinator(Coordinator):
         if ready and divisible and count > 1:
             count = 1 + bisect_left(range(1, count), True, key=ready_with)
             self._delivered[worker] = before + count
-        self._used.append(Draws(worker, self.round, self._next_index(worker), count, False, trail))
+        draws = Draws(worker, self.round, self._next_index(worker), count, False, trail)
+        # A round that waits for someone could otherwise keep a note of every gradient meanwhile.
+        may_extend = divisible and not self._method.pooled
+        last = self._used.pop(draws[:3], None) if may_extend else None
+        self._note(last._replace(size=last.size + count) if last else draws)
+        keep = Keep(worker, count, extends=last is not None)
         self._skip(worker, count)
         self._asked.discard(worker)
         if ready:
-            return [Keep(worker, count), self._step(), *self._begin()]
+            return [keep, self._step(), *self._begin()]
         self._offer(worker)
-        return [Keep(worker, count), *self._ask()]
+        return [keep, *self._ask()]
+
+    def _note(self, draws: Draws) -> None:
+        self._used[draws.worker, draws.round, draws.first + draws.size] = draws
 
     def _step(self) -> Step:
-        counts = Counts(count_up(self._used))
+        counts = Counts(count_up(self._used.values()))
         weights = self._method.weights(counts)
         weights = {w: weights[w] for w in sorted(weights) if weights[w] and w in counts}
-        step = Step(self.round, tuple(d for d in self._used if d.worker in weights), weights)
+        step = Step(
+            self.round, tuple(d for d in self._used.values() if d.worker in weights), weights
+        )
         self._next_round()
         return step
 

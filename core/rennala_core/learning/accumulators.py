@@ -24,9 +24,6 @@ class Delivery(NamedTuple):
     tallies: list[Tally]  # one for each row
     trail: tuple[Stint, ...] = ()  # of local steps
 
-    def first(self, rows: int) -> "Delivery":
-        return Delivery(self.rows[:rows], self.tallies[:rows], self.trail)
-
 
 class Accumulator(ABC):
     """One job's gradients."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rennala_core.arrays import Array, frozen
-from rennala_core.coordinator.commands import Step, count_up
+from rennala_core.coordinator.commands import Keep, Step, count_up
 from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.learning.precision import Precision, precision_for
@@ -75,14 +75,18 @@ class Learner:
         self.points = Points(model) if remembers else None
         self._optimizer, self._local = optimizer, experiment.local is not None
         self._statistics = slice(len(model.x) - problem.untrained, len(model.x) - problem.counters)
-        self._sums = Sums(pooled=getattr(method, "pooled", False))
+        pooled = getattr(method, "pooled", False)
+        self._sums, self.adds_runs = Sums(pooled), not pooled and not self.wants_sums
 
-    def add(self, worker: int, delivery: Delivery, late: bool) -> None:
+    def add(self, keep: Keep, delivery: Delivery) -> None:
         """Takes the rows over."""
-        rows, tally = delivery.rows, reduce(Tally.plus, delivery.tallies)
-        if late:  # a running average has moved since, and would overshoot
+        rows, tallies = delivery.rows[: keep.count], delivery.tallies[: keep.count]
+        if self.adds_runs:
+            return self._sums.add_rows(keep.worker, rows, tallies, keep.extends)
+        if keep.late:  # a running average has moved since, and would overshoot
             rows[:, self._statistics] = 0
-        self._sums.add(worker, rows[0] if len(rows) == 1 else rows.sum(axis=0), tally)
+        total = rows[0] if len(rows) == 1 else rows.sum(axis=0)
+        return self._sums.add(keep.worker, total, reduce(Tally.plus, tallies))
 
     def step(self, step: Step) -> Stepped | None:
         """If the step is not finite: None, and no step."""

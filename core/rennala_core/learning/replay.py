@@ -3,13 +3,15 @@
 import numpy as np
 
 from rennala_core.arrays import Array
-from rennala_core.coordinator.commands import Draws, Step
+from rennala_core.coordinator.commands import Draws, Keep, Step
 from rennala_core.learning.accumulators import Contributor, Delivery
 from rennala_core.learning.learner import Learner, Stepped
 from rennala_core.learning.local import LocalContributor, Retracer
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment
+
+_ROWS_AT_ONCE = 4
 
 
 class Replay:
@@ -37,15 +39,23 @@ class Replay:
 
     def advance(self, step: Step) -> Stepped | None:
         """None if the step is not finite."""
-        self.magnitude, precision = 0.0, self.precision
+        self.magnitude = 0.0
         with np.errstate(all="ignore"):
             for draws in step.used:
-                rows, tallies, _ = self._retrace(draws) if draws.trail else self._compute(draws)
-                sent = precision.encode(rows, draws.worker, draws.round, draws.first)
-                rows = precision.decode(sent)
-                self.magnitude += abs(step.weights[draws.worker]) * np.vdot(rows, rows) ** 0.5
-                self._learner.add(draws.worker, Delivery(rows, tallies), draws.late)
+                end = draws.first + draws.size
+                most = _ROWS_AT_ONCE if self._learner.adds_runs else draws.size
+                for first in range(draws.first, end, most):
+                    piece = draws._replace(first=first, size=min(most, end - first))
+                    self._add(piece, step.weights[draws.worker], extends=first > draws.first)
         return self._learner.step(step)
+
+    def _add(self, draws: Draws, weight: float, extends: bool) -> None:
+        rows, tallies, _ = self._retrace(draws) if draws.trail else self._compute(draws)
+        sent = self.precision.encode(rows, draws.worker, draws.round, draws.first)
+        rows = self.precision.decode(sent)
+        self.magnitude += abs(weight) * np.vdot(rows, rows) ** 0.5
+        keep = Keep(draws.worker, draws.size, draws.late, extends)
+        self._learner.add(keep, Delivery(rows, tallies))
 
     def _compute(self, draws: Draws) -> Delivery:
         worker = Contributor(self._task.for_worker(draws.worker), self._seed, draws.worker)

@@ -18,6 +18,7 @@ class Sums:
         self._pooled = pooled
         self._sums: dict[int, Array] = {}
         self._tallies: dict[int, Tally] = {}
+        self._runs: dict[int, tuple[Array, Tally]] = {}  # each worker's last, which may yet grow
 
     def add(self, worker: int, gradients: Array, tally: Tally) -> None:
         key = 0 if self._pooled else worker
@@ -27,8 +28,22 @@ class Sums:
         else:
             self._sums[key], self._tallies[key] = gradients, tally
 
+    def add_rows(self, worker: int, rows: Array, tallies: list[Tally], extends: bool) -> None:
+        """One at a time, so that a run of them has the same bits however it was delivered."""
+        pairs = zip(rows, tallies, strict=True)
+        if not extends and worker in self._runs:
+            self.add(worker, *self._runs.pop(worker))
+        total, tally = self._runs.get(worker) or next(pairs)
+        for row, its_tally in pairs:
+            total += row
+            tally = tally.plus(its_tally)
+        self._runs[worker] = total, tally
+
     def combine(self, weights: dict[int, float]) -> tuple[Array, Tally]:
         """Σ w_i G_i, and the tallies weighted likewise. The sums are then empty."""
+        while self._runs:
+            worker, run = self._runs.popitem()
+            self.add(worker, *run)
         sums, tallies, self._sums, self._tallies = self._sums, self._tallies, {}, {}
         if self._pooled:
             weights = {0: next(iter(weights.values()))}

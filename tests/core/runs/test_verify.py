@@ -24,7 +24,7 @@ def test_verify_names_the_round_that_was_altered(lab):
     edit(lab.out.path / "rounds.csv", ",4,0:3 1:1,", ",3,0:2 1:1,", line=3)
     assert "round 3: the counts in rounds.csv" in complaint()
     # A forger who also mends the record is caught by the gradient itself.
-    edit(lab.out.path / "record.jsonl", r"\[0,3,2,1\],", "", line=2)
+    edit(lab.out.path / "record.jsonl", r"\[0,3,0,3\]", "[0,3,0,2]", line=2)
     assert "round 3: its counts" in complaint()
     edit(lab.out.path / "record.jsonl", r"0\.16666+", "0.25", line=2)
     assert "round 3: the recomputed gradient differs" in complaint()

@@ -118,7 +118,7 @@ def test_a_link_adds_its_delay_and_sending_time_each_way(tmp_path):
     ("fault", "ends"),
     [
         ({"kind": "kill"}, [1, 4.5, 5.5]),
-        ({"kind": "disconnect"}, [1, 4.5, 5.5]),
+        ({"kind": "disconnect"}, [1, 3.5, 4.5]),
         ({"kind": "partition"}, [1, 3.5, 4.5]),
         ({"kind": "freeze", "worker": "server"}, [1, 3.5, 4.5]),
         ({"kind": "delay", "delay": 0.25}, [1, 2.25, 3.5]),
@@ -151,3 +151,13 @@ def test_malenia_stalls_and_names_a_worker_that_is_gone_for_good(tmp_path):
 def test_a_loss_that_blows_up_while_still_finite_is_pointed_out(tmp_path):
     document = {"rounds": 20, "problem": {"kind": "quadratic"}, "method": {"step_size": 5}}
     assert "blown up" in simulate(tmp_path, document).summary["reason"]
+
+
+def test_a_round_that_waits_keeps_one_note_for_each_worker(lab):
+    workers = [{"power": 500}, {"power": 0.5}]
+    problem = {"kind": "quadratic", "dimension": 3, "noise": 1}
+    file = lab.write(
+        rounds=1, problem=problem, method={"name": "malenia", "batch_size": 2}, workers=workers
+    )
+    lab.call("simulate", file, "--out", "out")
+    assert lab.out.record[0]["used"] == [[0, 1, 0, 1000], [1, 1, 0, 1]]
