@@ -174,4 +174,5 @@ def _without_margins(rows: list[Line]) -> list[Line]:
         and not any(looks_numeric(r[1][0]) for r in rows[start : start + 2])
     ):
         start += 1  # of two lines of text above one column of numbers, the first is a title
-    return rows[start:end]
+    banners = [cells for _, cells in rows[:start][:8] if width > 1]  # which a monitor prints again
+    return [row for row in rows[start:end] if row[1] not in banners]

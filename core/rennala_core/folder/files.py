@@ -1,11 +1,12 @@
 """The names of a run's files, and how they are written so that a crash leaves them whole."""
 
+import errno
 import fcntl
 import json
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ EXPERIMENT = "experiment.toml"
 ROUNDS = "rounds.csv"
 EVENTS = "events.jsonl"
 METRICS = "metrics.jsonl"
+COUNTERS = "counters.json"
 TENSORBOARD = "tensorboard"
 SUMMARY = "summary.json"
 MODEL = "model.safetensors"
@@ -134,12 +136,32 @@ def _leave_locks_to_parent() -> None:
 os.register_at_fork(after_in_child=_leave_locks_to_parent)
 
 
+def sync(descriptor: int) -> None:
+    """As far as the file system can: some on a network cannot, above all for a directory."""
+    if full := getattr(fcntl, "F_FULLFSYNC", None):  # on macOS, fsync stops at the drive's cache
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, full)
+            return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+
+
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Of saves that were killed: ours, and the temporary files of safetensors."""
+    for path in (*folder.glob(".*.partial"), *folder.glob(".tmp??????")):
+        if path.is_file():
+            path.unlink()
 
 
 def whole_lines(path: Path) -> Iterator[bytes]:

@@ -1,6 +1,5 @@
 """The files that grow as a run goes: one line for each round, event or evaluation."""
 
-import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
@@ -88,7 +87,7 @@ class Logs:
             for file in self._files.values():
                 file.flush()
                 if to_disk:
-                    os.fsync(file.fileno())
+                    files.sync(file.fileno())
         if self._board:
             self._guarded(self._board.flush)
 

@@ -32,7 +32,7 @@ def read_rows(folder: Path) -> Iterator[Row]:
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path = path.absolute()  # the user's code may change directory
         try:
             self.raw_summary: dict[str, Any] = json.loads((path / files.SUMMARY).read_bytes())
             files.check_format(self.raw_summary["format"], path / files.SUMMARY)

@@ -54,6 +54,7 @@ class Task:
     ) -> None:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
+        self.evaluates = True
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
         self._init_from = experiment.init_from
@@ -88,6 +89,10 @@ class Task:
     @property
     def is_sharded(self) -> bool:
         return self._shards is not None
+
+    def stop_evaluating(self, note: str) -> None:
+        self.evaluates = False
+        self.notes.append(note)
 
     def start(self) -> Start:
         """For a new run."""

@@ -16,6 +16,7 @@ from rennala_core.power.schedule import Curve, Power
 from rennala_core.runs.forecast import Expected, Forecast
 from rennala_core.spec.experiment import groups_of
 from rennala_core.spec.loading import to_document
+from rennala_core.spec.moving import origin_line
 
 
 def estimated_steps(run: RunFolder) -> dict[int, dict[float, float]]:
@@ -88,6 +89,5 @@ def _replay(run: RunFolder) -> str:
         for worker in workers:
             trace = {"kind": "trace", "file": files.POWERS, "where": {"worker": worker}}
             document["workers"].append(table | {"count": 1, "power": trace})
-    return "# This run, with the powers that its workers turned out to have.\n" + tomli_w.dumps(
-        document
-    )
+    title = "# This run, with the powers that its workers turned out to have.\n"
+    return origin_line(run.path) + title + tomli_w.dumps(document)

@@ -26,6 +26,7 @@ from rennala_core.runs.hindsight import save_hindsight
 from rennala_core.runs.notes import Notes
 from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
 from rennala_core.spec.loading import to_toml
+from rennala_core.spec.moving import origin_line
 
 log = logging.getLogger("rennala")
 
@@ -81,6 +82,8 @@ class Journal:
         with files.writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
             self._held.enter_context(files.locked(self.folder))
+            if (self.folder / files.SUMMARY).exists():  # a server died while making it
+                files.remove_leftovers(self.folder)
             self.summary.write(self.folder)  # first, so that a half-made folder is known to be ours
             if self._task.encoding:
                 encoding = files.to_json(self._task.encoding, indent=2)
@@ -94,6 +97,7 @@ class Journal:
     def reopen(self, model: Model, time: float) -> None:
         self._held.enter_context(files.locked(self.folder))
         with files.writing(self.folder):
+            files.remove_leftovers(self.folder)
             stored = self._logs.reopen(model.rounds)
         for change in stored.power_changes():
             self.forecast.change_power(*change)
@@ -189,7 +193,7 @@ class Journal:
 
     def _begin(self) -> None:
         toml = to_toml(self._experiment, filled=not self._task.problem.has_optimizer)
-        files.replace_text(self.folder / files.EXPERIMENT, toml)
+        files.replace_text(self.folder / files.EXPERIMENT, origin_line(self.folder) + toml)
         for note in self._task.notes:
             self.notes.add(note)
         if self._experiment.tensorboard:
@@ -198,8 +202,9 @@ class Journal:
     def _evaluate(self, model: Model, time: float) -> float | None:
         """The loss, if it comes soon enough for its row. Otherwise the row gets it at the end."""
         self._collect()
-        if (behind := bool(self.evaluator.waiting)) and self._simulated:
-            return None  # it has hung
+        behind = bool(self.evaluator.waiting)
+        if not self._task.evaluates or (behind and self._simulated):  # then it has hung
+            return None
         self._asked = model.rounds
         self.evaluator.ask(model.rounds, time, model.result)
         patience = self._experiment.stall_timeout if self._simulated else _PROMPT

@@ -25,7 +25,6 @@ class Simulation:
         files.check_unused(folder)
         self._experiment = experiment
         self._powers = all_powers_of(experiment, "simulate")
-        folder = folder.absolute()  # the user's code may change directory
         task = self._task = Task(experiment)
         self._start = task.start()
         self._replay = Replay(experiment, task, self._start.x)

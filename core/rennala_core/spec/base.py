@@ -73,9 +73,12 @@ def one_of_or_code(*names: str) -> AfterValidator:
 
 def resolve_path(path: str, info: ValidationInfo) -> str:
     """Paths are relative to the experiment's file, and kept absolute from then on."""
-    folder = (info.context or {}).get("folder", Path())
+    context = info.context or {}
     try:
-        return str((folder / Path(path).expanduser()).resolve())
+        found = Path(path).expanduser()
+        if found.is_absolute() and context.get("find"):
+            found = context["find"](found)
+        return str((context.get("folder", Path()) / found).resolve())
     except (RuntimeError, OSError) as error:
         raise ValueError(f"{path!r} is not a usable path: {error}") from None
 

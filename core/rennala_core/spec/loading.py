@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.spec.base import Table
 from rennala_core.spec.experiment import Experiment, replaced_table
+from rennala_core.spec.moving import finder_for
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import PowerSpec
 from rennala_core.spec.update import REPLACED
@@ -24,8 +25,9 @@ AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 def read_experiment(path: Path, overrides: Mapping[str, Any] | None = None) -> Experiment:
-    document = parse_toml(read_text(path, limits.EXPERIMENT_BYTES), str(path))
-    return from_document(document, str(path), path.parent, overrides)
+    text = read_text(path, limits.EXPERIMENT_BYTES)
+    document, find = parse_toml(text, str(path)), finder_for(text, path.parent)
+    return from_document(document, str(path), path.parent, overrides, find)
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
@@ -45,11 +47,12 @@ def from_document(
     source: str,
     folder: Path,
     overrides: Mapping[str, Any] | None = None,
+    find: Callable[[Path], Path] | None = None,
 ) -> Experiment:
     document = deepcopy(dict(document))
     for key, value in (overrides or {}).items():
         _assign(document, key, deepcopy(value))
-    return _validate(Experiment, document, source, folder)
+    return _validate(Experiment, document, source, {"folder": folder, "find": find})
 
 
 def to_document(table: Table, filled: bool = False) -> dict[str, Any]:
@@ -77,7 +80,7 @@ class _PowerOnly(Table):
 
 
 def read_power(power: Any, source: str) -> PowerTable:
-    return _validate(_PowerOnly, {"power": power}, source, Path()).power
+    return _validate(_PowerOnly, {"power": power}, source, {}).power
 
 
 def parse_value(text: str) -> Any:
@@ -126,9 +129,9 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
         node = node[index]
 
 
-def _validate(cls: type[AnyTable], document: Any, source: str, folder: Path) -> AnyTable:
+def _validate(cls: type[AnyTable], document: Any, source: str, context: object) -> AnyTable:
     try:
-        return cls.model_validate(document, context={"folder": folder})
+        return cls.model_validate(document, context=context)
     except ValidationError as error:
         lines = [f"{source}: {_describe(each)}" for each in error.errors()[:10]]
         raise InputError("\n".join(lines)) from None
