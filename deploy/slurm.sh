@@ -28,13 +28,19 @@ srun --kill-on-bad-exit=0 --wait=0 \
     "$(hostname):$port" --credentials "$keys/worker.key" "$@" &
 workers=$!
 
-# Two minutes before the time limit, let the server save. A signal ends the first wait early.
-stopping=false
-trap 'stopping=true; kill -TERM "$server"' TERM
+# Two minutes before the time limit, let the server save.
+trap 'kill -TERM "$server" 2>/dev/null || true' TERM
+
+# With no worker left, the server would wait for more until the time limit. If the run has ended it
+# needs only to write its report; otherwise it is told to save and stop.
+grace=20
+while kill -0 "$server" 2>/dev/null; do
+    if ! kill -0 "$workers" 2>/dev/null && ((grace-- == 0)); then
+        kill -TERM "$server" 2>/dev/null || true
+    fi
+    sleep 1
+done
 status=0
 wait "$server" || status=$?
-if $stopping; then
-    wait "$server" || status=$?
-fi
 kill -TERM "$workers" 2>/dev/null || true
 exit "$status"

@@ -30,7 +30,6 @@ def main(lab, cluster):
     cluster.add_node(num_cpus=0, **small)
     nodes = [cluster.add_node(num_cpus=1, **small) for _ in range(2)]
     (lab.path / "helpers").mkdir()
-    (lab.path / "helpers" / "__init__.py").touch()
     (lab.path / "helpers" / "centre.py").write_text("CENTRE = 3")
     (lab.path / "model.py").write_text(MODEL)
     log = lab.path / "made"

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import tomllib
@@ -31,3 +32,29 @@ def test_the_manifests_have_a_pod_for_each_place():
     by_kind = {document["kind"]: document for document in documents}
     experiment = rennala.load(tomllib.loads(by_kind["ConfigMap"]["data"]["experiment.toml"]))
     assert experiment.size == by_kind["StatefulSet"]["spec"]["replicas"]
+
+
+@pytest.mark.parametrize(("srun", "status"), [("exit 1", "stopped"), ('shift 2; "$@"', "finished")])
+def test_the_slurm_script_ends_with_its_run_or_with_its_last_worker(lab, srun, status):
+    """With stand-ins for Slurm's commands, a quicker `sleep`, and the server on loopback."""
+    stand_ins = {
+        "srun": f"until [ -e out/checkpoint.safetensors ]; do /bin/sleep 0.1; done; {srun}",
+        "hostname": "echo 127.0.0.1",
+        "sleep": "/bin/sleep 0.1" if status == "stopped" else "/bin/sleep 5",
+    }
+    for name, text in stand_ins.items():
+        (lab.path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (lab.path / name).chmod(0o755)
+    script = (DEPLOY / "slurm.sh").read_text().replace("0.0.0.0", "127.0.0.1")
+    file = lab.write(rounds=2, problem={"kind": "chain"}, workers=[{}])
+    job = {"SLURM_JOB_ID": str(os.getpid()), "SLURM_PROCID": "0"}
+    job["PATH"] = os.pathsep.join([str(lab.path), str(BIN), os.environ["PATH"]])
+    subprocess.run(["bash", "-c", script, "-", file, "out"], cwd=lab.path, env=os.environ | job)
+    assert lab.out.summary["status"] == status
+
+
+@pytest.mark.parametrize(("gpus", "workers", "share"), [(0, 3, 0), (4, 2, 1), (2, 5, 0.3333)])
+def test_ray_workers_reserve_gpus_so_that_all_of_them_fit(gpus, workers, share):
+    from rennala.processes.ray_placement import gpu_share
+
+    assert gpu_share(gpus, workers) == share

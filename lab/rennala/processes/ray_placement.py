@@ -4,13 +4,15 @@ Each place is a Ray task that starts an ordinary worker process, so links and fa
 do anywhere. When its node dies, Ray runs the task again on another.
 """
 
+import ast
 import logging
+import math
 import os
 import socket
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack
-from modulefinder import ModuleFinder
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +57,10 @@ class RayPlacement(Placement):
         size, cores = self._experiment.size, ray.cluster_resources().get("CPU", 0)
         # Ask for at most half of the cluster, so that the workers still fit when nodes are lost.
         share = min(1.0, round(cores / size / 2, 3))
+        takes_gpu = self._experiment.problem.kind == "torch"
+        gpus = gpu_share(ray.cluster_resources().get("GPU", 0) * takes_gpu, size)
         task = ray.remote(_hold_place).options(
-            num_cpus=share, max_retries=-1, scheduling_strategy="SPREAD"
+            num_cpus=share, num_gpus=gpus, max_retries=-1, scheduling_strategy="SPREAD"
         )
         key, code = self._keys["worker"].text, ray.put(self._code)
         for place in range(size):
@@ -100,18 +104,41 @@ def _code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
     path = Path(source)
     if not path.is_file():
         load_object(factory)  # which says so
-    finder = ModuleFinder([str(path.parent)])
-    with user_code(f"importing {source}"):
-        finder.run_script(source)
-    found = filter(None, (vars(module)["__file__"] for module in finder.modules.values()))
-    code = {os.path.relpath(file, path.parent): Path(file).read_bytes() for file in found}
+    code: dict[str, bytes] = {}
+    ahead = [path]
+    while ahead:
+        file = ahead.pop()
+        if (relative := os.path.relpath(file, path.parent)) not in code and file.is_file():
+            code[relative] = file.read_bytes()
+            ahead += [
+                each for each in _imported_by(file, path.parent) if path.parent in each.parents
+            ]
     return f"{path.name}:{name}", code
+
+
+def _imported_by(file: Path, root: Path) -> Iterator[Path]:
+    """Every file that one of its imports could mean. A package need not have an __init__.py."""
+    with user_code(f"importing {file}"):
+        tree = ast.parse(file.read_bytes(), file)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            level, module = getattr(node, "level", 0), getattr(node, "module", None)
+            for alias in node.names:
+                place = file.parents[level - 1] if level else root
+                for part in filter(None, f"{module or ''}.{alias.name}".split(".")):
+                    place /= part
+                    yield from (place.with_suffix(".py"), place / "__init__.py")
+
+
+def gpu_share(gpus: float, workers: int) -> float:
+    """What each worker reserves, such that all of them fit and no share spans two GPUs."""
+    return math.floor(1e4 / math.ceil(workers / gpus)) / 1e4 if gpus >= 1 else 0.0
 
 
 def _hold_place(orders: WorkerOrders, code: dict[str, bytes]) -> int:
     """Runs on a Ray node, and returns the worker's exit code."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
-        del os.environ["CUDA_VISIBLE_DEVICES"]  # Ray hides GPUs, but the worker picks its own
+        del os.environ["CUDA_VISIBLE_DEVICES"]  # none was reserved, but a factory may pick one
     with tempfile.TemporaryDirectory(prefix="rennala-") as folder:
         for name, content in code.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
@@ -124,4 +151,4 @@ def _hold_place(orders: WorkerOrders, code: dict[str, bytes]) -> int:
             child.end()
             if exit_code >= 0:
                 return exit_code
-    return 1
+    return exit_code or 1
