@@ -1,6 +1,9 @@
 """`python` problems for the tests, written as a user would write them."""
 
 import multiprocessing
+import os
+import signal
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -32,6 +35,8 @@ def one_bad_worker(worker, workers, how, bad=0):
     problem = Centres(worker, workers)
 
     def gradient(x, rng):
+        if how == "dies":
+            signal.raise_signal(signal.SIGKILL)
         if how == "raises":
             raise ZeroDivisionError("the disk is on fire")
         return np.full(len(x), np.nan) if how == "nan" else np.zeros(len(x) + 1)
@@ -106,3 +111,43 @@ class Forking(Centres):
             with context.Pool(2) as pool:
                 pool.map(abs, range(100))
         context.Process(target=time.sleep, args=(1000,), daemon=True).start()
+
+
+def bad_evaluate(worker, workers, how):
+    """From round 10 on, at a step size of 0.05."""
+    problem = Centres(0, 1)
+    sound = problem.evaluate
+
+    def evaluate(x):
+        if x[0] > 0.3:
+            if how == "raises":
+                raise OSError("the validation folder is not mounted")
+            if how == "exits":
+                sys.exit(3)
+            if how == "crashes":
+                signal.raise_signal(signal.SIGSEGV)
+            while not Path("go").exists():
+                time.sleep(0.05)
+        return sound(x)
+
+    problem.evaluate = evaluate
+    return problem
+
+
+def wandering(worker, workers):
+    os.chdir("/")
+    return Centres(worker, workers)
+
+
+def held(worker, workers, folder):
+    problem = Centres(worker, workers)
+
+    def gradient(x, rng):
+        with Path(folder, "calls").open("a") as calls:
+            calls.write(".")
+        while not Path(folder, "go").exists():
+            time.sleep(0.02)
+        return x - 1
+
+    problem.gradient = gradient
+    return problem

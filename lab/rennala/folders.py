@@ -40,7 +40,8 @@ class Destination(NamedTuple):
             raise InputError("--resume goes on in the folder that it names; leave out --out")
         if resume is None or not (folder / files.SUMMARY).exists():
             files.check_unused(folder)
-        return Destination(folder, resume is not None)
+        # Absolute, because the user's code may change directory.
+        return Destination(folder.absolute(), resume is not None)
 
     @property
     def stored(self) -> RunFolder | None:

@@ -8,9 +8,11 @@ import time
 from types import FrameType
 from typing import Any, Self
 
+from rennala_server.signals import stop_signals
+
 
 class DeferredInterrupt:
-    """Notes SIGINT or SIGTERM in `signal`, and raises KeyboardInterrupt at the end of the block.
+    """Notes a request to stop in `signal`, and raises KeyboardInterrupt at the end of the block.
 
     A second Ctrl-C raises at once, unless it is only a wrapper such as `timeout` passing one on.
     """
@@ -21,7 +23,7 @@ class DeferredInterrupt:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGINT, signal.SIGTERM:
+            for number in stop_signals():
                 self._handlers[number] = signal.signal(number, self._note)
         return self
 

@@ -1,19 +1,30 @@
 """Prometheus metrics, served from the latest status so that a scrape never touches the run."""
 
+import json
+import threading
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
 
-from rennala_core.errors import InputError
+from rennala_core.errors import InputError, RunError
+from rennala_core.folder import files
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address
 
 
 class Metrics(Collector):
-    def __init__(self, address: Address) -> None:
-        self.status = pb.RunStatus()
+    def __init__(self, address: Address, folder: Path) -> None:
+        self.status: pb.RunStatus | None = None
+        self._path, self._lock = folder / files.COUNTERS, threading.Lock()
+        self._highest: dict[str, float] = {}
+        with suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
+            stored = json.loads(self._path.read_bytes())["highest"]
+            self._highest = {name: float(value) for name, value in stored.items()}
         registry = CollectorRegistry()
         registry.register(self)
         try:
@@ -25,7 +36,27 @@ class Metrics(Collector):
         self.address = address._replace(port=self._http.server_port)
 
     def collect(self) -> Iterator[Metric]:
-        status = self.status
+        """After a resume, a counter stays at the most that was ever served until it passes that.
+
+        Prometheus would take a fall for a restart from 0, and count the whole run again.
+        """
+        if self.status is None:
+            return
+        families = list(self._families(self.status))
+        with self._lock:
+            for family in (family for family in families if family.type == "counter"):
+                family.samples = list(map(self._never_lower, family.samples))
+            with suppress(RunError):
+                text = files.to_json({"format": 1, "highest": self._highest})
+                files.replace_text(self._path, text)
+        yield from families
+
+    def _never_lower(self, sample: Sample) -> Sample:
+        key = " ".join([sample.name, *sample.labels.values()])
+        self._highest[key] = max(sample.value, self._highest.get(key, 0.0))
+        return sample._replace(value=self._highest[key])
+
+    def _families(self, status: pb.RunStatus) -> Iterator[Metric]:
         yield CounterMetricFamily("rennala_rounds", "Rounds that have ended.", status.round)
         yield GaugeMetricFamily("rennala_time_seconds", "The run's clock.", status.time)
         if status.HasField("lag"):

@@ -26,6 +26,7 @@ from rennala_server.gathering import Gathering
 from rennala_server.host import Host
 from rennala_server.opening import open_run
 from rennala_server.routes import Routes
+from rennala_server.signals import stop_signals
 
 if TYPE_CHECKING:
     from rennala_server.metrics import Metrics
@@ -47,6 +48,7 @@ class Settings:
     insecure: bool = False
     metrics: Address | None = None
     device: str | None = None  # to evaluate on
+    evaluates: bool = True
 
 
 class Observer:
@@ -82,7 +84,7 @@ class Server:
         if settings.metrics:
             from rennala_server.metrics import Metrics
 
-            self._metrics = Metrics(settings.metrics)
+            self._metrics = Metrics(settings.metrics, settings.folder)
             log.info("metrics at http://%s/metrics", self._metrics.address)
         resumed = settings.resume and (settings.folder / files.CHECKPOINT).exists()
         encoding = RunFolder(settings.folder).encoding if resumed else None
@@ -108,16 +110,26 @@ class Server:
     async def _listen(self, server: grpc.aio.Server, address: Address) -> None:
         await server.start()
         self._observer.listening(address)
+        if address.host == "0.0.0.0":
+            log.info(
+                "gRPC takes 0.0.0.0 to mean IPv6 addresses too; to avoid that, name an address"
+            )
 
     async def _host(self, task: Task, unstarted: tuple[grpc.aio.Server, Address] | None) -> None:
         settings = self._settings
+        if not settings.evaluates:
+            task.stop_evaluating("warning: the server crashed, and goes on without evaluating")
         host = Host(
             open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch),
             task,
             self._observer.started,
         )
         self._routes.open(host.workers, host.operator, host.outcome.fail)
-        self._on_signal(lambda: host.outcome.end("stopped", "interrupted by a signal"))
+        self._on_signal(
+            lambda: host.outcome.end(
+                "stopped", f"interrupted by {self.signal and self.signal.name}"
+            )
+        )
         try:
             if unstarted:
                 await self._listen(*unstarted)
@@ -126,7 +138,7 @@ class Server:
             await host.save(hurried=lambda: self.signal is not None)
         finally:
             # Only now: were the server killed while saving, it would need its workers again.
-            await host.say_farewell(may_return=self.signal == signal.SIGTERM)
+            await host.say_farewell(may_return=self.signal in (signal.SIGTERM, signal.SIGHUP))
 
     def _show(self, status: pb.RunStatus) -> None:
         self._observer.progress(status)
@@ -160,7 +172,7 @@ class Server:
             self.signal = self.signal or number
             stop()
 
-        for number in signal.SIGINT, signal.SIGTERM:
+        for number in stop_signals():
             asyncio.get_running_loop().add_signal_handler(number, handle, number)
         if self.signal:  # it came between two stages
             stop()

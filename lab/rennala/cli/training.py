@@ -1,9 +1,8 @@
 """The commands that train."""
 
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -147,12 +146,14 @@ def worker(
 ) -> None:
     """Start one worker. It waits for its server, and exits when the run ends."""
     from rennala.processes.working import work
-    from rennala_core.plugins import load_object
+    from rennala_core.plugins import load_object, split_reference
     from rennala_core.problems.assembly import Own
     from rennala_worker.worker import Settings
 
     if data and not data.exists():
         raise InputError(f"{data}: there is no such file; check --data")
+    if problem and split_reference(problem)[0].endswith(".py"):
+        problem = str(Path(problem).absolute())  # the user's code may change directory
     own = Own(problem, str(data.absolute()) if data else None, device)
     settings = Settings(dialer_from(address, key), own, id_)
     if problem:
@@ -184,8 +185,9 @@ def _summarised(folder: Path) -> Iterator[None]:
     if (folder / files.SUMMARY).exists():
         summary = RunFolder(folder).summary
         saved = folder / files.REPORT if (folder / files.REPORT).exists() else folder
-        print(*describe_summary(summary), f"saved: {saved}", sep="\n")
+        with suppress(OSError):  # the terminal has closed
+            print(*describe_summary(summary), f"saved: {saved}", sep="\n", flush=True)
         if summary.status not in ("finished", "stopped") and not code:
-            print(f"error: the run {summary.status}: {summary.reason}", file=sys.stderr)
+            say(f"error: the run {summary.status}: {summary.reason}")
             code = FAILED
     raise Exit(code)

@@ -57,3 +57,13 @@ class Child:
         self._process.wait()
         with suppress(BrokenPipeError):
             self._lifeline.close()
+
+
+def how_it_ended(code: int) -> str:
+    if code >= 0:
+        return f"exited with code {code}"
+    name = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
+    causes = {"SIGKILL": "running out of memory", "SIGSEGV": "a crash in native code"}
+    return f"was killed by {name}" + (
+        f", usually a sign of {causes[name]}" if name in causes else ""
+    )

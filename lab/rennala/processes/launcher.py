@@ -6,12 +6,13 @@ import select
 import signal
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 
+from rennala.console import log
 from rennala.folders import Destination
 from rennala.interrupts import DeferredInterrupt
-from rennala.processes.children import Child
+from rennala.processes.children import Child, how_it_ended
 from rennala.processes.orders import News, ServerOrders
 from rennala.processes.placement import LocalPlacement, Placement
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
@@ -25,6 +26,7 @@ from rennala_core.spec.loading import to_document
 from rennala_proto.address import Address, check_free
 
 _POLL = 0.02
+_CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 
 
 @dataclass
@@ -34,6 +36,8 @@ class _Heard:
     address: str | None = None
     epoch: float | None = None
     listening: bool = False  # the current process is
+    has_crashed: bool = False
+    gone: set[int] = field(default_factory=set)  # workers whose ends have been told
     error: InputError | RunError | None = None
     workers_error: InputError | RunError | None = None
 
@@ -63,7 +67,7 @@ class Launch:
                 stack.callback(os.close, self._pipe)
                 stack.callback(os.close, self._server_end)
                 code = self._watch(interrupt)
-            self._conclude(code, interrupted=interrupt.signal is not None)
+            self._conclude(code, interrupt.signal)
 
     def _placement(self) -> Placement:
         if self.ray is None:
@@ -89,7 +93,7 @@ class Launch:
         while True:
             code = self._server.exit_code if self._server else None
             self._read_news(0 if code is not None else _POLL)
-            if code is not None:
+            if code is not None and (stopping or not self._restart_after_crash(code)):
                 return code
             if not stopping and (interrupt.signal or self._workers_have_failed()):
                 stopping = True
@@ -107,17 +111,33 @@ class Launch:
                 if self._server is None and not self._faults.keeps_server_down:
                     self._start_server(resume=True)
 
+    def _restart_after_crash(self, code: int) -> bool:
+        """Once. Evaluation is the user's code that runs there, and is the likeliest cause."""
+        folder, heard = self.destination.folder, self._heard
+        crashed = -code in _CRASHES or (code >= 0 and code != INTERRUPTED and not heard.error)
+        if not crashed or heard.has_crashed or not (folder / files.SUMMARY).exists():
+            return False
+        if RunFolder(folder).summary.status != "running":
+            return False
+        log.warning("the server %s; starting it again from its checkpoint", how_it_ended(code))
+        heard.has_crashed = True
+        if self._server:
+            self._server.end()
+        self._start_server(resume=True)
+        return True
+
     def _start_server(self, resume: bool) -> None:
         self._read_news(0)  # the last words of the one before
         self._heard.listening = False
         orders = ServerOrders(
             experiment=to_document(self.experiment),
-            folder=str(self.destination.folder.absolute()),
+            folder=str(self.destination.folder),
             listen=self._heard.address or str(self._workers.listen),
             resume=resume,
             epoch=self._heard.epoch,
             metrics=str(self.metrics) if self.metrics else None,
             device=self.device,
+            evaluates=not self._heard.has_crashed,
             token=self._workers.token,
             key=self._workers.key,
             pipe=self._server_end,
@@ -144,21 +164,24 @@ class Launch:
     def _workers_have_failed(self) -> bool:
         """Whether so many have died that waiting is pointless."""
         codes = self._workers.exit_codes()
-        failed = [code for code in codes if code]
         started = self._heard.epoch is not None
+        failed = {worker: code for worker, code in enumerate(codes) if code}
+        for worker in failed.keys() - self._heard.gone:
+            log.warning("worker %d %s", worker, how_it_ended(failed[worker]))
+        self._heard.gone.update(failed)
         needed = 1 if started else self.experiment.min_workers or len(codes)
-        if not codes or len(codes) - len(failed) >= needed:
+        if not failed or len(codes) - len(failed) >= needed:
             return False
-        workers = ", ".join(str(worker) for worker, code in enumerate(codes) if code)
-        reason = f"too few workers are left: worker {workers} failed, as shown above"
-        self._heard.workers_error = (InputError if BAD_INPUT in failed else RunError)(reason)
+        ends = (f"worker {worker} {how_it_ended(code)}" for worker, code in [*failed.items()][:4])
+        reason = "too few workers are left: " + "; ".join(ends)
+        self._heard.workers_error = (InputError if BAD_INPUT in codes else RunError)(reason)
         return True
 
-    def _conclude(self, code: int, interrupted: bool) -> None:
+    def _conclude(self, code: int, interrupted: int | None) -> None:
         heard, error = self._heard, self._heard.error
         if heard.address is None:
             if error or not (interrupted or code in (INTERRUPTED, -signal.SIGINT)):
-                raise error or RunError(f"the server exited with code {code} before it was ready")
+                raise error or RunError(f"the server {how_it_ended(code)} before it was ready")
             with suppress(InputError):  # there may be no run yet, or it may be another server's
                 if RunFolder(self.destination.folder).summary.status == "running":
                     self._mark("stopped", "interrupted while the server was starting")
@@ -166,8 +189,10 @@ class Launch:
         status = RunFolder(self.destination.folder).summary.status
         if status == "running" and interrupted:
             self._mark("stopped", "interrupted while the server was down")
+        elif status == "stopped" and interrupted and not heard.workers_error:
+            self._mark("stopped", f"interrupted by {signal.Signals(interrupted).name}")
         elif status == "running" or (status == "stopped" and heard.workers_error):
-            died = RunError(f"the server died ({code}); continue with --resume")
+            died = RunError(f"the server {how_it_ended(code)}; continue with --resume")
             error = error or heard.workers_error or died
             self._mark("failed", str(error))
         if error:

@@ -48,6 +48,7 @@ class ServerOrders(NamedTuple):
     epoch: float | None
     metrics: str | None
     device: str | None
+    evaluates: bool
     token: str | None
     key: str | None
     pipe: int  # for its news

@@ -2,7 +2,7 @@
 
 import json
 import os
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from rennala.console import log
@@ -29,11 +29,13 @@ class Display(Observer):
 
     def progress(self, status: pb.RunStatus) -> None:
         if self._view:
-            self._view.show(status)
+            with suppress(OSError):  # a closed terminal is no reason to lose a run
+                self._view.show(status)
 
     def close(self) -> None:
         if self._view:
-            self._view.close()
+            with suppress(OSError):
+                self._view.close()
 
 
 def serve(settings: Settings, display: Display) -> bool:
@@ -75,6 +77,7 @@ def serve_for_launcher(orders: ServerOrders) -> int:
             credentials=credentials_in(orders.key),
             metrics=Address.parse(orders.metrics) if orders.metrics else None,
             device=orders.device,
+            evaluates=orders.evaluates,
         )
         return INTERRUPTED if serve(settings, messenger) else 0
     except InputError as error:

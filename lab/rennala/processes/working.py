@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from rennala.processes.forking import shield_from_forks
 from rennala.processes.runtime import INTERRUPTED, run_loop
+from rennala_server.signals import stop_signals
 from rennala_worker.worker import NeedsSupervisor, Settings, Worker
 
 
@@ -24,7 +25,8 @@ async def _until_signalled(settings: Settings, quiet: bool) -> int:
         code = exit_code
         working.cancel()
 
-    for number, exit_code in (signal.SIGTERM, 0), (signal.SIGINT, INTERRUPTED):
+    for number in stop_signals():
+        exit_code = INTERRUPTED if number == signal.SIGINT else 0
         asyncio.get_running_loop().add_signal_handler(number, leave, exit_code)
     await asyncio.wait([working])
     return code if working.cancelled() else working.result()
