@@ -1,11 +1,15 @@
-"""A long run under chaos, watching the server: `python benchmarks/soak.py [SECONDS]`."""
+"""Two long runs under chaos, watching every process: `python benchmarks/soak.py [FAULTS]`.
+
+The server is killed 25 times in the first part of each, and is then left to show any leak.
+"""
 
 import json
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from subprocess import run
@@ -14,42 +18,59 @@ import psutil
 
 import rennala
 
-
-def server_process():
-    return next((p for p in psutil.Process().children() if p.cmdline()[-1:] == ["server"]), None)
-
-
-def main(seconds):
-    document = {
-        "rounds": 10_000_000,
-        "max_time": seconds,
+MODEL = Path(__file__).resolve().parent.parent / "tests" / "torch_problems.py"
+EVERY, KILLS = 0.3, 25  # seconds between two faults; kills of the server
+KINDS = ["freeze", "disconnect", "partition", "delay"]
+RUNS = {
+    "quadratic": {
         "problem": {"kind": "quadratic", "dimension": 1000, "noise": 0.1},
-        "method": {"batch_size": 16, "update": "momentum", "step_size": 0.01},
-        "workers": [{"count": 4, "power": 200, "decay": 0.5}],
-        "chaos": {"every": 2, "duration": 1},
-    }
+        "method": {"batch_size": 8, "update": "momentum", "step_size": 0.01},
+        "workers": [{"count": 3, "power": 100, "decay": 0.5}],
+        "chaos": {"every": EVERY, "duration": 0.2, "kinds": [*KINDS * 4, "kill"]},
+    },
+    "torch": {
+        "problem": {"kind": "torch", "factory": f"{MODEL}:awkward", "args": {"dropout": 0.1}},
+        "method": {"batch_size": 8, "precision": "int8"},
+        "local": {"update": "adam", "step_size": 0.001, "late": 2},
+        "workers": [{"count": 3, "power": 30, "decay": 0.5}],
+        # A worker takes seconds to import PyTorch, so it is killed less often.
+        "chaos": {"every": EVERY, "duration": 0.2, "kinds": [*KINDS * 20, "kill"]},
+    },
+}
+
+
+def take_samples(samples):
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error, IndexError):
+            role = "supervisor" if process.children() else process.cmdline()[-1]
+            if time.time() - process.create_time() > 8:
+                samples[role].append((process.memory_info().rss / 1e6, process.num_fds()))
+
+
+def soak(name, faults):
+    seconds = 1.1 * EVERY * faults
+    gap = 0.6 * seconds / KILLS
+    kills = [{"at": gap * (k + 1), "worker": "server", "duration": 0.1} for k in range(KILLS)]
+    document = RUNS[name] | {"rounds": 10_000_000, "max_time": seconds, "faults": kills}
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
-        running, samples = pool.submit(rennala.run, rennala.load(document), folder), []
-        time.sleep(10)
-        server, until = server_process(), time.monotonic() + seconds - 10
-        while time.monotonic() < until:
-            samples.append((server.memory_info().rss / 1e6, server.num_fds()))
+        running = pool.submit(rennala.run, rennala.load(document), folder, report=False)
+        samples = defaultdict(list)
+        while not running.done():
+            take_samples(samples)
             time.sleep(1)
         summary = running.result().summary
         events = map(json.loads, Path(folder, "events.jsonl").read_text().splitlines())
-        faults = Counter(event["kind"] for event in events if event["event"] == "fault")
-        print(f"{summary['rounds']:,} rounds, {faults.total()} faults: {dict(faults)}")
-        print(f"measured over modelled: {summary['time'] / summary['modelled']:.3f}")
-        for fifth in range(5):
-            memory, files = zip(
-                *samples[fifth * len(samples) // 5 :][: len(samples) // 5], strict=True
-            )
-            print(
-                f"fifth {fifth + 1}: {median(memory):.1f} MB, {median(files):.0f} open files",
-                flush=True,
-            )
+        struck = (event for event in events if event["event"] == "fault")
+        kinds = Counter("server " * (each["worker"] == "server") + each["kind"] for each in struck)
+        print(f"{name}: {summary['rounds']:,} rounds, {kinds.total()} faults: {dict(kinds)}")
+        for role, taken in samples.items():
+            thirds = (taken[part * len(taken) // 3 :][: len(taken) // 3] for part in range(3))
+            levels = (map(median, zip(*third, strict=True)) for third in thirds)
+            print(f"  {role}:", "; ".join(f"{mb:.1f} MB, {fds:.0f} files" for mb, fds in levels))
+        sys.stdout.flush()
         run([sys.executable, "-m", "rennala", "verify", folder], check=True)
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 600)
+    for name in sys.argv[2:] or RUNS:
+        soak(name, int(sys.argv[1]) / len(RUNS) if sys.argv[1:] else 1100)

@@ -44,6 +44,7 @@ def train(lab, name, kind, data, step_size):
 
 
 def test_both_examples_train_on_a_users_file_and_from_pretrained_opens_them(lab):
+    pytest.importorskip("peft", reason="it does not install beside our lowest dependencies")
     from transformers import AutoModelForCausalLM, pipeline
 
     data = lab.path / "rows.csv"
