@@ -37,3 +37,9 @@ def awkward(worker, workers, dropout=0.0):
 
 def differing(worker, workers):
     return nn.Linear(4, 3 if worker is None else 5), rows(), nn.CrossEntropyLoss()
+
+
+def wide(worker, workers):
+    torch.manual_seed(0)
+    module, (inputs, targets) = nn.Sequential(nn.Linear(4, 20_000), nn.Linear(20_000, 3)), rows()
+    return module.double(), (inputs.double(), targets), nn.CrossEntropyLoss()

@@ -1,5 +1,6 @@
 """The array types that the packages share."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Tensors: TypeAlias = dict[str, Array]
+Allocate: TypeAlias = Callable[[Array], Array]  # as np.empty_like
 
 
 def frozen(array: Array) -> Array:

@@ -35,10 +35,9 @@ def open_run(
     experiment: Experiment, task: Task, folder: Path, resume: bool, epoch: float | None
 ) -> Opened:
     """`epoch` is given when the run's clock has been running while the server was down."""
-    optimizer = Optimizer(experiment, task.problem)
     if resume and (folder / files.CHECKPOINT).exists():
-        return _reopen(experiment, task, optimizer, RunFolder(folder), epoch)
-    start = task.start()
+        return _reopen(experiment, task, RunFolder(folder), epoch)
+    optimizer, start = Optimizer(experiment, task.problem), task.start()
     model = optimizer.start(start.x)
     journal = Journal(folder, experiment, task, model, time.monotonic)
     journal.summary.id = secrets.token_hex(8)
@@ -46,9 +45,7 @@ def open_run(
     return Opened(experiment, optimizer, journal, model, RunClock(), powers_of(experiment))
 
 
-def _reopen(
-    experiment: Experiment, task: Task, optimizer: Optimizer, stored: RunFolder, epoch: float | None
-) -> Opened:
+def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float | None) -> Opened:
     (saved, saved_at), fresh = load_checkpoint(stored.path), task.problem.initial_point()
     if (saved.x.shape, saved.x.dtype) != (fresh.shape, fresh.dtype):
         raise InputError(
@@ -66,6 +63,7 @@ def _reopen(
         )
     if not start.marks and stored.summary.status not in ("running", "failed"):
         _check_by_name(task, stored.path, saved.result)
+    optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
     model = optimizer.restore(saved)
     journal = Journal(stored.path, experiment, task, model, time.monotonic)
     journal.summary.id = stored.summary.id

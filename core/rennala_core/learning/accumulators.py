@@ -7,12 +7,12 @@ cancel may come first. One that is never kept leaves no trace. One thread may `c
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from rennala_core.arrays import Array
+from rennala_core.arrays import Allocate, Array, frozen
 from rennala_core.coordinator.commands import Stint
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Gradient, Tally
@@ -68,26 +68,37 @@ class Each(Accumulator):
 class Sum(Accumulator):
     """One row, added up in the order of the gradients."""
 
-    def __init__(self, gradient: Callable[[int], Gradient]) -> None:
-        self._gradient = gradient
+    def __init__(
+        self, gradient: Callable[[int], Gradient], allocate: Callable[[], Array] | None
+    ) -> None:
+        """Given `allocate`, the sum is kept in the arrays that it makes."""
+        self._gradient, self._allocate = gradient, allocate
         self._computed: list[Gradient] = []
         self._total: Array | None = None
         self._tally = Tally()
         self._prepared: Array | None = None
+        self._placed: Gradient | None = None  # a first gradient that is already where it belongs
 
     def compute(self, index: int) -> None:
         self._computed.append(self._gradient(index))
 
     def prepare(self) -> None:
         if (total := self._total) is not None:
-            self._prepared = self._add_up(total, self._computed, np.empty_like(total))
+            out = self._allocate() if self._allocate else np.empty_like(total)
+            self._prepared = self._add_up(total, self._computed, out)
+        elif self._allocate:
+            first = self._computed[0]
+            self._computed[0] = Gradient(first.flat(self._allocate()), first.tally)
+            self._placed = self._computed[0]
 
     def keep(self) -> None:
         computed, self._computed = self._computed, []
         prepared, self._prepared = self._prepared, None
         if self._total is None:  # a prepared sum then includes one that has been taken
             first = computed.pop(0)
-            self._total, self._tally, prepared = first.flat(), first.tally, None
+            out = self._allocate() if self._allocate and first is not self._placed else None
+            self._total, self._tally, prepared = first.flat(out), first.tally, None
+            self._placed = None
         if prepared is None:
             prepared = self._add_up(self._total, computed, self._total)
         self._total = prepared
@@ -110,15 +121,21 @@ class Contributor:
     """One worker's side of the learning, from job to job."""
 
     late = 0  # rounds for which a job still counts after its own
+    allocate: Allocate | None = None  # for sums, if they are wanted somewhere special
+    points_are_lent = False  # and may be overwritten once their job is over
 
     def __init__(self, problem: Problem, seed: int, worker: int) -> None:
         self.problem, self.seed, self.worker = problem, seed, worker
 
     def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
+        if self.points_are_lent and self.problem.may_keep_points:
+            point = frozen(point.copy())
+
         def gradient(index: int) -> Gradient:
             return self.problem.sample(point, gradient_rng(self.seed, self.worker, round, index))
 
-        return Sum(gradient) if sums else Each(gradient)
+        allocate = self.allocate and partial(self.allocate, point)
+        return Sum(gradient, allocate) if sums else Each(gradient)
 
     def recorded(self, life: int, number: int) -> None:
         """The run's record has this worker's local steps up to that stint."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rennala_core.arrays import Array, frozen
+from rennala_core.arrays import Allocate, Array, frozen
 from rennala_core.coordinator.commands import Keep, Step, count_up
 from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.model import Model, Optimizer
@@ -106,6 +106,9 @@ class Learner:
         if self.points:
             self.points.add(after)
         return Stepped(mark, tally.mean_loss)
+
+    def make_points_with(self, allocate: Allocate) -> None:
+        self._optimizer.allocate = allocate
 
     def snapshot(self) -> Model:
         """The model, as a checkpoint needs it."""

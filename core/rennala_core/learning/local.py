@@ -37,9 +37,9 @@ class FlatWalker(Walker):
     def step(self, round: int) -> None:
         g, step_size = self._gradient.flat(), self._table.step_size_at(round - 1, self._rounds)
         clip(g, self._table.clip)
-        self._x = frozen(
-            self._stepper.step(self._x, self._x, g, step_size, self._state, self._steps)
-        )
+        moved = np.empty_like(g)
+        self._stepper.step(self._x, self._x, g, step_size, self._state, self._steps, moved)
+        self._x = frozen(moved)
         self._steps += 1
 
     def position(self) -> Array:
@@ -115,6 +115,7 @@ class LocalContributor(Contributor):
             walker = self.problem.walker(*settings) or FlatWalker(self.problem, *settings)
             self._life, self._next_life = Life(walker, self._next_life), self._next_life + 1
         rng = partial(gradient_rng, self.seed, self.worker, round)
+        point = frozen(point.copy()) if self.points_are_lent else point
         return Displacement(self._life, point, self.problem.untrained, round, rng)
 
     def recorded(self, life: int, number: int) -> None:

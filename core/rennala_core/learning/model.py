@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rennala_core.arrays import Array, Tensors, all_finite, frozen
+from rennala_core.arrays import Allocate, Array, Tensors, all_finite, frozen
 from rennala_core.coordinator.commands import Step
-from rennala_core.errors import InputError
-from rennala_core.learning.stepper import Stepper, clip
+from rennala_core.learning.stepper import Stepper, clip, like_x
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
 from rennala_core.spec.experiment import Experiment
@@ -21,7 +20,7 @@ class Model(NamedTuple):
     rounds: int  # done so far
     x: Array
     point: Array  # where the next gradients are taken: as a rule, x itself
-    state: Tensors  # the update rule's
+    state: Tensors  # the update rule's; see `Optimizer.snapshot`
     mean: Array | None  # of the points before x, when that is the result
 
     @property
@@ -30,17 +29,20 @@ class Model(NamedTuple):
 
 
 class Optimizer:
-    """Takes a model a round further, by `[method]`'s update or by the problem's own optimizer."""
+    """Takes a model a round further, by `[method]`'s update or by the problem's own optimizer.
 
-    def __init__(self, experiment: Experiment, problem: Problem) -> None:
+    A run of format 1 was taken without fused kernels, and must be replayed so, to the bit.
+    """
+
+    def __init__(self, experiment: Experiment, problem: Problem, may_fuse: bool = True) -> None:
         self._table = experiment.method
         self._rounds = experiment.rounds
-        self._stepper = Stepper(experiment.method)
         self._own = problem.optimizer() if problem.has_optimizer else None
         if experiment.local:
             self._own = None  # it is the workers', and was made here only to be checked
-        self._counters = problem.counters
-        self._untrained = problem.untrained
+        self._stepper = Stepper(self._table, problem.fused(self._table) if may_fuse else None)
+        self._counters, self._untrained = problem.counters, problem.untrained
+        self.allocate: Allocate = np.empty_like  # each new x
 
     def start(self, x: Array) -> Model:
         return self._model(0, x, {}, None)
@@ -52,7 +54,9 @@ class Optimizer:
         return model if saved.point is saved.x else model._replace(point=frozen(saved.point))
 
     def snapshot(self, model: Model) -> Model:
-        """The newest model, with all the state that a checkpoint needs."""
+        """The newest model, with all the state that a checkpoint needs, safe from later steps."""
+        if self._stepper.fused:
+            return model._replace(state={name: each.copy() for name, each in model.state.items()})
         return model._replace(state=self._own.state()) if self._own else model
 
     def advance(self, model: Model, gradient: Array, tally: Tally, step: Step) -> Model | None:
@@ -63,9 +67,10 @@ class Optimizer:
             if tally.counted and not tally.size:
                 state[_IDLE] = np.array(k + 1 - _steps(k, state))
             else:
-                untrained = self._move_untrained(x[size:], gradient[size:], step)
-                trained = self._step(model, gradient[:size], tally, step.factor, state)
-                x = self._whole(trained, untrained, x)
+                x = self.allocate(x)
+                self._step(model, gradient[:size], tally, step.factor, state, x[:size])
+                if self._untrained:
+                    x[size:] = model.x[size:] + self._damped(gradient[size:], step)
             if self._own:
                 self._own.end_round()
             mean = None
@@ -77,37 +82,37 @@ class Optimizer:
         finite = all_finite(x) and (after.point is x or all_finite(after.point))
         return after if finite else None
 
-    def _step(self, model: Model, g: Array, tally: Tally, factor: float, state: Tensors) -> Array:
-        x, k = model.x[: len(g)], model.rounds
+    def _step(
+        self, model: Model, g: Array, tally: Tally, factor: float, state: Tensors, out: Array
+    ) -> None:
+        x, point, k = model.x[: len(g)], model.point[: len(g)], model.rounds
         if tally.counted:
             g /= tally.size
         clip(g, self._table.clip)
         if self._own:
-            moved = self._own.step(x, g, tally.untouched)
-            return moved if factor == 1 else x + factor * (moved - x)
-        step_size = self._table.step_size_at(k, self._rounds) * factor
-        return self._stepper.step(x, model.point[: len(g)], g, step_size, state, _steps(k, state))
+            out[:] = x
+            self._own.step(out, g, tally.untouched)
+            if factor != 1:
+                out[:] = x + factor * (out - x)
+        else:
+            step_size = self._table.step_size_at(k, self._rounds) * factor
+            self._stepper.step(x, point, g, step_size, state, _steps(k, state), out)
 
     def _model(self, rounds: int, x: Array, state: Tensors, mean: Array | None) -> Model:
         trained = frozen(x)[: len(x) - self._untrained]
-        state = {name: frozen(np.asarray(value)) for name, value in state.items()}
+        if not self._stepper.fused:
+            state = {name: frozen(np.asarray(value)) for name, value in state.items()}
         point = self._stepper.point(trained, state, _steps(rounds, state))
-        point = x if point is trained else self._whole(point, x[len(trained) :], x)
+        if point is trained:
+            return Model(rounds, x, x, state, mean)
+        point = np.concatenate([like_x(point, trained, self._table.update), x[len(trained) :]])
         return Model(rounds, x, frozen(point), state, mean)
 
-    def _move_untrained(self, values: Array, changes: Array, step: Step) -> Array:
-        if not len(values):
-            return values
-        # A running average moved by stale changes overshoots, so they are damped by their delay.
-        changes[: len(changes) - self._counters] /= 1 + step.round - max(d.round for d in step.used)
-        moved: Array = values + changes
-        return moved
-
-    def _whole(self, trained: Array, untrained: Array, like: Array) -> Array:
-        trained = np.asarray(trained, like.dtype)
-        if trained.shape != (len(like) - len(untrained),):
-            raise InputError(f"{self._table.update} returned shape {trained.shape}, unlike x")
-        return np.concatenate([trained, untrained]) if len(untrained) else trained
+    def _damped(self, changes: Array, step: Step) -> Array:
+        """A running average moved by stale changes overshoots, so they are divided by the delay."""
+        delay = step.round - max(draws.round for draws in step.used)
+        changes[: len(changes) - self._counters] /= 1 + delay
+        return changes
 
 
 def _steps(rounds: int, state: Tensors) -> int:

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Draws, Keep, Step
 from rennala_core.learning.accumulators import Contributor, Delivery
 from rennala_core.learning.learner import Learner, Stepped
 from rennala_core.learning.local import LocalContributor, Retracer
 from rennala_core.learning.model import Model, Optimizer
-from rennala_core.problems.task import Task
+from rennala_core.problems.task import Start, Task
 from rennala_core.spec.experiment import Experiment
 
 _ROWS_AT_ONCE = 4
@@ -17,13 +16,13 @@ _ROWS_AT_ONCE = 4
 class Replay:
     """Adds gradients in the order that the server did, so the result is the same to the bit."""
 
-    def __init__(self, experiment: Experiment, task: Task, start: Array) -> None:
-        optimizer = Optimizer(experiment, task.problem)
+    def __init__(self, experiment: Experiment, task: Task, start: Start) -> None:
+        optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
         self._seed, self._local, self._rounds = experiment.seed, experiment.local, experiment.rounds
         self._retracers: dict[int, tuple[int, Retracer]] = {}  # for each worker, with its life
         self._task = task
         self._learner = Learner(
-            experiment, task.problem, optimizer, optimizer.start(start), remembers=True
+            experiment, task.problem, optimizer, optimizer.start(start.x), remembers=True
         )
         self.precision = self._learner.precision
         assert self._learner.points is not None

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Container
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from safetensors.numpy import load_file, save_file
@@ -15,7 +15,11 @@ from rennala_core.errors import InputError
 from rennala_core.problems.gradient import Gradient, Tally
 
 if TYPE_CHECKING:
-    from rennala_core.spec.update import LocalTable
+    from rennala_core.spec.update import LocalTable, UpdateTable
+
+
+# A step on x in place, given g, the step size, the state and k. It changes the state's own arrays.
+Fused: TypeAlias = Callable[[Array, Array, float, Tensors, int], None]
 
 
 class Constant(NamedTuple):
@@ -40,8 +44,8 @@ class OwnOptimizer(ABC):
     """An optimizer that came with the problem. Unlike an update rule, it holds its own state."""
 
     @abstractmethod
-    def step(self, x: Array, g: Array, untouched: frozenset[int]) -> Array:
-        """The next trained entries, in a new array."""
+    def step(self, x: Array, g: Array, untouched: frozenset[int]) -> None:
+        """On the trained entries, in place."""
 
     @abstractmethod
     def end_round(self) -> None: ...
@@ -80,6 +84,7 @@ class Problem(ABC):
     counters = 0
 
     has_optimizer = False
+    may_keep_points = False  # and read them after their job
     repeatable = True  # the keyed generator alone decides each gradient
 
     @property
@@ -105,6 +110,10 @@ class Problem(ABC):
     def optimizer(self) -> OwnOptimizer:
         """Called at most once, and only if `has_optimizer`."""
         raise NotImplementedError
+
+    def fused(self, table: "UpdateTable") -> Fused | None:
+        """A quicker way to take that table's step, which may round differently."""
+        return None
 
     def walker(self, table: "LocalTable", rounds: int) -> Walker | None:
         """With a fresh optimizer. None, if stepping a flat point will do."""

@@ -18,6 +18,8 @@ def call_factory(factory: str, worker: int | None, workers: int, args: dict[str,
 
 
 class UserProblem(Problem):
+    may_keep_points = True
+
     def __init__(self, factory: str, made: Any, on_server: bool) -> None:
         self._name = factory
         self._own = made

@@ -27,7 +27,7 @@ class Simulation:
         self._powers = all_powers_of(experiment, "simulate")
         task = self._task = Task(experiment)
         self._start = task.start()
-        self._replay = Replay(experiment, task, self._start.x)
+        self._replay = Replay(experiment, task, self._start)
         self.journal = Journal(folder, experiment, task, self._replay.model, clock=None)
         precision, distance = self._replay.precision, self._replay.points.distance
         self._cluster = Cluster(experiment, self._powers, precision, distance, self._log)

@@ -46,7 +46,7 @@ def verify(run: RunFolder) -> Verified:
         task.go_on_from(start)
     except InputError as error:
         raise RunError(str(error)) from None
-    replay = Replay(experiment, task, start.x)
+    replay = Replay(experiment, task, start)
     tolerance, worst, gradients = TOLERANCE[replay.model.x.dtype.name], 0.0, 0
     for number, entry in zip(range(1, rounds + 1), run.entries(), strict=False):
         if not all(task.for_worker(worker).repeatable for worker in entry.step.weights):

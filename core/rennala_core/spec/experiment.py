@@ -62,6 +62,7 @@ class Experiment(Table):
     evaluate_every: Rounds | None = None
     init_from: FilePath | None = None
     tensorboard: bool = False
+    shared_memory: bool = True
 
     problem: ProblemSpec = Field(default_factory=LinearTable)
     method: MethodTable = Field(default_factory=MethodTable)

@@ -98,3 +98,14 @@ def test_accelerated_gives_the_workers_y_and_returns_x(tmp_path):
 def test_the_average_is_of_the_points_before_the_last(tmp_path):
     points, result = train(tmp_path, average=True)
     assert result == pytest.approx(points.mean(axis=0), rel=1e-12)
+
+
+@pytest.mark.parametrize("update", ["sgd", "nesterov", "adagrad", "adamw", "accelerated"])
+def test_a_step_in_blocks_has_the_same_bits(tmp_path, monkeypatch, update):
+    method = {"update": update, "weight_decay": 0.1, "batch_size": 1}
+    experiment = rennala.load(
+        {"rounds": 5, "problem": {"kind": "quadratic", "noise": 1}, "method": method}
+    )
+    whole = rennala.simulate(experiment, tmp_path / "whole", report=False).x
+    monkeypatch.setattr("rennala_core.learning.stepper._BLOCK", 7)
+    assert np.array_equal(rennala.simulate(experiment, tmp_path / "blocks", report=False).x, whole)

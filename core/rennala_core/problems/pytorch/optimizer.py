@@ -91,9 +91,9 @@ class ServerOptimizer(OwnOptimizer):
                 optimizer.state[stand_in] = {k: _like(v, stand_in) for k, v in state.items()}
         self.state()
 
-    def step(self, x: Array, g: Array, untouched: frozenset[int]) -> Array:
-        moved, sparse = x.copy(), isinstance(self._optimizer, SparseAdam)
-        views = zip(self._stand_ins, self._layout.views(moved), self._layout.views(g), strict=True)
+    def step(self, x: Array, g: Array, untouched: frozenset[int]) -> None:
+        sparse = isinstance(self._optimizer, SparseAdam)
+        views = zip(self._stand_ins, self._layout.views(x), self._layout.views(g), strict=True)
         for index, (stand_in, values, grad) in enumerate(views):
             stand_in.data = values
             if index not in untouched:
@@ -101,7 +101,6 @@ class ServerOptimizer(OwnOptimizer):
         self._made.step()
         for stand_in in self._stand_ins:
             stand_in.grad = None
-        return moved
 
     def end_round(self) -> None:
         self._rounds += 1

@@ -13,12 +13,13 @@ from torch import nn
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
-from rennala_core.problems.base import OwnOptimizer, Problem, Remark, Walker
+from rennala_core.problems.base import Fused, OwnOptimizer, Problem, Remark, Walker
 from rennala_core.problems.gradient import Gradient
 from rennala_core.problems.marks import are_alike
 from rennala_core.problems.pytorch import likeness, saving
 from rennala_core.problems.pytorch.batches import Rows, Stream, source_of
 from rennala_core.problems.pytorch.frozen import Frozen
+from rennala_core.problems.pytorch.fused import fused_for
 from rennala_core.problems.pytorch.layout import Layout, to_numpy
 from rennala_core.problems.pytorch.optimizer import ServerOptimizer
 from rennala_core.problems.pytorch.parts import parts_of
@@ -27,7 +28,7 @@ from rennala_core.problems.pytorch.scoring import Scorer
 from rennala_core.problems.pytorch.seeding import seeded
 from rennala_core.problems.pytorch.walker import TorchWalker
 from rennala_core.problems.recipe import Recipe
-from rennala_core.spec.update import LocalTable
+from rennala_core.spec.update import LocalTable, UpdateTable
 
 # In a share. No name of a tensor starts with a space.
 _SIGNATURE, _SKETCH = " signature", " sketch"
@@ -77,6 +78,9 @@ class TorchProblem(Problem):
 
     def optimizer(self) -> OwnOptimizer:
         return ServerOptimizer(self._parts, self._layout)
+
+    def fused(self, table: UpdateTable) -> Fused | None:
+        return fused_for(table, self._layout.trained_size)
 
     def walker(self, table: LocalTable, rounds: int) -> Walker:
         return TorchWalker(self._parts, self._passes, self._layout, table, rounds)
