@@ -16,12 +16,14 @@ def channel_to(server):
 class HandMadeWorker:
     """Speaks the protocol through the generated code alone, as one in another language would."""
 
-    def __init__(self, channel, protocol=1):
+    def __init__(self, channel, protocol=1, card=None):
         stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
         self.control.put(pb.FromWorker(hello=pb.Hello(protocol=protocol, identity="by hand")))
         self.messages = stub.Control(iter(self.control.get, None))
         self.welcome = next(self.messages).welcome
-        self.tensors.put(pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session))))
+        self.tensors.put(
+            pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session, card=card)))
+        )
         self.points = stub.Tensors(iter(self.tensors.get, None))
 
     def answer(self, gradient, size=None, **wrong):

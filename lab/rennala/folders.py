@@ -21,6 +21,7 @@ _MAY_CHANGE = (
     "checkpoint_every",
     "evaluate_every",
     "tensorboard",
+    "shared_memory",
 )
 
 

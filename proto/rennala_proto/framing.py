@@ -56,17 +56,27 @@ def decode(frame: bytes) -> tuple[pb.Header | None, memoryview]:
 
 
 class Outgoing:
-    """A vector, or a matrix of them, to send. With `shared`, many sendings serialise it once."""
+    """A vector, or a matrix of them, to send. With `for_many`, many sendings serialise it once.
 
-    def __init__(self, tensor: Array, shared: bool = False) -> None:
-        self.size = tensor.nbytes
+    With a `handle` to it in shared memory, only that is sent.
+    """
+
+    def __init__(
+        self, tensor: Array, for_many: bool = False, handle: pb.Shared | None = None
+    ) -> None:
+        self.size, self._handle = 0 if handle else tensor.nbytes, handle  # on the wire
+        self.cost = point_cost(tensor.nbytes)
         rows, size = tensor.shape if tensor.ndim == 2 else (1, len(tensor))
         self._shape = pb.Shape(type=TYPES[tensor.dtype], size=size, rows=rows)
         self._data = np.ascontiguousarray(tensor).reshape(-1).view(np.uint8).data
-        self._chunks: list[bytes] | None = [] if shared else None
+        self._chunks: list[bytes] | None = [] if for_many else None
 
     def first(self, header: pb.Header) -> bytes:
         header.shape.CopyFrom(self._shape)
+        if self._handle:
+            header.shared.CopyFrom(self._handle)
+            return encode(header)
+        header.ClearField("shared")
         return encode(header, self._data if self.size <= _INLINE_BYTES else b"")
 
     def following(self, index: int) -> bytes | None:
@@ -113,6 +123,8 @@ class Incoming:
             return header, np.empty((0, 0))
         if header is not None:
             self._begin(header)
+            if header.HasField("shared"):
+                return self._elsewhere(header)
         if len(data) > self._missing:
             raise ProtocolError("more data arrived than the header announced")
         self._missing -= len(data)
@@ -137,12 +149,19 @@ class Incoming:
         """Free the tensor under way. The rest of it is skipped."""
         self._partial = None
 
+    def _elsewhere(self, header: pb.Header) -> tuple[pb.Header, Array] | None:
+        """The caller fetches a shared tensor itself."""
+        self._missing = 0
+        self._passed(header, not self._is_wanted)
+        return (header, np.empty((0, 0))) if self._is_wanted else None
+
     def _begin(self, header: pb.Header) -> None:
         shape, self.header, self._partial = header.shape, header, None
         if shape.type not in DTYPES or not shape.size or not shape.rows:
             raise ProtocolError("a tensor has no known type, or is empty")
         self._missing = shape.rows * shape.size * DTYPES[shape.type].itemsize
-        if self._wanted(header):
+        self._is_wanted = self._wanted(header)
+        if self._is_wanted and not header.HasField("shared"):
             rows = np.empty((shape.rows, shape.size), DTYPES[shape.type])
             self._partial = header, rows, rows.reshape(-1).view(np.uint8).data
 

@@ -74,7 +74,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -87,6 +87,7 @@ class Welcome(_message.Message):
     LOCAL_FIELD_NUMBER: _ClassVar[int]
     ROUNDS_FIELD_NUMBER: _ClassVar[int]
     OPENING_FIELD_NUMBER: _ClassVar[int]
+    SHARING_PORT_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -99,7 +100,8 @@ class Welcome(_message.Message):
     local: str
     rounds: int
     opening: str
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ...) -> None: ...
+    sharing_port: int
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
@@ -182,12 +184,14 @@ class Announce(_message.Message):
     def __init__(self, job: _Optional[int] = ..., end: _Optional[int] = ...) -> None: ...
 
 class Upload(_message.Message):
-    __slots__ = ("job", "recorded")
+    __slots__ = ("job", "recorded", "rest")
     JOB_FIELD_NUMBER: _ClassVar[int]
     RECORDED_FIELD_NUMBER: _ClassVar[int]
+    REST_FIELD_NUMBER: _ClassVar[int]
     job: int
     recorded: Stint
-    def __init__(self, job: _Optional[int] = ..., recorded: _Optional[_Union[Stint, _Mapping]] = ...) -> None: ...
+    rest: float
+    def __init__(self, job: _Optional[int] = ..., recorded: _Optional[_Union[Stint, _Mapping]] = ..., rest: _Optional[float] = ...) -> None: ...
 
 class CancelJob(_message.Message):
     __slots__ = ("job", "request")
@@ -278,18 +282,30 @@ class Frame(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Header(_message.Message):
-    __slots__ = ("attach", "compute", "gradients", "failure", "shape")
+    __slots__ = ("attach", "compute", "gradients", "failure", "shape", "shared")
     ATTACH_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_FIELD_NUMBER: _ClassVar[int]
     GRADIENTS_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
+    SHARED_FIELD_NUMBER: _ClassVar[int]
     attach: Attach
     compute: Compute
     gradients: Gradients
     failure: Failure
     shape: Shape
-    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ...) -> None: ...
+    shared: Shared
+    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ..., shared: _Optional[_Union[Shared, _Mapping]] = ...) -> None: ...
+
+class Shared(_message.Message):
+    __slots__ = ("process", "file", "token")
+    PROCESS_FIELD_NUMBER: _ClassVar[int]
+    FILE_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    process: int
+    file: int
+    token: bytes
+    def __init__(self, process: _Optional[int] = ..., file: _Optional[int] = ..., token: _Optional[bytes] = ...) -> None: ...
 
 class Shape(_message.Message):
     __slots__ = ("type", "size", "rows")
@@ -314,10 +330,12 @@ class Shape(_message.Message):
     def __init__(self, type: _Optional[_Union[Shape.Type, str]] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Attach(_message.Message):
-    __slots__ = ("session",)
+    __slots__ = ("session", "card")
     SESSION_FIELD_NUMBER: _ClassVar[int]
+    CARD_FIELD_NUMBER: _ClassVar[int]
     session: str
-    def __init__(self, session: _Optional[str] = ...) -> None: ...
+    card: Shared
+    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ...) -> None: ...
 
 class Compute(_message.Message):
     __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base")

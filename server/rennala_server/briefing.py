@@ -1,6 +1,7 @@
 """What a worker is told and sent before it can work."""
 
 import asyncio
+import re
 import secrets
 
 from safetensors.numpy import save
@@ -9,13 +10,14 @@ from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import Experiment, fault_plans_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import FEATURES
+from rennala_proto.shared import can_open
 from rennala_server.session import Session
 
 _SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short `stall_timeout` is
 
 
 class Briefing:
-    def __init__(self, experiment: Experiment, task: Task, run_id: str) -> None:
+    def __init__(self, experiment: Experiment, task: Task, run_id: str, sharing_port: int) -> None:
         self._task = task
         self._plans = fault_plans_of(experiment)
         self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
@@ -26,8 +28,17 @@ class Briefing:
             int8=experiment.method.precision == "int8",
             local=experiment.local.model_dump_json(exclude_none=True) if experiment.local else "",
             rounds=experiment.rounds,
+            sharing_port=sharing_port,
             opening=secrets.token_hex(8),
             patience=max(experiment.stall_timeout, _SHORTEST_PATIENCE),
+        )
+
+    def may_share(self, session: Session, peer: str, attach: pb.Attach) -> bool:
+        """Only with a worker that is really on this host, with no link in between."""
+        offered = self._common.sharing_port and attach.HasField("card")
+        is_near = re.match(r"ipv4:127\.|ipv6:(\[|%5B)::(1\b|ffff:127\.)", peer)
+        return bool(
+            offered and is_near and session.role == pb.Hello.WORKER and can_open(attach.card)
         )
 
     def lacking(self, hello: pb.Hello) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from rennala_core.coordinator.commands import Job
 from rennala_core.learning.learner import Learner
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.shared import Shelf
 from rennala_server.offer import Offer
 from rennala_server.schedules import Schedules
 from rennala_server.session import Session
@@ -18,6 +19,7 @@ class Handout:
         self, learner: Learner, schedules: Schedules, stopwatch: Stopwatch, late: int
     ) -> None:
         self._late = late > 0
+        self.shelf = Shelf()
         self._learner = learner
         self._schedules = schedules
         self._stopwatch = stopwatch
@@ -26,7 +28,7 @@ class Handout:
     def renew(self) -> None:
         """The point has moved."""
         model, differences = self._learner.model, self._learner.differences
-        self._offer = Offer(model.rounds + 1, model.point, differences, outlasts=self._late)
+        self._offer = Offer(model.rounds + 1, model.point, differences, self._late, self.shelf)
 
     def give(self, job: Job, worker: int | None, sessions: Iterable[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""
@@ -44,6 +46,8 @@ class Handout:
         )
         header = pb.Header(compute=order)
         for session in sessions:
+            if session.shares:
+                self._learner.make_points_with(self.shelf.allocate)
             session.send_point(header, self._offer)
             if session.incoming and not self._late:
                 session.incoming.abandon()

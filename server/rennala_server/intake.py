@@ -1,8 +1,11 @@
 """Checking what arrives from workers, before the coordinator hears of it."""
 
+import asyncio
 import logging
 import math
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from rennala_core.arrays import Array, all_finite
 from rennala_core.coordinator import Coordinator
@@ -13,12 +16,13 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import delivery_of, trail_in
 from rennala_proto.framing import TYPES, ProtocolError
 from rennala_proto.options import CHUNK_BYTES
+from rennala_proto.shared import Unshared, copy_from
 from rennala_server.ledger import Ledger
 from rennala_server.outcome import Outcome
 from rennala_server.recorder import Recorder
 from rennala_server.session import Session
 from rennala_server.stopwatch import Stopwatch
-from rennala_server.training import Execute
+from rennala_server.training import HEAVY, Execute
 
 log = logging.getLogger("rennala")
 
@@ -47,6 +51,8 @@ class Intake:
         """Whether to set memory aside for the gradients that this header announces."""
         if not header.HasField("gradients"):
             raise ProtocolError("a worker's tensors must be gradients")
+        if header.HasField("shared") and not session.shares:
+            raise ProtocolError("this connection does not share memory")
         gradients = header.gradients
         session.received(gradients.job)
         self.ledger.note_effort(session, gradients.effort)
@@ -61,18 +67,24 @@ class Intake:
         if skipped:
             self._came_to_nothing(session)
 
-    def take(self, session: Session, header: pb.Header, rows: Array) -> None:
-        """A tensor has arrived whole, or a failure in its place."""
+    async def take(self, session: Session, header: pb.Header, rows: Array) -> None:
+        """A tensor has arrived whole, or a handle to one, or a failure in its place."""
         if header.HasField("failure"):
             return self._refuse(session, header.failure.job, 1, header.failure.error)
-        worker, gradients = session.worker, header.gradients
+        worker, gradients, count = session.worker, header.gradients, header.gradients.count
+        if header.HasField("shared"):
+            self.ledger.accounts[worker]["bytes_sent"] += self.precision.row_bytes
+        if self.precision.point_bytes > HEAVY:
+            decoded = await asyncio.to_thread(self._decoded, header, rows)
+        else:
+            decoded = self._decoded(header, rows)
         if (job := self._job_for(session, gradients)) is None:
             return self._came_to_nothing(session)
-        rows, count = self.precision.decode(rows), gradients.count
-        if not all_finite(rows):
+        if decoded is None:
             error = "a gradient was refused: it is not finite"
             self._refuse(session, job.id, count, error, not_finite=True)
             return self._came_to_nothing(session)
+        rows = decoded
         if job is self.coordinator.job_of(worker):
             self.stopwatch.arrived(worker, gradients)
         self.ledger.pending[worker] += count
@@ -80,6 +92,17 @@ class Intake:
         divisible, trail = not self.sums and len(rows) == count, delivery.trail
         commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
         return self.execute(commands, delivery)
+
+    def _decoded(self, header: pb.Header, rows: Array) -> Array | None:
+        """None, if it is not finite. What is checked is our own copy."""
+        if header.HasField("shared"):
+            rows = np.empty((1, self.precision.wire_size), self.precision.wire_type)
+            try:
+                copy_from(header.shared, rows)
+            except Unshared as error:
+                raise ProtocolError(f"its shared memory cannot be read: {error}") from None
+        rows = self.precision.decode(rows)
+        return rows if all_finite(rows) else None
 
     def _came_to_nothing(self, session: Session) -> None:
         if self._is_live(session):
@@ -122,6 +145,8 @@ class Intake:
         return None
 
     def _flaw_in_trail(self, session: Session, gradients: pb.Gradients) -> str | None:
+        if not self.local and not gradients.trail:
+            return None
         draws = Draws(session.worker, gradients.round, gradients.first, gradients.count)
         sound = draws._replace(trail=trail_in(gradients)).has_sound_trail(self.local)
         return None if sound else "its list of local steps does not fit it"

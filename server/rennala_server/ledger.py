@@ -58,6 +58,9 @@ class Ledger:
             self._slow.add(worker)
             self._say_slow(worker, effort, now)
 
+    def count_received(self, worker: int, size: int) -> None:
+        self.accounts[worker]["bytes_received"] += size
+
     def note_upload(self, worker: int, released: float) -> None:
         seconds = max(0.0, self._clock.now() - released)
         self.uploads[worker] = (self.uploads.get(worker, seconds) + seconds) / 2

@@ -1,22 +1,31 @@
 """A round's point, in the form that each worker needs. Each form is serialised once, for all."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_proto.framing import Outgoing
+from rennala_proto.shared import Shelf
 
 
 class Offer:
     """With `outlasts`, the point is still of use when the next is out, and is never cut short."""
 
     def __init__(
-        self, round: int, point: Array, differences: Sequence[Array], outlasts: bool
+        self, round: int, point: Array, differences: Sequence[Array], outlasts: bool, shelf: Shelf
     ) -> None:
-        self.round, self.outlasts = round, outlasts
+        self.round, self.outlasts, self.size = round, outlasts, point.nbytes
         self._differences = list(differences)
-        self._forms = {0: Outgoing(point, shared=True)}  # by the round that they start from
+        self._forms = {0: Outgoing(point, for_many=True)}  # by the round that they start from
+        self._point, self._shelf = point, shelf
+
+    @cached_property
+    def shared(self) -> Outgoing | None:
+        """It keeps the memory from being reused, for as long as someone refers to it."""
+        lent = self._shelf.share(self._point)
+        return lent and Outgoing(lent[1], handle=lent[0])
 
     def for_holder_of(self, held: int) -> tuple[int, Outgoing]:
         """The round whose point the tensor is to be added to, or 0 if it is the whole point."""
@@ -24,5 +33,7 @@ class Offer:
             return 0, self._forms[0]
         if held not in self._forms:
             missed = self._differences[held - self.round :]
-            self._forms[held] = Outgoing(np.stack(missed) if missed[1:] else missed[0], shared=True)
+            self._forms[held] = Outgoing(
+                np.stack(missed) if missed[1:] else missed[0], for_many=True
+            )
         return held, self._forms[held]

@@ -98,7 +98,7 @@ class Server:
                 in_thread(lambda: Task(experiment, encoding, settings.device))
             )
             if task := await self._unless_signalled(making):
-                await self._host(task, None if gathers else (server, address))
+                await self._host(task, address, None if gathers else server)
         finally:
             await server.stop(grace=0.2)
 
@@ -115,13 +115,14 @@ class Server:
                 "gRPC takes 0.0.0.0 to mean IPv6 addresses too; to avoid that, name an address"
             )
 
-    async def _host(self, task: Task, unstarted: tuple[grpc.aio.Server, Address] | None) -> None:
+    async def _host(self, task: Task, address: Address, unstarted: grpc.aio.Server | None) -> None:
         settings = self._settings
         if not settings.evaluates:
             task.stop_evaluating("warning: the server crashed, and goes on without evaluating")
         host = Host(
             open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch),
             task,
+            address.port,
             self._observer.started,
         )
         self._routes.open(host.workers, host.operator, host.outcome.fail)
@@ -132,7 +133,7 @@ class Server:
         )
         try:
             if unstarted:
-                await self._listen(*unstarted)
+                await self._listen(unstarted, address)
             await host.train(self._show)
             await self._health.enter_graceful_shutdown()
             await host.save(hurried=lambda: self.signal is not None)

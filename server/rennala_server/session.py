@@ -22,6 +22,8 @@ class Session:
         self.last_heard = time.monotonic()
         self.moved_at = 0.0  # on the run's clock: when part of a tensor last crossed its link
         self.attached = False  # it has opened its tensor stream
+        self.shares = False  # memory with this process
+        self._lent: deque[tuple[int, framing.Outgoing]] = deque()  # shared points, by job
         self.dismissed = False
         self.last_error = ""
         self.incoming: framing.Incoming | None = None
@@ -66,6 +68,8 @@ class Session:
         self._may_send.set()
 
     def received(self, job: int) -> None:
+        while self._lent and self._lent[0][0] < job:
+            self._lent.popleft()
         while self._on_the_way and self._on_the_way[0][0] <= job:
             self._on_the_way.popleft()
         if self._header is not None:
@@ -78,19 +82,27 @@ class Session:
             while self._outbox:
                 await write(self._outbox.popleft())
 
-    async def write_points(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+    async def write_points(
+        self, write: Callable[[bytes], Awaitable[None]], count_shared: Callable[[int], None]
+    ) -> None:
         while True:
             await self._may_send.wait()
             self._may_send.clear()
             if sum(cost for _, cost in self._on_the_way) < framing.POINT_WINDOW:
-                await self._write_point(write)
+                await self._write_point(write, count_shared)
 
-    async def _write_point(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+    async def _write_point(
+        self, write: Callable[[bytes], Awaitable[None]], count_shared: Callable[[int], None]
+    ) -> None:
         # Only `self` refers to the point, so a write stuck on a frozen worker keeps no old model.
         if self._header is None or self._offer is None:
             return
         order, round = self._header.compute, self._offer.round
         order.base, self._tensor = self._offer.for_holder_of(self._held)
+        if self.shares and (shared := self._offer.shared):
+            self._tensor = shared
+            self._lent.append((order.job, shared))
+            count_shared(self._offer.size)
         frame, index = self._tensor.first(self._header), 0
         self._header = self._offer = None
         while (following := self._tensor.following(index)) is not None:
@@ -98,6 +110,6 @@ class Session:
             if self._tensor is None:
                 return
             frame, index = following, index + 1
-        self._on_the_way.append((order.job, framing.point_cost(self._tensor.size)))
+        self._on_the_way.append((order.job, self._tensor.cost))
         self._tensor, self._held = None, round
         await write(frame)

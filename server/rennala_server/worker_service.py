@@ -84,21 +84,23 @@ class WorkerService:
             header = None if first is EOF else framing.decode(first)[0]
         except framing.ProtocolError as error:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
-        session = self._session_named(header.attach.session if header else "")
+        attach = header.attach if header else pb.Attach()
+        session = self._session_named(attach.session)
         if session.attached or session.role == pb.Hello.SUPERVISOR:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "this session cannot attach")
+        session.shares = self.briefing.may_share(session, context.peer(), attach)
         write = self._metered(session, context, len)
         await self._until_closed(
-            session, self._read_gradients(session, context), session.write_points(write)
+            session,
+            self._read_gradients(session, context),
+            session.write_points(write, partial(self.ledger.count_received, session.worker)),
         )
 
     def _metered(
         self, session: Session, context: Context, size: Callable[[T], int]
     ) -> Callable[[T], Awaitable[None]]:
-        account = self.ledger.accounts[session.worker]
-
         def write(message: T) -> Awaitable[None]:
-            account["bytes_received"] += size(message)
+            self.ledger.count_received(session.worker, size(message))
             return context.write(message)
 
         return write
@@ -173,7 +175,7 @@ class WorkerService:
             session.last_heard = time.monotonic()
             self.ledger.accounts[session.worker]["bytes_sent"] += len(frame)
             if whole := incoming.feed(frame):
-                self.intake.take(session, *whole)
+                await self.intake.take(session, *whole)
                 del whole  # or it would stay in memory until the next frame
             elif incoming.bytes_so_far:
                 session.moved_at = self.clock.now()

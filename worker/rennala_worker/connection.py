@@ -15,6 +15,7 @@ from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
+from rennala_proto.shared import Shelf, calling_card, view_of
 from rennala_worker.engine import Engine
 from rennala_worker.line import Line, through, together
 
@@ -22,7 +23,15 @@ SetUp = Callable[[], Awaitable[Contributor]]
 
 
 class Connection:
-    def __init__(self, dialer: Dialer, line: Line, data: grpc.aio.Channel, engine: Engine) -> None:
+    def __init__(
+        self,
+        dialer: Dialer,
+        line: Line,
+        data: grpc.aio.Channel,
+        engine: Engine,
+        shelf: Shelf | None,
+    ) -> None:
+        """With a `shelf`, it offers the server shared memory."""
         self._dialer, self._line, self._data = dialer, line, data
         self._engine, self._clock = engine, engine.clock
         self._gradients_ready = asyncio.Event()
@@ -30,6 +39,8 @@ class Connection:
         self._newest_job = 0
         self._precision: Precision | None = None  # known from the first point
         self._held: Array | None = None  # the last point, if differences may follow
+        self._shelf, self._shares = shelf, False
+        self._lent: Array | None = None  # the last sum, which the server may still be reading
         wake = partial(_wake, asyncio.get_running_loop())
         engine.connect(partial(wake, self._gradients_ready), partial(wake, line.wake))
 
@@ -66,11 +77,13 @@ class Connection:
         self._precision_like = partial(precision_for, name, contributor.seed, untrained=untrained)
         method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
         call = method(metadata=self._dialer.metadata)
-        attach = pb.Header(attach=pb.Attach(session=welcome.session))
+        attach = pb.Header(
+            attach=pb.Attach(session=welcome.session, card=calling_card() if self._shelf else None)
+        )
         await through(call, call.write(framing.encode(attach)))
-        await together(self._receive_points(call), self._send_gradients(call, welcome))
+        await together(self._receive_points(call, contributor), self._send_gradients(call, welcome))
 
-    async def _receive_points(self, call: Any) -> None:
+    async def _receive_points(self, call: Any, contributor: Contributor) -> None:
         incoming = framing.Incoming(self._on_header)
         last_frame = 0.0
         while True:
@@ -80,7 +93,14 @@ class Connection:
             self._engine.count_received(len(frame), max(0.0, waited))
             last_frame = now
             if whole:
-                order, rows = whole[0].compute, whole[1]
+                header, rows = whole
+                order = header.compute
+                if self._shelf and header.HasField("shared"):
+                    rows = view_of(
+                        header.shared, framing.DTYPES[header.shape.type], header.shape.size
+                    )[None]
+                    contributor.allocate, contributor.points_are_lent = self._shelf.allocate, True
+                    self._shares = order.sums or order.limit == 1
                 self._engine.begin(order, await self._point_from(order, rows))
                 self._acknowledge(order.job, rows.nbytes)
                 del whole, rows  # or they would outlive their job by a round
@@ -129,7 +149,11 @@ class Connection:
         self._engine.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
             self._unacknowledged = 0
-        for frame in framing.Outgoing(tensor).frames(pb.Header(gradients=gradients)):
+        handle = None
+        if self._shelf and self._shares:
+            # The server has read the last one, or no longer wants it, or it would not have asked.
+            handle, self._lent = self._shelf.share(tensor[0]) or (None, None)
+        for frame in framing.Outgoing(tensor, handle=handle).frames(pb.Header(gradients=gradients)):
             await through(call, call.write(frame))
             if not self._engine.is_current(gradients.job):
                 break

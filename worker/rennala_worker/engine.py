@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -136,6 +137,7 @@ class Engine:
             for job in self._before, self._job:
                 if job and job.order.job == upload.job:
                     job.asked = job.holds > 0 or not self._owed
+                    job.rest_until = upload.rest and time.monotonic() + upload.rest
 
     def take(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
         with self._changed:
@@ -204,7 +206,7 @@ class Engine:
         quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
         with _one_gradient_at_a_time:
             job.accumulator = contributor.begin(job.point, order.round, order.sums)
-            contributor.problem.interrupt_when(lambda: self._job is not job)
+            contributor.problem.interrupt_when(partial(self._must_stop, job))
         while job.wants_more():
             try:
                 self._compute_batch(job, quiet_until)
@@ -230,10 +232,12 @@ class Engine:
         with self._changed:
             free, due = (self._deadline(job, job.computed + ahead) for ahead in (0, 1))
         while True:
-            started = time.monotonic()
+            if self._must_stop(job):
+                raise Interrupted
+            started = time.monotonic() - job.rested
             with _one_gradient_at_a_time:
                 job.accumulator.compute(order.first + job.computed)
-            took = time.monotonic() - started
+            took = time.monotonic() - job.rested - started
             if self._remarks:
                 self._wake_control()
             with self._changed:
@@ -254,12 +258,21 @@ class Engine:
             ):
                 return
 
+    def _must_stop(self, job: Job) -> bool:
+        """Asked between layers. While the round is all but over, it waits before it answers."""
+        if job.rest_until:
+            with self._changed:
+                began, until, job.rest_until = time.monotonic(), job.rest_until, 0.0
+                self._changed.wait_for(lambda: self._job is not job, until - began)
+                job.rested += time.monotonic() - began
+        return self._job is not job
+
     def _release(self, job: Job) -> bool:
         """Wait for the batch's deadline. Returns False if the job was cancelled first."""
         ready = self.clock.now()
         with self._changed:
             has_time = job.order.sums and ready < self._deadline(job, job.computed)
-        if has_time:
+        if has_time and not self._must_stop(job):
             job.accumulator.prepare()
             ready = self.clock.now()
         with self._changed:

@@ -20,6 +20,8 @@ class Job:
     announced: int = 0
     sent: int = 0
     asked: bool = False  # for the sum
+    rest_until: float = 0.0  # on the monotonic clock
+    rested: float = 0.0  # seconds
     released_at: float = 0.0
     late: float = 0.0
     paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then

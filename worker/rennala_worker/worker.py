@@ -25,9 +25,10 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
+from rennala_proto.shared import Shelf, Unshared
 from rennala_worker.connection import Connection
 from rennala_worker.engine import Engine
-from rennala_worker.line import Line, Redialler, replies, through
+from rennala_worker.line import Line, Lost, Redialler, replies, through
 
 log = logging.getLogger("rennala")
 T = TypeVar("T")
@@ -58,6 +59,7 @@ class Worker:
         self._place = settings.place
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._contributor: Contributor | None = None
+        self._may_share = True
         self._engine, self._seat = Engine(), ("", 0)
 
     async def run(self) -> None:
@@ -87,11 +89,17 @@ class Worker:
                 self._engine.close()  # its job and its optimizer belong to another server's time
                 self._engine, self._contributor = Engine(), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
-            connection = Connection(dialer, line, data, self._engine)
+            is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
+            shares = self._may_share and is_direct and dialer.address.is_loopback
+            connection = Connection(dialer, line, data, self._engine, Shelf() if shares else None)
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)
-            await connection.work(welcome, lambda: self._set_up(data, welcome))
+            try:
+                await connection.work(welcome, lambda: self._set_up(data, welcome))
+            except Unshared as error:
+                self._may_share = False
+                raise Lost(f"its shared memory cannot be opened: {error}") from None
 
     async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> Contributor:
         """A connection may break at any point of this, and the next goes on from there."""

@@ -1,0 +1,147 @@
+"""Tensors in shared memory, between processes of one user on one Linux host.
+
+A slab is a file in /dev/shm that never has a name, so it goes when its processes do, however they
+end. A peer opens it through /proc, as only the same user may. It starts with a random token, which
+its handle repeats: that proves that both see the same memory, and that no other file is meant.
+"""
+
+import mmap
+import os
+import secrets
+import stat
+import weakref
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+
+from rennala_core.arrays import Array
+from rennala_proto import rennala_pb2 as pb
+
+FOLDER = "/dev/shm"
+SMALLEST = 256 << 10  # bytes; a smaller tensor travels as cheaply with its header
+_START = 4096  # of the data
+_SPARE = 2  # slabs kept for reuse
+
+
+class Unshared(Exception):
+    """The handle does not lead to the memory that it names."""
+
+
+class _Slab:
+    def __init__(self, size: int) -> None:
+        """Raises OSError. The space is claimed now, since touching a missing page is a crash."""
+        descriptor = os.open(FOLDER, getattr(os, "O_TMPFILE", 0) | os.O_RDWR | os.O_EXCL, 0o600)
+        weakref.finalize(self, os.close, descriptor)
+        free = os.fstatvfs(descriptor)
+        if free.f_bavail * free.f_frsize < 2 * (size + _START):  # a DataLoader needs some too
+            raise OSError("there is too little shared memory")
+        os.posix_fallocate(descriptor, 0, size + _START)
+        self.memory = mmap.mmap(descriptor, size + _START)
+        self.handle = pb.Shared(process=os.getpid(), file=descriptor, token=secrets.token_bytes(16))
+        self.memory.write(self.handle.token)
+
+
+class Shelf:
+    """Lends arrays of one size. A slab comes back when nothing here refers to its array."""
+
+    def __init__(self) -> None:
+        self._spare: list[_Slab] = []
+        self._lent: dict[int, _Slab] = {}  # by the address of the data
+
+    def allocate(self, like: Array) -> Array:
+        """As `np.empty_like`, which it falls back on."""
+        try:
+            slab = self._spare.pop()
+        except IndexError:
+            try:
+                slab = _Slab(like.nbytes)
+            except OSError:
+                return np.empty_like(like)
+        array = np.frombuffer(slab.memory, like.dtype, like.size, _START)
+        self._lent[address := array.ctypes.data] = slab
+        weakref.finalize(array, self._take_back, address).atexit = False
+        return array
+
+    def share(self, array: Array) -> tuple[pb.Shared, Array] | None:
+        """A handle, and the array to hold for as long as a peer may read it. None, with no room."""
+        if array.ctypes.data not in self._lent:
+            copy = self.allocate(array)
+            if copy.ctypes.data not in self._lent:
+                return None
+            copy[:] = array
+            array = copy
+        return self._lent[array.ctypes.data].handle, array
+
+    def _take_back(self, address: int) -> None:
+        slab = self._lent.pop(address)
+        if len(self._spare) < _SPARE:
+            self._spare.append(slab)
+
+
+@lru_cache(1)
+def calling_card() -> pb.Shared | None:
+    """A handle that a peer can try, to learn whether it shares this process's memory."""
+    with suppress(OSError):
+        _cards.append(_Slab(0))
+        return _cards[-1].handle
+    return None
+
+
+_cards: list[_Slab] = []
+
+
+def can_open(handle: pb.Shared) -> bool:
+    try:
+        os.close(_open(handle.process, handle.file, handle.token, 0))
+    except Unshared:
+        return False
+    return True
+
+
+def copy_from(handle: pb.Shared, out: Array) -> None:
+    """A private copy, which nothing that the peer does later can change."""
+    descriptor = _open(handle.process, handle.file, handle.token, out.nbytes)
+    try:
+        buffer, done = out.reshape(-1).view(np.uint8).data, 0
+        while done < len(buffer):
+            if not (size := os.preadv(descriptor, [buffer[done:]], _START + done)):
+                raise Unshared("it was cut short")
+            done += size
+    finally:
+        os.close(descriptor)
+
+
+def view_of(handle: pb.Shared, dtype: np.dtype, size: int) -> Array:
+    """Read-only, and good for as long as the peer holds the array."""
+    memory = _mapped(handle.process, handle.file, handle.token, size * dtype.itemsize)
+    return np.frombuffer(memory, dtype, size, _START)
+
+
+@lru_cache(4)  # mapping a slab again would fault each of its pages in again
+def _mapped(process: int, file: int, token: bytes, size: int) -> mmap.mmap:
+    descriptor = _open(process, file, token, size)
+    try:
+        return mmap.mmap(descriptor, size + _START, prot=mmap.PROT_READ)
+    finally:
+        os.close(descriptor)
+
+
+def _open(process: int, file: int, token: bytes, size: int) -> int:
+    """The peer names the file, so it is looked at before it is opened."""
+    try:
+        pinned = os.open(f"/proc/{process}/fd/{file}", getattr(os, "O_PATH", 0))
+        try:
+            found = os.fstat(pinned)
+            kind = stat.S_ISREG(found.st_mode), found.st_nlink, found.st_uid, found.st_size
+            if kind != (True, 0, os.geteuid(), size + _START):
+                raise Unshared("it is not this user's, or not of the right size")
+            descriptor = os.open(f"/proc/self/fd/{pinned}", os.O_RDONLY)
+        finally:
+            os.close(pinned)
+    except OSError as error:
+        raise Unshared(error.strerror) from None
+    if len(token) != 16 or os.pread(descriptor, 16, 0) != token:
+        os.close(descriptor)
+        raise Unshared("its token differs")
+    return descriptor

@@ -1,0 +1,40 @@
+import os
+
+import numpy as np
+import pytest
+
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto import shared
+
+pytestmark = pytest.mark.skipif(not shared.calling_card(), reason="there is no /dev/shm")
+
+
+def test_a_slab_is_private_nameless_and_reused_only_once_nothing_refers_to_it():
+    shelf = shared.Shelf()
+    handle, array = shelf.share(np.arange(9.0))
+    status = os.fstat(handle.file)
+    assert (status.st_mode & 0o777, status.st_nlink) == (0o600, 0)
+    view = array[3:]
+    del array
+    assert shelf.share(np.zeros(9))[0] != handle
+    assert shared.view_of(handle, view.dtype, 9).tolist() == list(range(9))
+    del view
+    assert shelf.share(np.zeros(9))[0] == handle
+
+
+def test_a_handle_opens_only_the_memory_that_it_names(tmp_path):
+    handle, _held = shared.Shelf().share(np.ones(9))
+    (tmp_path / "named").write_bytes(handle.token + bytes(4096 - 16 + 72))
+    with (tmp_path / "named").open("rb") as named:
+        for wrong in {"token": bytes(16)}, {"file": named.fileno()}, {"file": 10**6}:
+            fields = {"process": handle.process, "file": handle.file, "token": handle.token}
+            with pytest.raises(shared.Unshared):
+                shared.copy_from(pb.Shared(**fields | wrong), np.empty(9))
+    with pytest.raises(shared.Unshared):
+        shared.copy_from(handle, np.empty(10))
+
+
+def test_with_no_shared_memory_arrays_are_ordinary(monkeypatch):
+    monkeypatch.setattr(shared, "FOLDER", "/nowhere")
+    shelf = shared.Shelf()
+    assert shelf.allocate(np.ones(3)).shape == (3,) and shelf.share(np.ones(3)) is None
