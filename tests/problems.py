@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rennala import Update
+
 
 class Centres:
     """Worker i's gradient is x − c_i, with c_i = (i + 1)·(1, 2, …), plus noise."""
@@ -151,3 +153,23 @@ def held(worker, workers, folder):
 
     problem.gradient = gradient
     return problem
+
+
+class Hoarding(Centres):
+    kept = ()
+
+    def gradient(self, x, rng):
+        self.kept += ((x, x[0]),)
+        assert all(point[0] == first for point, first in self.kept)
+        return super().gradient(x, rng)
+
+
+class Held(Update):
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def step(self, x, g, step_size, state, k):
+        (self.folder / "stepping").touch()
+        while not (self.folder / "go").exists():
+            time.sleep(0.02)
+        return x - step_size * g

@@ -11,6 +11,7 @@ from rennala_core.learning.learner import Learner, int8_share
 from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import lateness_of, method_of
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.shared import SMALLEST
 from rennala_server.advisor import Advisor
 from rennala_server.board import Board
 from rennala_server.briefing import Briefing
@@ -36,7 +37,9 @@ _FAREWELL_SECONDS = 2.0
 class Host:
     """The only object that knows all the parts. `on_start` is given the clock's epoch."""
 
-    def __init__(self, opened: Opened, task: Task, on_start: Callable[[float], None]) -> None:
+    def __init__(
+        self, opened: Opened, task: Task, port: int, on_start: Callable[[float], None]
+    ) -> None:
         experiment, journal, clock = opened.experiment, opened.journal, opened.clock
         run_id, late = journal.summary.id or "", lateness_of(experiment)
         self._on_start = on_start
@@ -55,9 +58,10 @@ class Host:
         self._advisor = Advisor(
             experiment, learner, share, ledger, schedules, stopwatch, journal.notes
         )
-        execute = Training(
+        self._training = Training(
             experiment, coordinator, learner, handout, stopwatch, places, ledger, recorder, outcome
-        ).execute
+        )
+        execute = self._training.execute
         self._watchdog = Watchdog(
             experiment,
             coordinator,
@@ -91,7 +95,10 @@ class Host:
         self.operator = OperatorService(
             board.snapshot, coordinator, execute, clock, places, schedules, recorder, outcome
         )
-        briefing, acknowledged = Briefing(experiment, task, run_id), self.operator.acknowledged
+        is_plain = experiment.method.precision == "full" and learner.model.x.nbytes > SMALLEST
+        briefing = Briefing(
+            experiment, task, run_id, port * (experiment.shared_memory and is_plain)
+        )
         self.workers = WorkerService(
             places,
             briefing,
@@ -102,7 +109,7 @@ class Host:
             ledger,
             recorder,
             outcome.ended,
-            acknowledged,
+            self.operator.acknowledged,
         )
 
     async def train(self, show: Callable[[pb.RunStatus], None]) -> None:
@@ -122,6 +129,7 @@ class Host:
 
     async def save(self, hurried: Callable[[], bool]) -> None:
         """Raises what made the run fail, if it failed."""
+        await self._training.come_to_rest()
         for session in self._places:
             self._roster.close_accounts(session)
         await asyncio.to_thread(self._save, hurried)

@@ -45,19 +45,24 @@ class Recorder:
         self._next_checkpoint = time.monotonic() + experiment.checkpoint_every
         self._thread.start()
 
+    @property
+    def wants_checkpoint(self) -> bool:
+        return time.monotonic() >= self._next_checkpoint
+
     def event(self, event: Event) -> None:
         self._add(partial(self.journal.event, event))
 
-    def round(self, entry: Entry, model: Model, snapshot: Callable[[], Model]) -> None:
+    def round(self, entry: Entry, model: Model, snapshot: Model | None) -> None:
+        """`snapshot` is given if a checkpoint was wanted."""
         now = time.monotonic()
         if self._should_evaluate(model, now):
             self._models_queued += 1
             self._add(partial(self._record_and_evaluate, entry, model))
         else:
             self._add(partial(self.journal.record, entry, None))
-        if now >= self._next_checkpoint:
+        if snapshot:
             self._next_checkpoint = float("inf")
-            self._add(partial(self._checkpoint, snapshot(), entry.time))
+            self._add(partial(self._checkpoint, snapshot, entry.time))
 
     def placeholder(self) -> Future[Chore]:
         """A chore that is not known yet. Everything after it waits."""

@@ -4,6 +4,8 @@ from rennala_core.folder.entry import Delays
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
 
+_LONGEST_REST = 0.5  # seconds
+
 
 class Stopwatch:
     def __init__(self, clock: RunClock) -> None:
@@ -11,6 +13,20 @@ class Stopwatch:
         self.round_began = clock.now()
         self._issued: dict[int | None, float] = {}  # when each worker, or all, last got a point
         self._delays = Delays()
+        self._asked: float | None = None  # when the first sum of this round was asked for
+        self._closing = 0.0  # seconds from then to the next point, in the last round
+        self._all_near = self._were_all_near = True
+
+    def asked(self, near: bool) -> float:
+        """How long a worker that is asked for its sum now should rest.
+
+        What it computes from here on is almost surely wasted, and on the server's host it only
+        takes the cores from the step. If a sum must cross a link, the wait is anyone's guess.
+        """
+        self._asked = self._asked or self.clock.now()
+        self._all_near &= near
+        is_quick = self._all_near and self._were_all_near
+        return min(2 * self._closing, _LONGEST_REST) if is_quick else 0.0
 
     def start(self) -> None:
         self.clock.start()
@@ -31,5 +47,7 @@ class Stopwatch:
     def lap(self, ended: float) -> Delays:
         """Called after the step of a round that ended then. Returns that round's delays."""
         delays, self._delays = self._delays, Delays(server=self.clock.now() - ended)
-        self.round_began = ended
+        self._closing = self.clock.now() - (self._asked or self.clock.now())
+        self.round_began, self._asked = ended, None
+        self._were_all_near, self._all_near = self._all_near, True
         return delays

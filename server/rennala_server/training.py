@@ -1,9 +1,13 @@
 """Carrying out the coordinator's commands on real connections, with real tensors."""
 
+import asyncio
 import logging
 import math
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator import commands as do
@@ -11,7 +15,8 @@ from rennala_core.coordinator.base import MAX_FAILURES
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.records import Event
 from rennala_core.learning.accumulators import Delivery
-from rennala_core.learning.learner import Learner
+from rennala_core.learning.learner import Learner, Stepped
+from rennala_core.learning.model import Model
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.handout import Handout
@@ -25,13 +30,32 @@ from rennala_server.stopwatch import Stopwatch
 log = logging.getLogger("rennala")
 
 
+HEAVY = 1 << 20  # bytes of a model
+
+
+class _Lesson(NamedTuple):
+    deliveries: list[tuple[do.Keep, Delivery]]
+    step: do.Step | None
+
+
+class _Learnt(NamedTuple):
+    ended: float
+    step: do.Step
+    stepped: Stepped | None
+    snapshot: Model | None
+
+
 class Execute(Protocol):
     def __call__(self, commands: list[do.Command], delivery: Delivery | None = None) -> None: ...
 
 
-@dataclass(frozen=True)
+@dataclass
 class Training:
-    """Others are given only `execute`."""
+    """Others are given only `execute`.
+
+    A heavy model's arithmetic goes to a thread, so that the event loop still answers. The
+    coordinator goes on meanwhile, and its commands wait their turn.
+    """
 
     experiment: Experiment
     coordinator: Coordinator
@@ -43,47 +67,104 @@ class Training:
     recorder: Recorder
     outcome: Outcome
 
+    def __post_init__(self) -> None:
+        self._waiting: deque[tuple[do.Command, Delivery | None]] = deque()
+        self._learning: asyncio.Future[_Learnt | None] | None = None
+        self._thread = ThreadPoolExecutor(1, "learner")
+        # A method that measures distances reads the model as it decides.
+        self._is_heavy = self.learner.model.x.nbytes > HEAVY and not self.learner.points
+
     def execute(self, commands: list[do.Command], delivery: Delivery | None = None) -> None:
         """`delivery` is the one that brought the commands about."""
-        for command in commands:
-            if self.outcome.ending:
-                return
-            match command:
-                case do.Keep():
-                    assert delivery is not None
-                    self.learner.add(command, delivery)
-                case do.Step():
-                    self._step(command)
-                case do.Compute(worker, job):
-                    # Those who give the most lose the most by waiting, so they get the point first.
-                    workers = self.coordinator.present if worker is None else [worker]
-                    ranked = sorted(workers, key=lambda number: -self.ledger.used[number])
-                    self.handout.give(job, worker, map(self._session, ranked))
-                case do.Upload(worker, job_id):
-                    upload = pb.Upload(job=job_id, recorded=self.ledger.recorded.get(worker))
-                    self._session(worker).send(pb.ToWorker(upload=upload))
-                case do.Drop(worker):
-                    self._drop(self._session(worker))
-                case do.Diverged():
-                    self.outcome.end("diverged", "no worker's gradient is finite; lower step_size")
+        for command in commands if not self.outcome.ending else ():
+            self._waiting.append((command, delivery if isinstance(command, do.Keep) else None))
+            if isinstance(command, do.Step):
+                self.ledger.settle(command)
+        self._go_on()
 
-    def _step(self, step: do.Step) -> None:
-        now = self.stopwatch.clock.now()
-        if now > (self.experiment.max_time or math.inf):
-            return self.outcome.end("finished", "max_time was reached")
-        if (stepped := self.learner.step(step)) is None:
+    async def come_to_rest(self) -> None:
+        """After the end: a step that has begun is finished, and recorded."""
+        if self._learning:
+            await asyncio.wait([self._learning])
+        self._thread.shutdown()
+
+    def _go_on(self) -> None:
+        while self._waiting and not self._learning and not self.outcome.ending:
+            if not isinstance(self._waiting[0][0], do.Keep | do.Step):
+                self._tell(self._waiting.popleft()[0])
+                continue
+            now = self.stopwatch.clock.now()
+            if now > (self.experiment.max_time or math.inf):
+                return self.outcome.end("finished", "max_time was reached")
+            learn = partial(self._learn, self._next_lesson(), now)
+            if self._is_heavy:
+                self._learning = asyncio.get_running_loop().run_in_executor(self._thread, learn)
+                self._learning.add_done_callback(self._back_from_thread)
+            else:
+                self._record(learn())
+        return None
+
+    def _next_lesson(self) -> _Lesson:
+        """The deliveries at the head of the queue, and the step after them if there is one."""
+        lesson = _Lesson([], None)
+        while self._waiting and isinstance(command := self._waiting[0][0], do.Keep | do.Step):
+            delivery = self._waiting.popleft()[1]
+            if isinstance(command, do.Step):
+                return lesson._replace(step=command)
+            assert delivery is not None
+            lesson.deliveries.append((command, delivery))
+        return lesson
+
+    def _learn(self, lesson: _Lesson, now: float) -> _Learnt | None:
+        while lesson.deliveries:
+            self.learner.add(*lesson.deliveries.pop(0))
+        if lesson.step is None:
+            return None
+        stepped = self.learner.step(lesson.step)
+        snapshot = self.learner.snapshot() if stepped and self.recorder.wants_checkpoint else None
+        return _Learnt(now, lesson.step, stepped, snapshot)
+
+    def _back_from_thread(self, learning: "asyncio.Future[_Learnt | None]") -> None:
+        self._learning = None
+        try:
+            self._record(learning.result())
+            self._go_on()
+        except Exception as error:
+            self.outcome.fail(error)
+
+    def _record(self, learnt: _Learnt | None) -> None:
+        if learnt is None:
+            return
+        now, step, stepped, snapshot = learnt
+        if stepped is None:
             reason = f"the step of round {step.round} is not finite; lower step_size"
-            return self.outcome.end("diverged", reason)
+            self.outcome.end("diverged", reason)
+            return
         self.handout.renew()
         delays = self.stopwatch.lap(now)
         entry = Entry(now, step, stepped.fingerprint, delays, train_loss=stepped.train_loss)
-        self.recorder.round(entry, self.learner.model, self.learner.snapshot)
-        self.ledger.settle(step)
+        self.recorder.round(entry, self.learner.model, snapshot)
         if self.learner.points:
             self.learner.points.keep_only(self.coordinator.rounds_in_use)
         if step.round == self.experiment.rounds:
             self.outcome.end("finished")
-        return None
+
+    def _tell(self, command: do.Command) -> None:
+        """A worker may have left while its command waited."""
+        match command:
+            case do.Compute(worker, job):
+                # Those who give the most lose the most by waiting, so they get the point first.
+                workers = self.coordinator.present if worker is None else [worker]
+                ranked = sorted(workers, key=self.ledger.used.__getitem__, reverse=True)
+                self.handout.give(job, worker, filter(None, map(self.places.worker, ranked)))
+            case do.Upload(worker, job_id) if session := self.places.worker(worker):
+                rest = self.stopwatch.asked(session.shares)
+                upload = pb.Upload(job=job_id, recorded=self.ledger.recorded.get(worker), rest=rest)
+                session.send(pb.ToWorker(upload=upload))
+            case do.Drop(worker) if session := self.places.worker(worker):
+                self._drop(session)
+            case do.Diverged():
+                self.outcome.end("diverged", "no worker's gradient is finite; lower step_size")
 
     def _drop(self, session: Session) -> None:
         reason = f"it failed {MAX_FAILURES} times in a row; the last time, {session.last_error}"
@@ -91,8 +172,3 @@ class Training:
         now = self.stopwatch.clock.now()
         self.recorder.event(Event(now, "dropped", session.worker, reason=reason))
         session.dismiss(reason)
-
-    def _session(self, worker: int) -> Session:
-        session = self.places.worker(worker)
-        assert session is not None, "a worker leaves the coordinator when its place is released"
-        return session

@@ -49,7 +49,7 @@ class Watchdog:
     def tick(self) -> None:
         self.schedules.top_up()
         self.places.close_silent(time.monotonic())
-        if self.coordinator.round > self.experiment.rounds:
+        if self.coordinator.round > self.experiment.rounds and not self.coordinator.started:
             self.outcome.end("finished")
         elif not self.coordinator.started:
             self._start_if_ready()

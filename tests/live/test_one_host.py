@@ -1,0 +1,147 @@
+"""Workers beside their server: shared memory, and a step that does not hold the event loop up."""
+
+import os
+import subprocess
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import torch_problems
+from handmade import HandMadeWorker, channel_to
+from harness import ENDLESS, PROBLEMS, own_problem, wait_for
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto import shared
+
+pytestmark = pytest.mark.skipif(not shared.calling_card(), reason="there is no /dev/shm")
+
+SIZE = 200_000
+LARGE = own_problem("Centres", size=SIZE, noise=0.1)
+
+
+def sharers(run):
+    """How many of its processes have a model in shared memory."""
+    found = 0
+    for process in run.descendants:
+        with suppress(psutil.NoSuchProcess):
+            maps = process.memory_maps(grouped=False)
+            found += any(m.path.startswith("/dev/shm/#") and m.size > 8 * SIZE for m in maps)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("keys", "count"),
+    [
+        ({"method": {"name": "malenia", "batch_size": 5, "update": "adam"}}, 3),
+        ({"method": {"name": "async", "update": "accelerated"}}, 3),
+        ({"method": {"batch_size": 3, "upload": "each"}}, 3),
+        ({"method": {"batch_size": 4}, "local": {"update": "adam"}}, 3),
+        ({"method": {"batch_size": 4}, "shared_memory": False}, 0),
+    ],
+)
+def test_workers_with_no_link_share_memory_and_the_run_verifies(lab, keys, count):
+    workers = [{"power": 50}, {}, {"power": 50, "link": {"delay": 0.001}}]
+    run = lab.launch(rounds=ENDLESS, problem=LARGE, workers=workers, **keys)
+    lab.out.wait_for_rounds(8)
+    assert sharers(run) == count
+    lab.stop_when(lambda: True, run)
+    assert "match exactly" in lab.call("verify", "out").stdout
+    assert lab.out.summary["workers"][1]["bytes_sent"] > 8 * SIZE
+
+
+def test_a_point_that_the_users_code_keeps_stays_as_it_was(lab):
+    run = lab.run(
+        rounds=12,
+        problem=own_problem("Hoarding", size=SIZE),
+        workers=[{}],
+        method={"batch_size": 1},
+    )
+    assert not run.events("refused")
+
+
+def test_in_a_container_with_little_shared_memory_tensors_travel_by_grpc(lab):
+    prefix = (
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        'mount -t tmpfs -o size=4m none /dev/shm && "$@"',
+        "-",
+    )
+    if os.geteuid() or subprocess.run([*prefix, "true"]).returncode:
+        pytest.skip("mounting needs root")
+    file = lab.write(rounds=6, problem=LARGE, method={"batch_size": 4}, workers=[{"count": 2}])
+    lab.call("run", file, "--out", "out", prefix=prefix)
+    lab.verify()
+
+
+def test_a_sum_counts_as_it_was_when_it_was_handed_over(lab):
+    problem, method = {"kind": "chain", "dimension": SIZE}, {"batch_size": 2, "step_size": 1}
+    server, shelf = (
+        lab.serve(rounds=1, problem=problem, method=method, workers=[{}]),
+        shared.Shelf(),
+    )
+    with channel_to(server) as channel:
+        dying = HandMadeWorker(channel, card=shared.calling_card())
+        assert next(dying.points).header.HasField("shared")
+        shelf.allocate(np.ones(SIZE))[: SIZE // 2] = 1e9  # and it dies with the rest unwritten
+        dying.tensors.put(None)
+        wait_for(lambda: lab.out.events("leave"))
+
+        worker = HandMadeWorker(channel, card=shared.calling_card())
+        job, (handle, memory) = next(worker.points).header.compute.job, shelf.share(np.ones(SIZE))
+        for first in 0, 2:
+            header = pb.Header(
+                gradients=pb.Gradients(
+                    run=worker.welcome.run, round=1, job=job, first=first, count=1
+                ),
+                shape=pb.Shape(type=pb.Shape.FLOAT64, size=SIZE, rows=1),
+                shared=handle,
+            )
+            worker.tensors.put(pb.Frame(header=header))
+            if not first:
+                # A failure follows it on the same stream, so the next job comes once it was taken.
+                worker.tensors.put(pb.Frame(header=pb.Header(failure=pb.Failure(job=job))))
+                job = next(worker.points).header.compute.job
+                memory[:] = 3
+        server.wait()
+    assert (lab.out.x == -2).all()
+
+
+def test_status_and_cancel_answer_during_a_step_which_a_stop_then_waits_for(lab):
+    method = {
+        "batch_size": 1,
+        "update": f"{PROBLEMS}:Held",
+        "update_args": {"folder": str(lab.path)},
+    }
+    run = lab.launch(rounds=ENDLESS, problem=LARGE, method=method, workers=[{}])
+    wait_for((lab.path / "stepping").exists)
+    assert lab.status(run.address)["round"] == 0
+    assert "acknowledged" in lab.call("cancel", run.address, "--worker", 0).stdout
+    stop = lab.start("stop", run.address)
+    wait_for(lambda: lab.status(run.address)["status"] == "stopped")
+    (lab.path / "go").touch()
+    assert "after 1 rounds" in stop.wait()
+    run.wait()
+    lab.verify()
+
+
+@pytest.mark.parametrize("update", ["adam", "adamw"])
+def test_the_fused_step_matches_a_plain_loop_across_a_resume(lab, update):
+    problem = {"kind": "torch", "factory": f"{torch_problems.__file__}:wide", "samples": 24}
+    method = {"batch_size": 2, "update": update, "step_size": 0.01, "weight_decay": 0.1}
+    lab.run(rounds=4, problem=problem, method=method, workers=[{}])
+    lab.call("run", "--resume", "out", "--set", "rounds=8")
+    module, (inputs, targets), loss = torch_problems.wide(None, 1)
+    kind = torch.optim.Adam if update == "adam" else torch.optim.AdamW
+    optimizer = kind(module.parameters(), 0.01, weight_decay=0.1)
+    for _ in range(8):
+        optimizer.zero_grad()
+        loss(module(inputs), targets).backward()
+        optimizer.step()
+    saved = load_file(lab.out.path / "model.safetensors")
+    torch.testing.assert_close(saved, dict(module.state_dict()), rtol=0, atol=1e-10)
+    assert "match exactly" in lab.call("verify", "out").stdout
