@@ -112,7 +112,8 @@ class Worker:
         if self._contributor is None and recipe.has_factory:
             share = load(await self._fetch(channel, welcome, await _threaded(problem.digests)))
             await _threaded(partial(problem.adopt, share))
-        self._contributor = self._contributor or _contributor_for(problem, recipe.seed, welcome)
+        make = partial(_contributor_for, problem, recipe.seed, welcome)
+        self._contributor = self._contributor or await _threaded(make)
         return self._contributor
 
     def _assemble(self, recipe: Recipe, place: int, share: Tensors) -> Problem:

@@ -106,21 +106,22 @@ class LocalContributor(Contributor):
     ) -> None:
         super().__init__(problem, seed, worker)
         self.late = table.late
-        self._table, self._rounds, self._next_life = table, rounds, life
-        self._life: Life | None = None
+        self._settings = table, rounds
+        self._life = self._new_life(life)  # now: a first optimizer can take seconds
 
     def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
-        if self._life is None or self._life.is_spoilt or self._life.trail.is_full:
-            settings = self._table, self._rounds
-            walker = self.problem.walker(*settings) or FlatWalker(self.problem, *settings)
-            self._life, self._next_life = Life(walker, self._next_life), self._next_life + 1
+        if self._life.is_spoilt or self._life.trail.is_full:
+            self._life = self._new_life(self._life.trail.life + 1)
         rng = partial(gradient_rng, self.seed, self.worker, round)
         point = frozen(point.copy()) if self.points_are_lent else point
         return Displacement(self._life, point, self.problem.untrained, round, rng)
 
     def recorded(self, life: int, number: int) -> None:
-        if self._life:
-            self._life.trail.recorded(life, number)
+        self._life.trail.recorded(life, number)
+
+    def _new_life(self, number: int) -> Life:
+        walker = self.problem.walker(*self._settings) or FlatWalker(self.problem, *self._settings)
+        return Life(walker, number)
 
 
 class Retracer:

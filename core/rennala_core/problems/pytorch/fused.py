@@ -14,7 +14,10 @@ _SMALLEST = 1 << 16  # parameters
 
 
 def fused_for(table: UpdateTable, size: int) -> Fused | None:
-    return partial(_adam, table) if table.update in ("adam", "adamw") and size > _SMALLEST else None
+    if table.update not in ("adam", "adamw") or size <= _SMALLEST:
+        return None
+    _adam(table, np.zeros(1), np.zeros(1), 0.0, {}, 0)  # a first call imports for seconds
+    return partial(_adam, table)
 
 
 def _adam(table: UpdateTable, x: Array, g: Array, step_size: float, state: Tensors, k: int) -> None:
