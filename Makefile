@@ -3,13 +3,28 @@ BIN := .venv/bin
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test lint examples chaos containers soak bench proto proto-check
+.PHONY: demo test lint examples test-lowest fuzz chaos containers soak bench proto proto-check
 
 demo: .venv/.installed
 	$(BIN)/rennala run
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -n 5 --dist worksteal -q
+
+# With the oldest version of each dependency that pyproject.toml allows, but today's PyTorch and Ray.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | grep -vE '^(torch|ray|hatchling)>' \
+		| sed 's/>=/==/' >.venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet -c .venv-lowest/lowest.txt -e '.[test]'
+	.venv-lowest/bin/pytest -n 5 --dist worksteal -q
+
+FUZZ_SECONDS ?= 600
+fuzz: $(addprefix fuzz-,table trace times experiment frames run_folder)
+
+fuzz-%: .venv/.installed-dev
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python tests/fuzz.py $* -max_total_time=$(FUZZ_SECONDS)
 
 lint: .venv/.installed-dev proto-check
 	$(BIN)/ruff check .
@@ -41,7 +56,7 @@ bench: .venv/.installed-dev .venv-ray/.installed .venv-gloo/.installed .venv-flo
 bench-links bench-far: bench-%: .venv/.installed-dev .venv-torchft/.installed
 	PYTHONPATH=tests OMP_NUM_THREADS=1 benchmarks/loopback-only $(BIN)/python benchmarks/$*.py
 
-# bench-overhead, bench-capacity, bench-faults, bench-cancel, bench-files and bench-scaling
+# bench-train, bench-overhead, bench-capacity, bench-faults, bench-cancel, bench-files and bench-scaling
 bench-%: .venv/.installed-dev
 	$(BIN)/python benchmarks/$*.py
 

@@ -19,7 +19,7 @@ from safetensors.torch import load_file
 
 import rennala
 from hosts import SERVER, hosts
-from lm_task import BITS, IDEAL, POWERS, SAMPLES, Task
+from lm_task import BITS, IDEAL, POWERS, SAMPLES, Setting, Task
 from workloads import power_with, spread
 
 HERE = Path(__file__).resolve().parent
@@ -29,8 +29,16 @@ LIMIT = 5 * IDEAL
 OUTAGES = [(0.001 + 3.99 * worker, 4.001 + 3.99 * worker, 16) for worker in range(len(POWERS))]
 
 # From tune.py.
-TARGETS = []
-TUNED = {}
+TARGETS = [1.6485, 1.6653, 1.7000]  # for each seed
+TUNED = {
+    "rennala": Setting("rennala", True, 64, 0.01, None, 56),
+    "ddp-even": Setting("ddp", False, 16, 0.01, None, 306),
+    "ddp-speed": Setting("ddp", True, 16, 0.01, None, 306),
+    "post-local-even": Setting("post-local", False, 64, 0.01, None, 64),
+    "post-local-speed": Setting("post-local", True, 128, 0.01, None, 34),
+    "diloco-even": Setting("diloco", False, 128, 0.01, (1.0, 0.5), 33),
+    "diloco-speed": Setting("diloco", True, 256, 0.01, (1.0, 0.5), 17),
+}
 
 
 def start(stack, host, *command):
