@@ -1,21 +1,30 @@
-"""The server's CPU time and memory: `python benchmarks/capacity.py [cpu] [memory] [narrow]`."""
+"""The server's CPU time and memory: `python benchmarks/capacity.py [cpu|memory|status|narrow]`."""
 
 import json
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import grpc
+import numpy as np
 import psutil
 import tomli_w
 
 import rennala
+from rennala_proto import rennala_pb2 as pb
+from rennala_proto.options import client_options
+from rennala_proto.rennala_pb2_grpc import OperatorStub
 from workloads import Workload, experiment_of, run, spread
 
 LOAD = Path(__file__).with_name("load.py")
+BARE = LOAD.parent / "peers" / "bare_many.py"
 
 
 @contextmanager
@@ -29,18 +38,21 @@ def loaded_server(document):
             command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
         )
         address = re.search(r"listening on (\S+)", server.stderr.readline())[1]
-        counts = filter(None, (size // 2, size - size // 2))
+        counts = filter(None, map(len, np.array_split(range(size), max(2, size // 512))))
         loads = [subprocess.Popen([sys.executable, LOAD, address, str(n), factory]) for n in counts]
+
+        threading.Thread(target=server.stderr.read, daemon=True).start()
 
         def reach(number):
             while (
                 len(lines := Path(folder, "out", "record.jsonl").read_text().split("\n")) <= number
             ):
                 assert all(process.poll() is None for process in (server, *loads))
-                time.sleep(0.02)
+                time.sleep(0.02 + size / 10_000)
             return [json.loads(line) for line in lines[:-1]]
 
         try:
+            server.address = address
             yield server, reach
         finally:
             for process in server, *loads:
@@ -48,22 +60,38 @@ def loaded_server(document):
                 process.wait()
 
 
-def cpu():
-    print("workers of power 2, S = n, 1,000 parameters: the server's CPU time for a round")
-    for size in 64, 128, 256, 512:
-        with loaded_server(experiment_of(Workload([2] * size, size, 1_000, 0, 0))) as (
-            server,
-            reach,
-        ):
-            first, before = len(reach(4)), sum(server.cpu_times()[:2])
-            rounds, after = reach(first + 16), sum(server.cpu_times()[:2])
-            heard = {used[0] for entry in rounds[first:] for used in entry["used"]}
-        each = (after - before) / (len(rounds) - first)
+def cpu(sizes=(64, 512, 4096)):
+    print("S = n, 1,000 parameters: the server's CPU time for each worker and round")
+    for size in sizes:
+        document = experiment_of(Workload([2] * size, size, 1_000, 0, 0))
+        document["method"]["name"] = "minibatch"  # so that each gives exactly one
+        with loaded_server(document) as (server, reach):
+            first, before = len(reach(3)), sum(server.cpu_times()[:2])
+            rounds, after = reach(first + 8), sum(server.cpu_times()[:2])
+        ours = (after - before) / (len(rounds) - first) / size
+        bare = float(subprocess.check_output([sys.executable, BARE, str(size)]))
         print(
-            f"  {size:4} workers, {len(heard):4} heard: "
-            f"{each * 1e3:6.1f} ms, {each / size * 1e6:.0f} µs a worker",
-            flush=True,
+            f"  {size:4} workers: {ours * 1e6:.0f} µs; a bare loop {bare * 1e6:.0f} µs", flush=True
         )
+
+
+def status():
+    document = experiment_of(Workload([1], 1, 250_000_000, 0, 0))
+    document["method"]["update"] = "adam"
+    with loaded_server(document) as (server, reach), ThreadPoolExecutor() as pool:
+        reach(1)
+        stub = OperatorStub(grpc.insecure_channel(server.address, client_options()))
+        rounds, waits = pool.submit(reach, 4), []
+        while not rounds.done():
+            began = time.monotonic()
+            stub.Status(pb.StatusRequest())
+            waits.append(time.monotonic() - began)
+            time.sleep(0.02)
+    step = statistics.median(entry["delays"][0] for entry in rounds.result()[1:])
+    print(
+        f"a 1 GB model with Adam: a step takes {step:.2f} s, and `status` "
+        f"{statistics.median(waits) * 1e3:.1f} ms; at worst, {max(waits) * 1e3:.0f} ms"
+    )
 
 
 def peak_bytes(server):
@@ -72,34 +100,30 @@ def peak_bytes(server):
     )
 
 
-def peaks(workers, batch_size, parameters, name, checks):
+def peaks(workers, batch_size, parameters, name, checks, slow_link=False):
     document = experiment_of(Workload([4] * workers, batch_size, parameters, 0, 0))
     document["method"]["name"] = name
+    if slow_link:
+        document["method"]["precision"], document["local"] = "int8", {}
     with loaded_server(document) as (server, reach):
         return [reach(number) and peak_bytes(server) for number in checks]
 
 
 def memory():
-    print("a 100 MB model: the server's peak above idle, in models, after 4 and 12 rounds")
+    print("a 100 MB model: the server's peak above idle, in models, after 3 and 8 rounds")
     (idle,) = peaks(2, 2, 10, "rennala", [2])
-    for name, workers, batch_size in (
-        ("rennala", 1, 1),
-        ("rennala", 4, 4),
-        ("rennala", 4, 16),
-        ("malenia", 4, 4),
-        ("malenia", 4, 16),
-        ("malenia", 8, 16),
+    for name, workers, slow_link in (
+        ("rennala", 1, False),
+        ("rennala", 4, False),
+        ("malenia", 4, False),
+        ("rennala", 1, True),
+        ("rennala", 4, True),
+        ("malenia", 4, True),
     ):
-        found = [
-            (peak - idle) / 1e8 for peak in peaks(workers, batch_size, 25_000_000, name, [4, 12])
-        ]
-        print(
-            f"  {name} n={workers} S={batch_size:<3} "
-            f"{found[0]:.1f} {found[1]:.1f}  (limit {workers + 6})",
-            flush=True,
-        )
-    summary, _ = run(experiment_of(Workload([1], 1, 250_000_000, 3, 0)))
-    print(f"a 1 GB model, one worker: {summary['rounds']} rounds in {summary['time']:.1f} s")
+        found = peaks(workers, 2 * workers, 25_000_000, name, [3, 8], slow_link)
+        models = " ".join(f"{(peak - idle) / 1e8:.1f}" for peak in found)
+        setting = f"{name} n={workers}{', [local] and int8' * slow_link}"
+        print(f"  {setting}: {models}  (limit {workers + 6})", flush=True)
 
 
 def narrow():
@@ -118,5 +142,5 @@ def narrow():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("cpu", "memory", "narrow"):
-        {"cpu": cpu, "memory": memory, "narrow": narrow}[part]()
+    for part in sys.argv[1:] or ("cpu", "memory", "status", "narrow"):
+        {"cpu": cpu, "memory": memory, "status": status, "narrow": narrow}[part]()

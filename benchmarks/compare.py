@@ -19,6 +19,7 @@ REPEATS = 3
 PERIOD = 1.0  # under outages, each worker is down for a quarter of this, and they take turns
 CONSTANT = (
     "rennala",
+    "rennala by gRPC",
     "bare by speed",
     "ray",
     "gloo even",
@@ -52,8 +53,9 @@ def quotas_of(workload, by_speed):
 
 
 def seconds_of(system, workload, outages):
-    if system == "rennala":
-        return run(experiment_with(workload, outages))[0]["time"]
+    if system.startswith("rennala"):
+        shared = {"shared_memory": system == "rennala"}
+        return run(experiment_with(workload, outages), shared)[0]["time"]
     peer = system.split()[0]
     setting = workload._asdict() | {
         "outages": outages,

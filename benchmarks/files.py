@@ -2,8 +2,11 @@
 
 import tempfile
 import time
+import tracemalloc
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 import rennala
 from rennala.report import write_report
@@ -46,6 +49,22 @@ def reading_time(folder, form, rows):
     return min(path.touch() or timed(read) for _ in range(3))  # a touch empties the trace cache
 
 
+def large_table(folder):
+    path, rng = folder / "large.csv", np.random.default_rng(0)
+    rows = np.c_[rng.normal(size=(320_000, 20)), rng.integers(2, size=320_000)]
+    np.savetxt(path, rows, "%.6g", ",", header=",".join(f"c{i}" for i in range(21)), comments="")
+    experiment, size = rennala.load({"problem": {"data": str(path)}}), path.stat().st_size
+    theirs = min(timed(lambda: np.loadtxt(path, delimiter=",", skiprows=1)) for _ in range(3))
+    ours = min(timed(lambda: Task(experiment)) for _ in range(3))
+    tracemalloc.start()
+    Task(experiment)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(
+        f"{size / 1e6:.0f} MB: ×{ours / theirs:.1f} np.loadtxt's time, ×{peak / size:.1f} its size"
+    )
+
+
 def report_time(folder, workers, rounds):
     power = {"kind": "outages", "value": 10}
     document = {
@@ -62,6 +81,7 @@ def report_time(folder, workers, rounds):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
+        large_table(Path(scratch))
         reading_time(Path(scratch), "LIBSVM", 10)
         for form in LINES:
             small, large = (reading_time(Path(scratch), form, rows) for rows in (20_000, 200_000))

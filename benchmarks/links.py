@@ -29,7 +29,7 @@ LIMIT = 5 * IDEAL
 OUTAGES = [(0.001 + 3.99 * worker, 4.001 + 3.99 * worker, 16) for worker in range(len(POWERS))]
 
 # From tune.py.
-TARGETS = [1.6485, 1.6653, 1.7000]  # for each seed
+TARGET = 1.671  # the mean of three seeds, which range from 1.648 to 1.700
 TUNED = {
     "rennala": Setting("rennala", True, 64, 0.01, None, 56),
     "ddp-even": Setting("ddp", False, 16, 0.01, None, 306),
@@ -132,7 +132,7 @@ def measure(tuned, seed, outages):
         task, reached = Task(seed), math.inf
         last = task.score(load_file(snapshots[-1][1]))
         for time, path in reversed(snapshots):  # the loss falls steadily as the step size does
-            if task.score(load_file(path)) > TARGETS[seed]:
+            if task.score(load_file(path)) > TARGET:
                 break
             reached = time if time <= LIMIT else reached
     print(f"  seed {seed}: ends at {snapshots[-1][0]:.0f} s with {last:.3f}", file=sys.stderr)
