@@ -16,6 +16,7 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.shared import Shelf, calling_card, view_of
+from rennala_worker.desk import Desk
 from rennala_worker.engine import Engine
 from rennala_worker.line import Line, through, together
 
@@ -28,12 +29,12 @@ class Connection:
         dialer: Dialer,
         line: Line,
         data: grpc.aio.Channel,
-        engine: Engine,
+        desk: Desk,
         shelf: Shelf | None,
     ) -> None:
         """With a `shelf`, it offers the server shared memory."""
         self._dialer, self._line, self._data = dialer, line, data
-        self._engine, self._clock = engine, engine.clock
+        self._desk, self._clock = desk, desk.clock
         self._gradients_ready = asyncio.Event()
         self._unacknowledged = 0  # the cost of the points that the server may think are on the way
         self._newest_job = 0
@@ -42,36 +43,37 @@ class Connection:
         self._shelf, self._shares = shelf, False
         self._lent: Array | None = None  # the last sum, which the server may still be reading
         wake = partial(_wake, asyncio.get_running_loop())
-        engine.connect(partial(wake, self._gradients_ready), partial(wake, line.wake))
+        desk.connect(partial(wake, self._gradients_ready), partial(wake, line.wake))
 
     async def work(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         """Ends only by raising."""
         await together(
             self._line.listen(self._clock, self._obey),
-            self._line.speak(self._engine.take_report),
-            self._line.probe(self._engine.copy_effort),
+            self._line.speak(self._desk.take_report),
+            self._line.probe(self._desk.copy_effort),
             self._exchange_tensors(welcome, set_up),
         )
 
     def _obey(self, message: pb.ToWorker) -> None:
         match message.WhichOneof("kind"):
             case "upload":
-                self._engine.ask(message.upload)
+                self._desk.ask(message.upload)
                 self._line.wake.set()
                 self._gradients_ready.set()
             case "cancel":
-                cancelled = self._engine.cancel(message.cancel.job)
+                cancelled = self._desk.cancel(message.cancel.job)
                 cancelled.request = message.cancel.request
                 self._line.send(pb.FromWorker(cancelled=cancelled))
             case "schedule":
-                time = self._engine.follow(message.schedule)
+                time = self._desk.follow(message.schedule)
                 if change := message.schedule.change:
                     self._line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
 
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         contributor = await set_up()
         await self._line.synchronised.wait()  # the schedule came before the first echo
-        self._engine.start(contributor)
+        if self._desk.seat(contributor):
+            Engine(self._desk, contributor).start()
         name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
         untrained = contributor.problem.untrained
         self._precision_like = partial(precision_for, name, contributor.seed, untrained=untrained)
@@ -90,7 +92,7 @@ class Connection:
             frame = await through(call, call.read())
             whole, now = incoming.feed(frame), self._clock.now()
             waited = now - max(last_frame, incoming.header.compute.issued)
-            self._engine.count_received(len(frame), max(0.0, waited))
+            self._desk.count_received(len(frame), max(0.0, waited))
             last_frame = now
             if whole:
                 header, rows = whole
@@ -101,7 +103,7 @@ class Connection:
                     )[None]
                     contributor.allocate, contributor.points_are_lent = self._shelf.allocate, True
                     self._shares = order.sums or order.limit == 1
-                self._engine.begin(order, await self._point_from(order, rows))
+                self._desk.begin(order, await self._point_from(order, rows))
                 self._acknowledge(order.job, rows.nbytes)
                 del whole, rows  # or they would outlive their job by a round
 
@@ -114,7 +116,7 @@ class Connection:
         return point
 
     def _on_header(self, header: pb.Header) -> bool:
-        self._engine.expect(header.compute)
+        self._desk.expect(header.compute)
         self._clock.epoch = header.compute.epoch
         self._clock.has_passed(header.compute.issued)
         return True
@@ -134,7 +136,7 @@ class Connection:
             await self._gradients_ready.wait()
 
     async def _send_what_is_ready(self, call: Any, welcome: pb.Welcome) -> bool:
-        if (taken := self._engine.take()) is None:
+        if (taken := self._desk.take()) is None:
             return False
         if isinstance(taken, pb.Failure):
             await through(call, call.write(framing.encode(pb.Header(failure=taken))))
@@ -146,7 +148,7 @@ class Connection:
         )
         tensor = await _aside(tensor.nbytes * (tensor.dtype != self._precision.wire_type), encode)
         gradients.run = welcome.run
-        self._engine.copy_effort(gradients.effort)
+        self._desk.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
             self._unacknowledged = 0
         handle = None
@@ -155,7 +157,7 @@ class Connection:
             handle, self._lent = self._shelf.share(tensor[0]) or (None, None)
         for frame in framing.Outgoing(tensor, handle=handle).frames(pb.Header(gradients=gradients)):
             await through(call, call.write(frame))
-            if not self._engine.is_current(gradients.job):
+            if not self._desk.is_current(gradients.job):
                 break
         return True
 

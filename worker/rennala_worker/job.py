@@ -6,6 +6,7 @@ from rennala_core.arrays import Array
 from rennala_core.learning.accumulators import Accumulator, Delivery
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import describe
+from rennala_proto.options import CHUNK_BYTES
 
 
 @dataclass(eq=False)
@@ -32,6 +33,12 @@ class Job:
     def holds(self) -> int:
         """How many are released and not yet sent."""
         return self.released - self.sent
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the unsent gradients fill a frame, so that more must wait for the network."""
+        unsent = (self.computed - self.sent) * self.point.nbytes
+        return self.holds > 0 and not self.order.sums and unsent > CHUNK_BYTES
 
     def becomes(self, order: pb.Compute) -> bool:
         """Take a new job's id, if it asks for the very gradients that this one has yet to send."""

@@ -27,7 +27,7 @@ from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 from rennala_proto.shared import Shelf, Unshared
 from rennala_worker.connection import Connection
-from rennala_worker.engine import Engine
+from rennala_worker.desk import Desk
 from rennala_worker.line import Line, Lost, Redialler, replies, through
 
 log = logging.getLogger("rennala")
@@ -60,14 +60,14 @@ class Worker:
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._contributor: Contributor | None = None
         self._may_share = True
-        self._engine, self._seat = Engine(), ("", 0)
+        self._desk, self._seat = Desk(), ("", 0)
 
     async def run(self) -> None:
         """Returns when the run has ended."""
         try:
             await self._redialler.run(self._connect)
         finally:
-            self._engine.close()
+            self._desk.close()
 
     async def _connect(self) -> None:
         settings, dialer = self._settings, self._settings.dialer
@@ -86,12 +86,12 @@ class Worker:
             if welcome.plan:
                 raise NeedsSupervisor(welcome.place)
             if not welcome.opening or (welcome.opening, welcome.place) != self._seat:
-                self._engine.close()  # its job and its optimizer belong to another server's time
-                self._engine, self._contributor = Engine(), None
+                self._desk.close()  # its job and its optimizer belong to another server's time
+                self._desk, self._contributor = Desk(), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
             is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
             shares = self._may_share and is_direct and dialer.address.is_loopback
-            connection = Connection(dialer, line, data, self._engine, Shelf() if shares else None)
+            connection = Connection(dialer, line, data, self._desk, Shelf() if shares else None)
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)
