@@ -70,7 +70,7 @@ class Host:
             schedules,
             places,
             outcome,
-            lambda: journal.reached_target,
+            lambda: journal.scoreboard.reached_target,
             self._started,
         )
         roster = self._roster = Roster(

@@ -91,9 +91,9 @@ class Recorder:
     def _should_evaluate(self, model: Model, now: float) -> bool:
         if model.rounds == self._experiment.rounds:
             return True
-        if not self.journal.wants_loss(model.rounds):
+        if not self.journal.scoreboard.wants(model.rounds):
             return False
-        evaluator = self.journal.evaluator
+        evaluator = self.journal.scoreboard.evaluator
         held = self._models_queued - self._models_passed_on + len(evaluator.waiting)
         if held > HELD_MODELS or (held - 1) * model.x.nbytes > HELD_BYTES:
             return False

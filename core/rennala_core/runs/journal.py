@@ -4,7 +4,6 @@ The logs reach the disk before the checkpoint that follows them, so they always 
 cuts them back to the checkpoint, which leaves each round recorded once.
 """
 
-import logging
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,7 +13,7 @@ from pathlib import Path
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.logs import Logs
-from rennala_core.folder.records import Account, Event, Row, Scores, Status, Summary
+from rennala_core.folder.records import Account, Event, Row, Status, Summary
 from rennala_core.folder.tensors import save_checkpoint, save_start
 from rennala_core.learning.learner import precision_of
 from rennala_core.learning.model import Model
@@ -24,19 +23,10 @@ from rennala_core.runs.evaluator import Evaluator
 from rennala_core.runs.forecast import Forecast, is_predictable
 from rennala_core.runs.hindsight import save_hindsight
 from rennala_core.runs.notes import Notes
+from rennala_core.runs.scoreboard import Scoreboard
 from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
 from rennala_core.spec.loading import to_toml
 from rennala_core.spec.moving import origin_line
-
-log = logging.getLogger("rennala")
-
-# Seconds to wait for an evaluation: before its row is written; at a time; and after a signal.
-_PROMPT, _WAIT, _HURRIED = 0.05, 0.25, 5.0
-
-
-def has_blown_up(first: float | None, last: float | None) -> bool:
-    """A loss can grow for all of a run's rounds without reaching infinity."""
-    return first is not None and last is not None and not last <= first + 100 * (abs(first) or 1)
 
 
 class Journal:
@@ -70,11 +60,11 @@ class Journal:
             for worker in range(experiment.size)
         ]
         self.notes = Notes(self.summary.notes)
-        self.evaluator = Evaluator(task.problem, clock or (lambda: 0.0))
-        self._asked: int | None = None  # the last round that was given to the evaluator
-        self._first_loss: float | None = None
-        self.reached_target = False
         self._logs = Logs(folder, self.notes.add)
+        evaluator = Evaluator(task.problem, clock or (lambda: 0.0))
+        self.scoreboard = Scoreboard(
+            experiment, task, evaluator, self.summary, self._logs, self.notes
+        )
         self._held = ExitStack()
 
     def create(self, start: Start, model: Model) -> None:
@@ -91,7 +81,7 @@ class Journal:
             save_start(self.folder, start)
             self._logs.create()
         self._begin()
-        self._evaluate(model, 0.0)
+        self.scoreboard.evaluate(model, 0.0)
         self.checkpoint(model, 0.0)
 
     def reopen(self, model: Model, time: float) -> None:
@@ -113,24 +103,16 @@ class Journal:
         for row in stored.rounds:
             self._count(row)
         self.notes.kept[:0] = stored.summary.notes
-        if stored.scores:
-            self._asked, _, self.summary.metrics = stored.scores[-1]
-            self.summary.metrics_round = stored.scores[-1].round
-            self._first_loss = stored.scores[0].metrics.get("loss")
+        self.scoreboard.restore(stored.scores)
         self._begin()
         self.summary.write(self.folder)
-
-    def wants_loss(self, round: int) -> bool:
-        """By default each of the first 200 rounds, and then rounds about 1% apart."""
-        every = self._experiment.evaluate_every or max(1, round // 100)
-        return round % every == 0 or round == self._experiment.rounds
 
     def record(self, entry: Entry, model: Model | None) -> None:
         """Log a round, and evaluate its model if that is given."""
         predicted, modelled, ideal = self.forecast.next_round(self.summary.time)
         predicted = entry.time if self._predicts_itself else predicted
         modelled = entry.time if self._simulated else modelled
-        loss = self._evaluate(model, entry.time) if model else None
+        loss = self.scoreboard.evaluate(model, entry.time) if model else None
         counts = entry.step.counts
         row = Row(
             round=entry.step.round,
@@ -153,11 +135,11 @@ class Journal:
         self._logs.event(event)
 
     def flush(self) -> None:
-        self._collect()
+        self.scoreboard.collect()
         self._logs.flush()
 
     def checkpoint(self, model: Model, time: float) -> None:
-        self._collect()
+        self.scoreboard.collect()
         self._logs.flush(to_disk=True)
         save_checkpoint(self.folder, model, time)
         self.summary.write(self.folder)
@@ -169,10 +151,9 @@ class Journal:
         self.checkpoint(model, self.summary.time)
         files.replace(self.folder / files.MODEL, partial(self._task.save, model.result))
         if status != "failed":
-            self._evaluate_last(model, hurried)
+            self.scoreboard.finish(model, hurried)
         self._logs.finish()
-        last_loss = self.summary.metrics.get("loss")
-        if status == "finished" and has_blown_up(self._first_loss, last_loss):
+        if status == "finished" and self.scoreboard.has_blown_up:
             reason = "but the loss has blown up; lower step_size"
         if not self._simulated:
             self.summary.hindsight = save_hindsight(self.folder, model.rounds)
@@ -183,7 +164,7 @@ class Journal:
         self.summary.write(self.folder)
 
     def close(self) -> None:
-        self.evaluator.close()
+        self.scoreboard.evaluator.close()
         self._logs.close()
         self._held.close()
 
@@ -198,55 +179,3 @@ class Journal:
             self.notes.add(note)
         if self._experiment.tensorboard:
             self._logs.open_tensorboard(self._experiment.size)
-
-    def _evaluate(self, model: Model, time: float) -> float | None:
-        """The loss, if it comes soon enough for its row. Otherwise the row gets it at the end."""
-        self._collect()
-        behind = bool(self.evaluator.waiting)
-        if not self._task.evaluates or (behind and self._simulated):  # then it has hung
-            return None
-        self._asked = model.rounds
-        self.evaluator.ask(model.rounds, time, model.result)
-        patience = self._experiment.stall_timeout if self._simulated else _PROMPT
-        last = self._collect(0.0 if behind else patience)
-        return last.metrics.get("loss") if last and last.round == model.rounds else None
-
-    def _collect(self, patience: float = 0.0) -> Scores | None:
-        scores, target = None, self._experiment.target_loss
-        for scores in self.evaluator.take(patience):
-            self.summary.metrics, loss = scores.metrics, scores.metrics.get("loss")
-            self.summary.metrics_round = scores.round
-            if scores.metrics:
-                self._logs.scores(scores)
-            if not scores.round:
-                self._first_loss = loss
-            self.reached_target |= target is not None and loss is not None and loss <= target
-        self.notes.collect(self._task.problem)
-        return scores
-
-    def _evaluate_last(self, model: Model, hurried: Callable[[], bool]) -> None:
-        """Wait for the evaluations that are left, while they get anywhere."""
-        evaluator, waited, cut_short = self.evaluator, 0.0, False
-        if self._asked != model.rounds:
-            self._evaluate(model, self.summary.time)
-        while waiting := evaluator.waiting:
-            if hurried() and not cut_short and len(waiting) > 2:
-                cut_short = True
-                evaluator.drop_unbegun()
-                evaluator.ask(model.rounds, self.summary.time, model.result)
-            limit = max(self._experiment.stall_timeout, 3 * evaluator.cost)
-            if waited >= (min(limit, _HURRIED) if hurried() else limit):
-                return self.notes.add(
-                    f"warning: the evaluation of round {waiting[0]} had not returned "
-                    f"{waited:.0f} s after the end, so the metrics are of an earlier round"
-                    + "; to wait longer, raise stall_timeout"
-                    * (not hurried())
-                )
-            if waited == 1 or (waited and waited % 30 == 0):
-                log.info(
-                    "the model is saved; waiting for the evaluation of round %d, and %d more",
-                    *(waiting[0], len(waiting) - 1),
-                )
-            self._collect(_WAIT)
-            waited = waited + _WAIT if evaluator.waiting[:1] == waiting[:1] else 0.0
-        return None

@@ -75,7 +75,7 @@ class Simulation:
         # Only a power that ends can leave a round unfinished while other workers keep busy.
         may_never_end = any(power.begin(0.0).most() is not None for power in self._powers.values())
         steps, time = self._cluster.steps(until), 0.0
-        while replay.model.rounds < experiment.rounds and not journal.reached_target:
+        while replay.model.rounds < experiment.rounds and not journal.scoreboard.reached_target:
             number = replay.model.rounds + 1
             if may_never_end and scheduled_end(method, self._powers, time) == math.inf:
                 return "stalled", f"under these powers, round {number} never ends"
@@ -90,7 +90,7 @@ class Simulation:
             delays = self._trips.get(step.used[-1].worker, Delays())
             journal.record(
                 Entry(time, step, stepped.fingerprint, delays, train_loss=stepped.train_loss),
-                replay.model if journal.wants_loss(number) else None,
+                replay.model if journal.scoreboard.wants(number) else None,
             )
             if not carry_on(journal.summary):
                 return "stopped", "interrupted"

@@ -1,0 +1,107 @@
+"""A run's evaluations: which rounds get one, how long it is waited for, and where it is kept."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rennala_core.folder.logs import Logs
+from rennala_core.folder.records import Scores, Summary
+from rennala_core.learning.model import Model
+from rennala_core.problems.task import Task
+from rennala_core.runs.evaluator import Evaluator
+from rennala_core.runs.notes import Notes
+from rennala_core.spec.experiment import Experiment
+
+log = logging.getLogger("rennala")
+
+# Seconds to wait for an evaluation: before its row is written; at a time; and after a signal.
+_PROMPT, _WAIT, _HURRIED = 0.05, 0.25, 5.0
+
+
+def has_blown_up(first: float | None, last: float | None) -> bool:
+    """A loss can grow for all of a run's rounds without reaching infinity."""
+    return first is not None and last is not None and not last <= first + 100 * (abs(first) or 1)
+
+
+@dataclass
+class Scoreboard:
+    experiment: Experiment
+    task: Task
+    evaluator: Evaluator
+    summary: Summary
+    logs: Logs
+    notes: Notes
+
+    def __post_init__(self) -> None:
+        self.reached_target = False
+        self._asked: int | None = None  # the last round that was given to the evaluator
+        self._first_loss: float | None = None
+        self._patience = max(self.experiment.stall_timeout, _HURRIED)
+
+    @property
+    def has_blown_up(self) -> bool:
+        return has_blown_up(self._first_loss, self.summary.metrics.get("loss"))
+
+    def restore(self, kept: list[Scores]) -> None:
+        for scores in kept[:1] + kept[-1:]:
+            self._show(scores)
+            self._asked = scores.round
+
+    def wants(self, round: int) -> bool:
+        """By default each of the first 200 rounds, and then rounds about 1% apart."""
+        every = self.experiment.evaluate_every or max(1, round // 100)
+        return round % every == 0 or round == self.experiment.rounds
+
+    def evaluate(self, model: Model, time: float) -> float | None:
+        """The loss, if it comes soon enough for its row. Otherwise the row gets it at the end.
+
+        A simulation waits for each, so that the same seed gives the same run, unless one hangs.
+        """
+        self.collect()
+        behind, simulated = bool(self.evaluator.waiting), self.summary.simulated
+        if not self.task.evaluates or (behind and simulated):
+            return None
+        self._asked = model.rounds
+        self.evaluator.ask(model.rounds, time, model.result)
+        last = self.collect(0.0 if behind else self._patience if simulated else _PROMPT)
+        return last.metrics.get("loss") if last and last.round == model.rounds else None
+
+    def collect(self, patience: float = 0.0) -> Scores | None:
+        """Keep the results that have come, and return the last."""
+        scores = None
+        for scores in self.evaluator.take(patience):
+            self._show(scores)
+            if scores.metrics:
+                self.logs.scores(scores)
+        self.notes.collect(self.task.problem)
+        return scores
+
+    def finish(self, model: Model, hurried: Callable[[], bool]) -> None:
+        """Evaluate the last model, and wait for as long as the evaluations get anywhere."""
+        evaluator, waited, cut_short = self.evaluator, 0.0, False
+        if self._asked != model.rounds:
+            self.evaluate(model, self.summary.time)
+        while waiting := evaluator.waiting:
+            if hurried() and not cut_short and len(waiting) > 2:
+                cut_short = True
+                evaluator.drop_unbegun()
+                evaluator.ask(model.rounds, self.summary.time, model.result)
+            if waited >= (_HURRIED if hurried() else max(self._patience, 3 * evaluator.cost)):
+                remedy = "" if hurried() else "; to wait longer, raise stall_timeout"
+                return self.notes.add(
+                    f"warning: the evaluation of round {waiting[0]} had not returned "
+                    f"{waited:.0f} s after the end, so the metrics are of an earlier round{remedy}"
+                )
+            if waited % 30 == 1:
+                text = "the model is saved; waiting for the evaluation of round %d, and %d more"
+                log.info(text, waiting[0], len(waiting) - 1)
+            self.collect(_WAIT)
+            waited = waited + _WAIT if evaluator.waiting[:1] == waiting[:1] else 0.0
+        return None
+
+    def _show(self, scores: Scores) -> None:
+        self.summary.metrics_round, _, self.summary.metrics = scores
+        loss, target = scores.metrics.get("loss"), self.experiment.target_loss
+        if not scores.round:
+            self._first_loss = loss
+        self.reached_target |= target is not None and loss is not None and loss <= target
