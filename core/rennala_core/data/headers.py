@@ -31,9 +31,8 @@ def split_heading(rows: list[list[str]]) -> Heading | None:
     def is_data(row: list[str]) -> bool:
         cells = [row[column] for column in numeric if column < len(row)]
         found = sum(map(looks_numeric, cells))
-        return 2 * found >= len(numeric) or (
-            len(row) >= len(body[0]) and all(map(is_missing_number, cells)) and not _is_units(row)
-        )
+        is_empty = len(row) >= len(body[0]) and all(map(is_missing_number, cells))
+        return 2 * found >= len(numeric) or is_empty
 
     lines = next((number for number, row in enumerate(rows[: _MOST_LINES + 1]) if is_data(row)), 0)
     if not numeric or lines < 2:
@@ -57,7 +56,7 @@ def _is_units(row: list[str]) -> bool:
 def is_header(first: list[str], below: list[list[str]]) -> bool | None:
     """None, if it could be either."""
     if not any(map(looks_numeric, first)):
-        return _is_header_of_words(first, [row for row in below if row != first])
+        return _is_header_of_words(first, [row for row in below if _folded(row) != _folded(first)])
     numbers = [cell for cell in first if cell]
     if len(numbers) > 2 and numbers == [str(i) for i in range(len(numbers))]:
         return True  # as pandas names columns that had no names
@@ -86,8 +85,13 @@ def _is_header_of_words(first: list[str], below: list[list[str]]) -> bool | None
             continue
         if 2 * sum(map(looks_numeric, cells[:20])) > len(cells[:20]):
             return True
-        recurring += cell in cells
-        alone += cell not in cells and len(cells) >= 3 * len(set(cells))
+        recurs = cell.casefold() in map(str.casefold, cells)
+        recurring += recurs
+        alone += not recurs and len(cells) >= 3 * len(set(cells))
     if not recurring:
         return True
     return False if recurring >= 2 * alone else None
+
+
+def _folded(row: list[str]) -> list[str]:
+    return [cell.casefold() for cell in row]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 
 import numpy as np
@@ -24,9 +24,10 @@ _UNIT_WORDS = {
     "h": "h|hours?",
     "d": "days?",
 }
-_UNIX_ERA = (9e8, 4.2e9)  # 1998 to 2103, in seconds
+UNIX_ERA = (9e8, 4.2e9)  # 1998 to 2103, in seconds
 _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2\d\d")
 _SPREADSHEET_ERA = (35_000, 60_000)  # 1995 to 2064, in days
+_SPREADSHEET_DAY = re.compile(r"([345]\d{4})([.,]0*)?")
 _DAY = re.compile(r"\d{1,4}([./ -])(\d\d?|[A-Za-z]{3,9})\1\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _ANY_DAY = datetime(2000, 1, 1)
@@ -66,7 +67,7 @@ def _unit_of(values: Array, name: str) -> str | None:
     """Unix time is known by its size, whatever the header says."""
     known = values[~np.isnan(values)]
     for unit in ("s", "ms", "us", "ns") if len(known) else ():
-        if _UNIX_ERA[0] < known.min() * UNITS[unit] and known.max() * UNITS[unit] < _UNIX_ERA[1]:
+        if UNIX_ERA[0] < known.min() * UNITS[unit] and known.max() * UNITS[unit] < UNIX_ERA[1]:
             return unit
     words = re.findall(r"[^\W\d_]+", name.lower())
     return next(
@@ -99,15 +100,21 @@ def with_day_and_clock_joined(table: Table, time_format: str | None) -> Table:
         [i for i, cells in enumerate(table.columns) if form.fullmatch(cells[0])]
         for form in (_DAY, _CLOCK)
     )
+    columns = list(table.columns)
+    for i, name in enumerate(table.names) if clocks and not days else ():
+        if "date" in name.lower() and _SPREADSHEET_DAY.fullmatch(columns[i][0]):
+            columns[i], days = list(map(_from_spreadsheet, columns[i])), [i]
     if len(days) != 1 or not clocks:
         return table
-    columns, pairs = (
-        list(table.columns),
-        zip(table.columns[days[0]], table.columns[clocks[0]], strict=True),
-    )
+    pairs = zip(columns[days[0]], columns[clocks[0]], strict=True)
     joined = ["" if is_missing(day) or is_missing(time) else f"{day} {time}" for day, time in pairs]
     columns[days[0]] = columns[clocks[0]] = joined
     return replace(table, columns=columns)
+
+
+def _from_spreadsheet(cell: str) -> str:
+    day = _SPREADSHEET_DAY.fullmatch(cell)
+    return f"{datetime(1899, 12, 30) + timedelta(int(day[1])):%Y-%m-%d}" if day else cell
 
 
 def _pattern_parser(pattern: str) -> Callable[[str], datetime]:

@@ -5,7 +5,6 @@ across a gap the last value holds. Rows with the same time are averaged.
 """
 
 import json
-import re
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import combinations
@@ -17,13 +16,12 @@ import numpy as np
 from rennala_core.arrays import Array
 from rennala_core.data.cells import readings
 from rennala_core.data.formats import read_file, table_of
+from rennala_core.data.guesses import TIME_NAME, check_guess
 from rennala_core.data.numbers import Numbers
 from rennala_core.data.prometheus import parse_prometheus
 from rennala_core.data.table import Table
 from rennala_core.data.times import read_times, with_day_and_clock_joined
 from rennala_core.errors import InputError, suggest
-
-_TIME_NAME = re.compile(r"time|date|^(t|ts|ms|s|seconds?|secs?|minutes?|hours?)\b", re.IGNORECASE)
 
 Where: TypeAlias = Mapping[str, object]  # a column's name, and the value that picks rows
 
@@ -114,45 +112,8 @@ class _Sheet:
                 + ", ".join(self._table.names[2:])
             )
         if self._layout.time_column is None and self._time_column is not None:
-            self._check_guess(self._time_column, times, rows, column)
+            check_guess(self._table, self._numbers, self._time_column, column, rows, times)
         return _in_order(times, self._columns[column][rows], self._table.path)
-
-    def _check_guess(self, guess: int, times: Array, rows: Array, value: int) -> None:
-        """Refuse a column that was only guessed to be the time, if it does not behave as one."""
-        table, known = self._table, ~np.isnan(times)
-        times, rows = times[known], rows[known]
-        distinct, steps = np.unique(times), np.diff(times)
-        if len(times) < 4 or self._has_series_column(times, rows, {guess, value}):
-            return
-        is_coarse = len(distinct) < 10 or np.diff(distinct).min() >= 60
-        falls = steps < -np.ptp(times) / 2
-        is_small = self._numbers.is_numeric(guess) and np.nanmax(self._numbers.read(guess)) < 9e8
-        if len(times) >= 2 * len(distinct) and is_coarse:
-            flaw = f"its {len(times):,} rows have only {len(distinct):,} different times"
-        elif is_small and 0 < falls.sum() == (steps < 0).sum() <= len(times) / 5:
-            flaw = f"the times start again at line {table.lines[rows[falls.argmax() + 1]]}"
-        else:
-            return
-        raise InputError(
-            f"{table.path}: {flaw} in {table.names[guess]!r}; set interval to the seconds between "
-            f"rows, or set time_column: to {table.names[guess]!r}, if rows are to be sorted and "
-            "averaged by it"
-        )
-
-    def _has_series_column(self, times: Array, rows: Array, taken: set[int]) -> bool:
-        """Whether a column says which of a few things, such as GPUs, each row of a time is of."""
-        most = np.unique(times, return_counts=True)[1].max()
-        for column in set(range(len(self._table.names))) - taken if most > 1 else ():
-            cells = [self._table.columns[column][row] for row in rows.tolist()]
-            is_clock = (
-                _TIME_NAME.search(self._table.names[column])
-                or "day" in self._table.names[column].lower()
-            )
-            if not is_clock and len(set(cells)) == most < len(rows) == len(
-                set(zip(cells, times.tolist(), strict=True))
-            ):
-                return True
-        return False
 
     def log(self, where: Where) -> Samples | None:
         """Rows of a time, "add" or "remove", and a machine's name. None if it is not such a log."""
@@ -198,7 +159,7 @@ class _Sheet:
             return table.find(layout.time_column, "time_column")
         taken = None if layout.column is None else table.find(layout.column, "column")
         others = [i for i in range(len(table.names)) if i != taken]
-        named = [i for i in others if _TIME_NAME.search(table.names[i])]
+        named = [i for i in others if TIME_NAME.search(table.names[i])]
         joined = [i for i, j in combinations(others, 2) if table.columns[i] is table.columns[j]]
         named = joined or named
         if len(table.names) == 1 or (layout.interval and not named):

@@ -70,6 +70,7 @@ SERIES = {
         {},
     ),
     "a spreadsheet's days": ("Date,v\n45352,10\n45352.000694444,0\n45352.002083333,30\n", {}),
+    "its days and a time": ("date,time,v\n45352,23:59,10\n45353,0:00,0\n45353,0:02,30\n", {}),
     "a line of units": ("time,v\nmin,%\n0,10\n1,0\n3,30\nAverage,13\n", {}),
     "sar": (SAR, {"column": "%idle", "where": {"CPU": "all"}}),
     "sar in German": (
