@@ -18,7 +18,8 @@ log = logging.getLogger("rennala")
 
 _RESUME_GRACE = 5.0  # seconds that a resumed run waits for `min_workers`, once one is back
 _WAITING_NOTICE = 2.0  # seconds that a round is overdue before the server says who it waits for
-_START_NOTICE = 10.0
+_START_NOTICE, _REMINDER = 10.0, 60.0
+_NOTHING: tuple[list[int], float] = [], 0.0  # whom a round waits for, and for how many reminders
 _WORDS = {
     "starting": "connected, and still loading its data or running its factory",
     "transferring": "a tensor is on its link",
@@ -40,7 +41,7 @@ class Watchdog:
 
     def __post_init__(self) -> None:
         self._first_ready: float | None = None
-        self._said: list[int] = []
+        self._said = _NOTHING
         self._excused_until = 0.0
         self._made = time.monotonic()
         self._next_notice = _START_NOTICE
@@ -73,7 +74,7 @@ class Watchdog:
             self.execute(self.coordinator.start())
             self.on_start(clock.start())
         elif (so_far := time.monotonic() - self._made) > self._next_notice:
-            self._next_notice = so_far + min(so_far, 60)
+            self._next_notice = so_far + min(so_far, _REMINDER)
             unready = set(range(self.experiment.size)) - self.coordinator.present
             log.warning("after %.0f s, still waiting for %s", so_far, self._named(sorted(unready)))
 
@@ -82,7 +83,7 @@ class Watchdog:
         now, timeout = self.stopwatch.clock.now(), self.experiment.stall_timeout
         notice = min(_WAITING_NOTICE, timeout)
         if not coordinator.resting and now - began < notice:
-            self._said = []
+            self._said = _NOTHING
             return
         due = self._when_due()
         if due < math.inf:
@@ -96,10 +97,15 @@ class Watchdog:
             self.execute(coordinator.wake())
         elif overdue > timeout:
             reason = f"round {coordinator.round} did not end in {timeout:g} s: {self._why(due)}"
+            awaited = coordinator.waiting_for() or coordinator.present
+            if due < math.inf and any(self.places.doing(each) in _WORDS for each in awaited):
+                reason += "; if that can take so long, raise stall_timeout"
             self.outcome.end("stalled", reason)
-        elif overdue > notice and (missing := coordinator.waiting_for()) != self._said:
-            self._said = missing
-            log.warning("round %d: %s", coordinator.round, self._why(due))
+        elif overdue > notice:
+            news = coordinator.waiting_for(), overdue // _REMINDER
+            if news != self._said:
+                self._said = news
+                log.warning("round %d: %s", coordinator.round, self._why(due))
 
     def _when_due(self) -> float:
         """When the workers that are at work should end this round, by their powers alone."""
@@ -120,10 +126,7 @@ class Watchdog:
             return "no worker is connected"
         if not missing and due == math.inf:
             return "the workers' powers cannot end it"
-        missing = missing or sorted(coordinator.present)
-        is_alive = any(self.places.doing(worker) in _WORDS for worker in missing)
-        remedy = "; if that can take so long, raise stall_timeout" * is_alive
-        return f"waiting for {self._named(missing)}{remedy}"
+        return f"waiting for {self._named(missing or sorted(coordinator.present))}"
 
     def _named(self, workers: list[int]) -> str:
         doings = ((worker, self.places.doing(worker)) for worker in workers[:20])
