@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.request
 from contextlib import chdir, contextmanager, suppress
 from itertools import count, pairwise
 from pathlib import Path
@@ -152,6 +153,12 @@ class Process:
         with suppress(psutil.NoSuchProcess):
             return psutil.Process(self.popen.pid).children(recursive=True)
         return []
+
+    def scrape(self):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(self.wait_to_say(r"metrics at (\S+)")[1]) as page:
+            pairs = (line.rsplit(" ", 1) for line in page.read().decode().splitlines())
+        return {name: float(value) for name, value in pairs if name[0] != "#"}
 
     def wait_to_say(self, pattern):
         wait_for(lambda: self.popen.poll() is not None or re.search(pattern, self.output), pattern)

@@ -5,7 +5,6 @@ import os
 import pty
 import shutil
 import signal
-import urllib.request
 
 import pytest
 
@@ -157,11 +156,7 @@ def test_a_project_takes_its_runs_with_it(lab, how):
 
 def test_after_a_kill_no_counter_falls_and_no_temporary_file_stays(lab):
     def counters(run):
-        url = run.wait_to_say(r"metrics at (\S+)")[1]
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        lines = opener.open(url).read().decode().splitlines()
-        pairs = (line.split() for line in lines if "_total" in line and line[0] != "#")
-        return {name: float(value) for name, value in pairs}
+        return {name: value for name, value in run.scrape().items() if "_total" in name}
 
     file = lab.write(rounds=ENDLESS, checkpoint_every=1e6, problem={"kind": "chain"}, **TWO)
     run = lab.start("run", file, "--out", "out", "--metrics", "0")

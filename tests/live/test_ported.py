@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ported
-from harness import ROOT, free_address, is_gone, own_problem, wait_for
+from harness import ENDLESS, ROOT, free_address, is_gone, own_problem, wait_for
 
 
 @pytest.mark.parametrize("name", ["AdamW", "SGD", "RMSprop", "NAdam"])
@@ -114,3 +114,16 @@ def test_the_tutorial_runs_and_ends_as_well_as_its_plain_loop(lab):
 
     lab.call(*re.search(r"^rennala (run .*)", page, re.M)[1].split())
     assert accuracy("result.py") > 0.9 and accuracy("loop.py") > 0.9
+
+
+def test_the_view_and_prometheus_show_the_training_loss_and_the_users_metrics(lab):
+    file = lab.write(**ported.experiment() | {"rounds": ENDLESS})
+    assert (
+        "--device moon"
+        in lab.call("server", file, "--device", "moon", "--listen", ":0", expect=2).stderr
+    )
+    run = lab.start("run", file, "--out", "out", "--metrics", "0", "--device", "cpu")
+    run.wait_to_say(r"train_loss [\d.]+  at \d+: loss .*bias/norm")
+    wait_for(lambda: "rennala_train_loss" in run.scrape())
+    assert 'rennala_metric{name="bias/norm"}' in run.scrape()
+    lab.stop_when(lambda: lab.status(run.address)["train_loss"] > 0, run)
