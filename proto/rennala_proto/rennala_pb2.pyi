@@ -74,7 +74,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -88,6 +88,7 @@ class Welcome(_message.Message):
     ROUNDS_FIELD_NUMBER: _ClassVar[int]
     OPENING_FIELD_NUMBER: _ClassVar[int]
     SHARING_PORT_FIELD_NUMBER: _ClassVar[int]
+    POINT_BYTES_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -101,7 +102,8 @@ class Welcome(_message.Message):
     rounds: int
     opening: str
     sharing_port: int
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ...) -> None: ...
+    point_bytes: int
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()

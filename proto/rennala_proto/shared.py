@@ -20,8 +20,10 @@ from rennala_proto import rennala_pb2 as pb
 
 FOLDER = "/dev/shm"
 SMALLEST = 256 << 10  # bytes; a smaller tensor travels as cheaply with its header
+_LIGHT = 32 << 20  # bytes; up to here, some memory is spent on speed
+_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+_STOCK = 4  # slabs that a process has in use at once, at most as a rule
 _START = 4096  # of the data
-_SPARE = 2  # slabs kept for reuse
 
 
 class Unshared(Exception):
@@ -37,7 +39,7 @@ class _Slab:
         if free.f_bavail * free.f_frsize < 2 * (size + _START):  # a DataLoader needs some too
             raise OSError("there is too little shared memory")
         os.posix_fallocate(descriptor, 0, size + _START)
-        self.memory = mmap.mmap(descriptor, size + _START)
+        self.memory = mmap.mmap(descriptor, size + _START, _FLAGS)
         self.handle = pb.Shared(process=os.getpid(), file=descriptor, token=secrets.token_bytes(16))
         self.memory.write(self.handle.token)
 
@@ -48,6 +50,17 @@ class Shelf:
     def __init__(self) -> None:
         self._spare: list[_Slab] = []
         self._lent: dict[int, _Slab] = {}  # by the address of the data
+
+    def stock(self, size: int, private: int) -> None:
+        """Before round 1, which would otherwise pay for the first touch of every page.
+
+        It also touches that many arrays' worth of ordinary memory, which malloc then keeps.
+        """
+        if size <= _LIGHT:
+            with suppress(OSError):
+                while len(self._spare) + len(self._lent) < _STOCK:
+                    self._spare.append(_Slab(size))
+            [np.ones(size, np.uint8) for _ in range(private)]
 
     def allocate(self, like: Array) -> Array:
         """As `np.empty_like`, which it falls back on."""
@@ -75,7 +88,7 @@ class Shelf:
 
     def _take_back(self, address: int) -> None:
         slab = self._lent.pop(address)
-        if len(self._spare) < _SPARE:
+        if len(self._spare) < (_STOCK if len(slab.memory) <= _LIGHT else 1):
             self._spare.append(slab)
 
 
@@ -99,17 +112,27 @@ def can_open(handle: pb.Shared) -> bool:
     return True
 
 
-def copy_from(handle: pb.Shared, out: Array) -> None:
-    """A private copy, which nothing that the peer does later can change."""
-    descriptor = _open(handle.process, handle.file, handle.token, out.nbytes)
-    try:
-        buffer, done = out.reshape(-1).view(np.uint8).data, 0
-        while done < len(buffer):
-            if not (size := os.preadv(descriptor, [buffer[done:]], _START + done)):
-                raise Unshared("it was cut short")
-            done += size
-    finally:
-        os.close(descriptor)
+class Reader:
+    """Takes private copies of one peer's tensors, which nothing that it does later can change."""
+
+    def __init__(self) -> None:
+        self._mapped = lru_cache(6)(_map)
+
+    def copy(self, handle: pb.Shared, out: Array) -> None:
+        named = handle.process, handle.file, handle.token, out.nbytes
+        if out.nbytes <= _LIGHT:
+            out[:] = np.frombuffer(self._mapped(*named), out.dtype, out.size, _START)
+            return
+        # Half as quick as a mapping, but the peer's pages do not count as this process's memory.
+        descriptor = _open(*named)
+        try:
+            buffer, done = out.reshape(-1).view(np.uint8).data, 0
+            while done < len(buffer):
+                if not (size := os.preadv(descriptor, [buffer[done:]], _START + done)):
+                    raise Unshared("it was cut short")
+                done += size
+        finally:
+            os.close(descriptor)
 
 
 def view_of(handle: pb.Shared, dtype: np.dtype, size: int) -> Array:
@@ -118,13 +141,15 @@ def view_of(handle: pb.Shared, dtype: np.dtype, size: int) -> Array:
     return np.frombuffer(memory, dtype, size, _START)
 
 
-@lru_cache(4)  # mapping a slab again would fault each of its pages in again
-def _mapped(process: int, file: int, token: bytes, size: int) -> mmap.mmap:
+def _map(process: int, file: int, token: bytes, size: int) -> mmap.mmap:
     descriptor = _open(process, file, token, size)
     try:
-        return mmap.mmap(descriptor, size + _START, prot=mmap.PROT_READ)
+        return mmap.mmap(descriptor, size + _START, _FLAGS, mmap.PROT_READ)
     finally:
         os.close(descriptor)
+
+
+_mapped = lru_cache(6)(_map)  # mapping a slab again would fault each of its pages in again
 
 
 def _open(process: int, file: int, token: bytes, size: int) -> int:

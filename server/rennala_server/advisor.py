@@ -7,6 +7,7 @@ from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
 from rennala_core.runs.notes import Notes
 from rennala_core.spec.experiment import Experiment
 from rennala_server.ledger import Ledger
+from rennala_server.places import Places
 from rennala_server.schedules import Schedules
 from rennala_server.stopwatch import Stopwatch
 
@@ -20,6 +21,7 @@ class Advisor:
     experiment: Experiment
     learner: Learner
     int8_share: float
+    places: Places
     ledger: Ledger
     schedules: Schedules
     stopwatch: Stopwatch
@@ -48,5 +50,6 @@ class Advisor:
             rate = min(power.work(now) / now, rate or float("inf"))
         per_byte = effort.receiving / max(1, effort.received)
         up = ledger.uploads.get(worker, per_byte * precision.row_bytes)
-        trip = per_byte * precision.bytes_down(1) + up
+        is_near = (session := self.places.worker(worker)) and session.shares
+        trip = 0.0 if is_near else per_byte * precision.bytes_down(1) + up
         return Pace(worker, rate, trip, ledger.accounts[worker]["computed"], ledger.used[worker])

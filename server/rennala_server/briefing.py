@@ -17,7 +17,9 @@ _SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short
 
 
 class Briefing:
-    def __init__(self, experiment: Experiment, task: Task, run_id: str, sharing_port: int) -> None:
+    def __init__(
+        self, experiment: Experiment, task: Task, run_id: str, sharing_port: int, point_bytes: int
+    ) -> None:
         self._task = task
         self._plans = fault_plans_of(experiment)
         self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
@@ -29,6 +31,7 @@ class Briefing:
             local=experiment.local.model_dump_json(exclude_none=True) if experiment.local else "",
             rounds=experiment.rounds,
             sharing_port=sharing_port,
+            point_bytes=point_bytes,
             opening=secrets.token_hex(8),
             patience=max(experiment.stall_timeout, _SHORTEST_PATIENCE),
         )

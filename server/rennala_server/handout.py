@@ -19,7 +19,7 @@ class Handout:
         self, learner: Learner, schedules: Schedules, stopwatch: Stopwatch, late: int
     ) -> None:
         self._late = late > 0
-        self.shelf = Shelf()
+        self._shelf = Shelf()
         self._learner = learner
         self._schedules = schedules
         self._stopwatch = stopwatch
@@ -28,7 +28,12 @@ class Handout:
     def renew(self) -> None:
         """The point has moved."""
         model, differences = self._learner.model, self._learner.differences
-        self._offer = Offer(model.rounds + 1, model.point, differences, self._late, self.shelf)
+        self._offer = Offer(model.rounds + 1, model.point, differences, self._late, self._shelf)
+
+    def begin_sharing(self) -> None:
+        """From now on, each point is made in shared memory."""
+        self._shelf.stock(self._learner.model.x.nbytes, private=6)
+        self._learner.make_points_with(self._shelf.allocate)
 
     def give(self, job: Job, worker: int | None, sessions: Iterable[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""
@@ -46,8 +51,6 @@ class Handout:
         )
         header = pb.Header(compute=order)
         for session in sessions:
-            if session.shares:
-                self._learner.make_points_with(self.shelf.allocate)
             session.send_point(header, self._offer)
             if session.incoming and not self._late:
                 session.incoming.abandon()

@@ -56,7 +56,7 @@ class Host:
         handout = Handout(learner, schedules, stopwatch, late)
         share = int8_share(learner.precision, learner.model.x, task.problem.untrained)
         self._advisor = Advisor(
-            experiment, learner, share, ledger, schedules, stopwatch, journal.notes
+            experiment, learner, share, places, ledger, schedules, stopwatch, journal.notes
         )
         self._training = Training(
             experiment, coordinator, learner, handout, stopwatch, places, ledger, recorder, outcome
@@ -74,7 +74,15 @@ class Host:
             self._started,
         )
         roster = self._roster = Roster(
-            coordinator, execute, clock, schedules, ledger, recorder, outcome, self._watchdog.tick
+            coordinator,
+            execute,
+            clock,
+            schedules,
+            handout,
+            ledger,
+            recorder,
+            outcome,
+            self._watchdog.tick,
         )
         places.on_release = roster.left
         intake = Intake(
@@ -95,10 +103,9 @@ class Host:
         self.operator = OperatorService(
             board.snapshot, coordinator, execute, clock, places, schedules, recorder, outcome
         )
-        is_plain = experiment.method.precision == "full" and learner.model.x.nbytes > SMALLEST
-        briefing = Briefing(
-            experiment, task, run_id, port * (experiment.shared_memory and is_plain)
-        )
+        size = learner.model.x.nbytes
+        shares = experiment.shared_memory and experiment.method.precision == "full"
+        briefing = Briefing(experiment, task, run_id, port * (shares and size > SMALLEST), size)
         self.workers = WorkerService(
             places,
             briefing,

@@ -16,7 +16,7 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import delivery_of, trail_in
 from rennala_proto.framing import TYPES, ProtocolError
 from rennala_proto.options import CHUNK_BYTES
-from rennala_proto.shared import Unshared, copy_from
+from rennala_proto.shared import Unshared
 from rennala_server.ledger import Ledger
 from rennala_server.outcome import Outcome
 from rennala_server.recorder import Recorder
@@ -74,10 +74,11 @@ class Intake:
         worker, gradients, count = session.worker, header.gradients, header.gradients.count
         if header.HasField("shared"):
             self.ledger.accounts[worker]["bytes_sent"] += self.precision.row_bytes
+            rows = np.empty((1, self.precision.wire_size), self.precision.wire_type)
         if self.precision.point_bytes > HEAVY:
-            decoded = await asyncio.to_thread(self._decoded, header, rows)
+            decoded = await asyncio.to_thread(self._decoded, session, header, rows)
         else:
-            decoded = self._decoded(header, rows)
+            decoded = self._decoded(session, header, rows)
         if (job := self._job_for(session, gradients)) is None:
             return self._came_to_nothing(session)
         if decoded is None:
@@ -93,12 +94,11 @@ class Intake:
         commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
         return self.execute(commands, delivery)
 
-    def _decoded(self, header: pb.Header, rows: Array) -> Array | None:
+    def _decoded(self, session: Session, header: pb.Header, rows: Array) -> Array | None:
         """None, if it is not finite. What is checked is our own copy."""
         if header.HasField("shared"):
-            rows = np.empty((1, self.precision.wire_size), self.precision.wire_type)
             try:
-                copy_from(header.shared, rows)
+                session.reader.copy(header.shared, rows)
             except Unshared as error:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
         rows = self.precision.decode(rows)

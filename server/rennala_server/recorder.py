@@ -34,6 +34,7 @@ class Recorder:
         self, journal: Journal, experiment: Experiment, on_error: Callable[[Exception], None]
     ) -> None:
         self.journal, self.notes = journal, journal.notes
+        self.is_crowded = False  # workers on this host need its cores
         self.error: Exception | None = None
         self._experiment = experiment
         self._on_error = on_error
@@ -101,8 +102,8 @@ class Recorder:
             return True
         if now < self._next_evaluation or evaluator.busy_for > 2 * _PAUSE:
             return False
-        cost = evaluator.cost or _PAUSE
-        self._next_evaluation = max(self._next_evaluation, now - 1) + cost / _EVALUATION_SHARE
+        cost, share = evaluator.cost or _PAUSE, _EVALUATION_SHARE / (4 if self.is_crowded else 1)
+        self._next_evaluation = max(self._next_evaluation, now - 1) + cost / share
         return True
 
     def _record_and_evaluate(self, entry: Entry, model: Model) -> None:

@@ -8,6 +8,7 @@ from rennala_core.coordinator import Coordinator
 from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
+from rennala_server.handout import Handout
 from rennala_server.ledger import Ledger
 from rennala_server.outcome import Outcome
 from rennala_server.recorder import Recorder
@@ -24,12 +25,16 @@ class Roster:
     execute: Execute
     clock: RunClock
     schedules: Schedules
+    handout: Handout
     ledger: Ledger
     recorder: Recorder
     outcome: Outcome
     on_join: Callable[[], None]
 
     def joined(self, session: Session) -> None:
+        if session.shares and not self.recorder.is_crowded:
+            self.recorder.is_crowded = True
+            self.handout.begin_sharing()
         private = session.private or None
         self.recorder.event(Event(self.clock.now(), "join", session.worker, private=private))
         if self.coordinator.started:

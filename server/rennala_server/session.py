@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.shared import Reader
 from rennala_server.offer import Offer
 
 OUTBOX_MESSAGES = 4096  # a peer that lets this many pile up is disconnected
@@ -23,6 +24,7 @@ class Session:
         self.moved_at = 0.0  # on the run's clock: when part of a tensor last crossed its link
         self.attached = False  # it has opened its tensor stream
         self.shares = False  # memory with this process
+        self.reader = Reader()
         self._lent: deque[tuple[int, framing.Outgoing]] = deque()  # shared points, by job
         self.dismissed = False
         self.last_error = ""

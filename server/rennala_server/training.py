@@ -19,6 +19,7 @@ from rennala_core.learning.learner import Learner, Stepped
 from rennala_core.learning.model import Model
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.scheduling import switch_at_once
 from rennala_server.handout import Handout
 from rennala_server.ledger import Ledger
 from rennala_server.outcome import Outcome
@@ -73,6 +74,8 @@ class Training:
         self._thread = ThreadPoolExecutor(1, "learner")
         # A method that measures distances reads the model as it decides.
         self._is_heavy = self.learner.model.x.nbytes > HEAVY and not self.learner.points
+        if self._is_heavy:
+            switch_at_once()
 
     def execute(self, commands: list[do.Command], delivery: Delivery | None = None) -> None:
         """`delivery` is the one that brought the commands about."""

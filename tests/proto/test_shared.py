@@ -29,12 +29,21 @@ def test_a_handle_opens_only_the_memory_that_it_names(tmp_path):
         for wrong in {"token": bytes(16)}, {"file": named.fileno()}, {"file": 10**6}:
             fields = {"process": handle.process, "file": handle.file, "token": handle.token}
             with pytest.raises(shared.Unshared):
-                shared.copy_from(pb.Shared(**fields | wrong), np.empty(9))
+                shared.Reader().copy(pb.Shared(**fields | wrong), np.empty(9))
     with pytest.raises(shared.Unshared):
-        shared.copy_from(handle, np.empty(10))
+        shared.Reader().copy(handle, np.empty(10))
 
 
 def test_with_no_shared_memory_arrays_are_ordinary(monkeypatch):
     monkeypatch.setattr(shared, "FOLDER", "/nowhere")
     shelf = shared.Shelf()
     assert shelf.allocate(np.ones(3)).shape == (3,) and shelf.share(np.ones(3)) is None
+
+
+@pytest.mark.parametrize("largest", [0, 1000])
+def test_a_copy_is_private_whether_it_is_read_or_mapped(monkeypatch, largest):
+    monkeypatch.setattr(shared, "_LIGHT", largest)
+    (handle, array), copy = shared.Shelf().share(np.arange(9.0)), np.empty((1, 9))
+    shared.Reader().copy(handle, copy)
+    array[:] = 0
+    assert copy.tolist() == [list(range(9))]

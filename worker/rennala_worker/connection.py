@@ -15,6 +15,7 @@ from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
+from rennala_proto.scheduling import switch_at_once
 from rennala_proto.shared import Shelf, calling_card, view_of
 from rennala_worker.desk import Desk
 from rennala_worker.engine import Engine
@@ -71,6 +72,8 @@ class Connection:
 
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         contributor = await set_up()
+        if self._shelf:
+            await asyncio.to_thread(self._shelf.stock, welcome.point_bytes, private=0)
         await self._line.synchronised.wait()  # the schedule came before the first echo
         if self._desk.seat(contributor):
             Engine(self._desk, contributor).start()
@@ -92,7 +95,8 @@ class Connection:
             frame = await through(call, call.read())
             whole, now = incoming.feed(frame), self._clock.now()
             waited = now - max(last_frame, incoming.header.compute.issued)
-            self._desk.count_received(len(frame), max(0.0, waited))
+            if not incoming.header.HasField("shared"):
+                self._desk.count_received(len(frame), max(0.0, waited))
             last_frame = now
             if whole:
                 header, rows = whole
@@ -109,6 +113,8 @@ class Connection:
 
     async def _point_from(self, order: pb.Compute, rows: Array) -> Array:
         point: Array = rows[0]
+        if point.nbytes > CHUNK_BYTES:
+            switch_at_once()
         precision = self._precision = self._precision or self._precision_like(point)
         if order.base and self._held is not None:
             point = await _aside(self._held.nbytes, partial(precision.apply, self._held, rows))

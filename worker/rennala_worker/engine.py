@@ -85,6 +85,10 @@ class Engine:
         order = job.order
         with desk.changed:
             free, due = (self._deadline(job, job.computed + ahead) for ahead in (0, 1))
+            if job.point.nbytes > CHUNK_BYTES and job.paced_from and desk.effort.computed:
+                # Points and counts are on their way just now, so spend spare time first.
+                spare = due - desk.clock.now() - 3 * desk.effort.busy / desk.effort.computed
+                job.rest_until = max(job.rest_until, time.monotonic() + min(spare / 3, 2 * _REST))
         while True:
             if self._must_stop(job):
                 raise Interrupted
@@ -117,9 +121,10 @@ class Engine:
         desk = self._desk
         if job.rest_until:
             with desk.changed:
-                began, until, job.rest_until = time.monotonic(), job.rest_until, 0.0
-                desk.changed.wait_for(lambda: desk.job is not job, until - began)
-                job.rested += time.monotonic() - began
+                began = time.monotonic()
+                while desk.job is job and (left := job.rest_until - time.monotonic()) > 0:
+                    desk.changed.wait(left)
+                job.rest_until, job.rested = 0.0, job.rested + time.monotonic() - began
         return desk.job is not job
 
     def _release(self, job: Job) -> bool:

@@ -66,6 +66,9 @@ class Stepper:
             x = x * (1 - step_size * table.weight_decay)
         elif table.weight_decay:
             g += table.weight_decay * point
+        if ":" not in table.update:
+            out[:] = self._rule.step(x, g, step_size, state, k)
+            return
         with user_code(table.update):
             moved = self._rule.step(x, g, step_size, state, k)
         out[:] = like_x(moved, x, table.update)

@@ -43,7 +43,7 @@ def advise(
         f"warning: worker {worst.worker} takes {worst.trip:.2g} s to get a point and send back its "
         f"gradients, and a round takes {round:.2g} s. It has finished {worst.computed:,} "
         f"gradients, of which {worst.used:,} were used"
-    ) + f"; {len(held_up) - 1} more workers are held up too" * (len(held_up) > 1)
+    ) + f"; {len(held_up)} workers are held up in all" * (len(held_up) > 1)
     if not settings:
         return f"{found}."
     remedy = f"Try {' and '.join(settings)}"

@@ -13,12 +13,13 @@ from typing import Any, NoReturn, TypeVar
 from rennala.console import say
 from rennala.processes.forking import end_forks
 from rennala_core.errors import InputError, RunError
+from rennala_proto.scheduling import finish_before_switching
 
 T = TypeVar("T")
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_TOP_PAD = -1, -3, -2  # from malloc.h
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # read when gRPC loads; we report errors ourselves
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # which would start gRPC in a forked process
@@ -40,16 +41,13 @@ def _tune_process() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     if sys.platform != "linux":
         return
-    # A message passes through three threads. By default each one that wakes preempts the one that
-    # woke it, finds the interpreter locked, and sleeps again. SCHED_BATCH lets the first finish.
-    with suppress(OSError):
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    finish_before_switching()
     # Keep freed tensors for the next round, which would otherwise fault every page in again.
     with suppress(AttributeError):  # not glibc
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        libc.mallopt(_M_TRIM_THRESHOLD, 96 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+        libc.mallopt(_M_TOP_PAD, 64 << 20)  # which keeps the heaps of other threads too
 
 
 def exit_code_of(command: Callable[[], int | None]) -> int:
