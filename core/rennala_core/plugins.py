@@ -1,6 +1,5 @@
 """Loading the user's own code, named as `file.py:name` or `package.module:name`."""
 
-import ast
 import hashlib
 import importlib
 import importlib.util
@@ -110,10 +109,10 @@ def where(function: object, word: str | None = None) -> str | None:
 
 
 def mark_of(reference: str) -> str:
-    """Tells two factories apart, by name and by the syntax of their files, and names neither."""
-    name = split_reference(reference)[1]
+    """Tells two factories apart, by their names and the words of their files, and names neither."""
     try:
-        source = ast.unparse(ast.parse(Path(inspect.getfile(load_object(reference))).read_bytes()))
-    except (OSError, TypeError, SyntaxError):
-        source = ""
-    return hashlib.sha256(f"{name} {source}".encode()).hexdigest()[:16]
+        words = Path(inspect.getfile(load_object(reference))).read_bytes().split()
+    except (OSError, TypeError):
+        words = []
+    name = split_reference(reference)[1].encode()
+    return hashlib.sha256(b" ".join([name, *words])).hexdigest()[:16]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from rennala_core import limits
+
 PROTOCOL = 1
 FEATURES = ("local", "int8")  # which a worker must have only if its run uses them
 
@@ -48,6 +50,10 @@ def server_options(keepalive: Keepalive = PATIENT) -> Options:
         # Left to grow, the window lets each upload pile up in gRPC beside our own copy of it.
         ("grpc.http2.bdp_probe", 0),
         ("grpc.http2.lookahead_bytes", UPLOAD_WINDOW),
+        # Thousands of workers may dial at once, and gRPC would turn away all past the first 1,000.
+        ("grpc.server.max_pending_requests", 3 * limits.WORKERS),
+        ("grpc.server.max_pending_requests_hard_limit", 3 * limits.WORKERS),
+        ("grpc.server_max_unrequested_time_in_server", 600),
         ("grpc.so_reuseport", 0),  # or a second server would share a busy port
     ]
 

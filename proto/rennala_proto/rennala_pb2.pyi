@@ -118,14 +118,16 @@ class Probe(_message.Message):
     def __init__(self, sent: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ...) -> None: ...
 
 class Echo(_message.Message):
-    __slots__ = ("sent", "now", "epoch")
+    __slots__ = ("sent", "now", "epoch", "pace")
     SENT_FIELD_NUMBER: _ClassVar[int]
     NOW_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
+    PACE_FIELD_NUMBER: _ClassVar[int]
     sent: float
     now: float
     epoch: float
-    def __init__(self, sent: _Optional[float] = ..., now: _Optional[float] = ..., epoch: _Optional[float] = ...) -> None: ...
+    pace: float
+    def __init__(self, sent: _Optional[float] = ..., now: _Optional[float] = ..., epoch: _Optional[float] = ..., pace: _Optional[float] = ...) -> None: ...
 
 class Effort(_message.Message):
     __slots__ = ("computed", "busy", "overdue", "dropped", "received", "receiving")

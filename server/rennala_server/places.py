@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Literal, TypeAlias
 
 import grpc
@@ -18,6 +19,7 @@ from rennala_server.session import Session
 
 SILENCE = 4.0  # seconds without a probe, after which a worker that wants the place may have it
 WAITING_WORKERS = 1024
+_PROBING_AT_ONCE = 128
 _POLL = 0.05
 
 
@@ -55,10 +57,17 @@ class Places:
         self.on_release: Callable[[Session], None] = lambda session: None
         self.by_key: dict[str, Session] = {}
         self.waiting = 0
+        self._last_seat: dict[str, int] = {}  # of each identity that a place belongs to
+        self._first_free = 0  # no place before this is empty
         self._swept = self._awake_since = time.monotonic()
 
     def __iter__(self) -> Iterator[Session]:
         return iter(list(self.by_key.values()))
+
+    @property
+    def pace(self) -> float:
+        """How many times rarer probes should be, or thousands of workers would send little else."""
+        return max(1.0, len(self.by_key) / _PROBING_AT_ONCE)
 
     def worker(self, number: int) -> Session | None:
         return self._places[number].sessions.get(False)
@@ -88,21 +97,21 @@ class Places:
         return None
 
     def close_silent(self, now: float) -> None:
-        """A live worker probes every second, on a connection that no tensor blocks."""
+        """A live worker delivers or probes every second, and no tensor blocks its probes."""
         if now - self._swept < 1:
             return
         if now - self._swept > SILENCE:  # it is this process that was not listening
             self._awake_since = now
         self._swept = now
         for session in self:
-            if now - max(session.last_heard, self._awake_since) > LONGEST_SILENCE:
+            if now - max(session.last_heard, self._awake_since) > LONGEST_SILENCE * session.pace:
                 session.closed.set()
 
     def doing(self, number: int) -> Doing:
         session, now = self.worker(number), time.monotonic()
         if session is None:
             return "absent"
-        if now - session.last_heard > SILENCE:
+        if now - session.last_heard > SILENCE * session.pace:
             return "silent"
         if not session.attached:
             return "starting"
@@ -114,12 +123,14 @@ class Places:
     def release(self, session: Session) -> None:
         if self.by_key.pop(session.key, None):
             del self._places[session.worker].sessions[session.role == pb.Hello.SUPERVISOR]
+            self._first_free = min(self._first_free, session.worker)
             session.closed.set()
             self.on_release(session)
 
     def _contest(self, hello: pb.Hello, asked: float) -> int | None:
         place = self._places[hello.place]
-        if place.is_open_to(hello.identity) or time.monotonic() - place.last_heard > SILENCE:
+        patience = SILENCE * max((session.pace for session in place.sessions.values()), default=1)
+        if place.is_open_to(hello.identity) or time.monotonic() - place.last_heard > patience:
             return hello.place
         # Allow for a last message that was already on its way when its sender died.
         if place.sessions and place.last_heard > asked + 0.5:
@@ -132,8 +143,10 @@ class Places:
 
     def _find_open(self, hello: pb.Hello) -> int | None:
         had = [hello.place] if hello.HasField("place") and hello.place < len(self._places) else []
-        had += [n for n, place in enumerate(self._places) if place.identity == hello.identity]
-        candidates = (*had, *range(len(self._places)))
+        had += [self._last_seat[hello.identity]] if hello.identity in self._last_seat else []
+        while self._first_free < self.size and self._places[self._first_free].sessions:
+            self._first_free += 1
+        candidates = chain(had, range(self._first_free, self.size))
         return next((n for n in candidates if self._places[n].is_open_to(hello.identity)), None)
 
     def _seat(self, hello: pb.Hello, number: int) -> Session:
@@ -142,6 +155,8 @@ class Places:
             if place.identity != hello.identity or is_supervisor == supervisor:
                 self.release(old)
         session = place.sessions[supervisor] = Session(hello, number)
+        self._last_seat.pop(place.identity, None)
+        self._last_seat[hello.identity] = number
         place.identity, place.reserved_until = hello.identity, 0.0
         self.by_key[session.key] = session
         return session

@@ -20,6 +20,7 @@ class Session:
         self.role = hello.role
         self.private = hello.private
         self.key = secrets.token_hex(16)
+        self.pace = 1.0  # as it was last told
         self.last_heard = time.monotonic()
         self.moved_at = 0.0  # on the run's clock: when part of a tensor last crossed its link
         self.attached = False  # it has opened its tensor stream

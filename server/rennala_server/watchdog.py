@@ -42,7 +42,7 @@ class Watchdog:
     def __post_init__(self) -> None:
         self._first_ready: float | None = None
         self._said = _NOTHING
-        self._excused_until = 0.0
+        self._excused_until = self._next_word = 0.0
         self._made = time.monotonic()
         self._next_notice = _START_NOTICE
         self._due: tuple[tuple[float, int, set[int]], float] | None = None
@@ -101,7 +101,8 @@ class Watchdog:
             if due < math.inf and any(self.places.doing(each) in _WORDS for each in awaited):
                 reason += "; if that can take so long, raise stall_timeout"
             self.outcome.end("stalled", reason)
-        elif overdue > notice:
+        elif overdue > notice and now >= self._next_word:
+            self._next_word = now + notice
             news = coordinator.waiting_for(), overdue // _REMINDER
             if news != self._said:
                 self._said = news

@@ -145,10 +145,11 @@ class WorkerService:
             case "received":
                 session.received(message.received.job)
             case "probe":
-                sent, epoch = message.probe.sent, self.clock.epoch
-                session.send(
-                    pb.ToWorker(echo=pb.Echo(sent=sent, now=time.monotonic(), epoch=epoch))
+                echo = pb.Echo(
+                    sent=message.probe.sent, now=time.monotonic(), epoch=self.clock.epoch
                 )
+                echo.pace = session.pace = self.places.pace
+                session.send(pb.ToWorker(echo=echo))
                 self.ledger.note_effort(session, message.probe.effort)
             case "cancelled":
                 self.on_cancelled(worker, message.cancelled)

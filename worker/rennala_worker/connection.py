@@ -153,7 +153,7 @@ class Connection:
             self._precision.encode, tensor, welcome.place, gradients.round, gradients.first
         )
         tensor = await _aside(tensor.nbytes * (tensor.dtype != self._precision.wire_type), encode)
-        gradients.run = welcome.run
+        gradients.run, self._line.has_delivered = welcome.run, True
         self._desk.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
             self._unacknowledged = 0

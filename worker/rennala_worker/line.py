@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from importlib.metadata import version
+from itertools import chain, repeat
 from typing import Any, TypeVar
 
 import grpc
@@ -21,7 +22,9 @@ from rennala_worker.clock import Clock
 log = logging.getLogger("rennala")
 T = TypeVar("T")
 
+_VERSION = version("rennala")
 _PROBE_GAPS = (0.02, 0.05, 0.1, 0.2, 0.5)  # seconds, and then one a second
+_LONGEST_PROBE_GAP = 5
 _REFUSALS = (
     grpc.StatusCode.ALREADY_EXISTS,
     grpc.StatusCode.OUT_OF_RANGE,
@@ -85,10 +88,12 @@ class Line:
         self._call = WorkersStub(channel).Control(metadata=dialer.metadata)
         self._outbox: deque[pb.FromWorker] = deque()
         self.wake = asyncio.Event()  # set when there may be something to write
+        self._pace = 1.0
+        self.has_delivered = False
         self.synchronised = asyncio.Event()
 
     async def greet(self, hello: pb.Hello) -> pb.Welcome:
-        hello.protocol, hello.version = PROTOCOL, version("rennala")
+        hello.protocol, hello.version = PROTOCOL, _VERSION
         hello.features[:] = FEATURES
         await through(self._call, self._call.write(pb.FromWorker(hello=hello)))
         while (message := await self._read()).HasField("wait"):
@@ -117,12 +122,23 @@ class Line:
             await self.wake.wait()
 
     async def probe(self, copy_effort: Callable[[pb.Effort], None] = lambda effort: None) -> None:
-        gaps = iter(_PROBE_GAPS)
-        while True:
+        for gap in chain(_PROBE_GAPS, repeat(0.0)):
             message = pb.FromWorker(probe=pb.Probe())
             copy_effort(message.probe.effort)
             self.send(message)
-            await asyncio.sleep(next(gaps, 1.0))
+            await self.synchronised.wait()  # the first echo sets the pace
+            if gap and self._pace == 1:
+                await asyncio.sleep(gap)
+            else:
+                await self._until_a_probe_is_needed()
+
+    async def _until_a_probe_is_needed(self) -> None:
+        """Gradients show that the worker is alive too, and then only the clock needs probes."""
+        for _ in range(_LONGEST_PROBE_GAP):
+            self.has_delivered = False
+            await asyncio.sleep(self._pace)
+            if not self.has_delivered:
+                return
 
     async def _read(self) -> pb.ToWorker:
         message: pb.ToWorker = await through(self._call, self._call.read())
@@ -133,6 +149,7 @@ class Line:
     def _hear(self, clock: Clock, echo: pb.Echo) -> None:
         if echo.HasField("sent"):
             clock.observe(echo.sent, echo.now, time.monotonic())
+            self._pace = max(1.0, echo.pace)
             self.synchronised.set()
         if echo.HasField("epoch"):
             clock.epoch = echo.epoch

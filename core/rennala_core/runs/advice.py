@@ -19,9 +19,10 @@ class Pace(NamedTuple):
     computed: int
     used: int
 
-    @property
-    def is_wasted(self) -> bool:
-        return self.computed >= 16 and self.used < self.computed / 2
+    def is_held_up(self, round: float) -> bool:
+        is_wasted = self.computed >= 16 and self.used < self.computed / 2
+        is_worth_saying = max(self.trip, round) > _SHORTEST_TRIP / 2
+        return self.trip > max(round / 2, _SHORTEST_TRIP) or (is_wasted and is_worth_saying)
 
 
 def advise(
@@ -29,7 +30,7 @@ def advise(
 ) -> str | None:
     """`round` is in seconds, and `int8_share` is how much of a trip's bytes int8 would leave."""
     rates = [pace.rate for pace in paces if pace.rate]
-    held_up = [p for p in paces if p.trip > max(round / 2, _SHORTEST_TRIP) or p.is_wasted]
+    held_up = [pace for pace in paces if pace.is_held_up(round)]
     if not held_up or not rates or not isinstance(method_of(experiment), Method):
         return None
     worst, usual = max(held_up, key=lambda pace: pace.trip), sum(rates) / len(rates)
