@@ -59,7 +59,7 @@ class Worker:
         self._place = settings.place
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._contributor: Contributor | None = None
-        self._may_share = True
+        self._unshared: str | None = None  # the opening of a server whose memory would not open
         self._desk, self._seat = Desk(), ("", 0)
 
     async def run(self) -> None:
@@ -90,7 +90,7 @@ class Worker:
                 self._desk, self._contributor = Desk(), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
             is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
-            shares = self._may_share and is_direct and dialer.address.is_loopback
+            shares = welcome.opening != self._unshared and is_direct and dialer.address.is_loopback
             connection = Connection(dialer, line, data, self._desk, Shelf() if shares else None)
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
@@ -98,7 +98,7 @@ class Worker:
             try:
                 await connection.work(welcome, lambda: self._set_up(data, welcome))
             except Unshared as error:
-                self._may_share = False
+                self._unshared = welcome.opening
                 raise Lost(f"its shared memory cannot be opened: {error}") from None
 
     async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> Contributor:
