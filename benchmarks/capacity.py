@@ -37,7 +37,8 @@ def loaded_server(document):
         server = psutil.Popen(
             command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
         )
-        address = re.search(r"listening on (\S+)", server.stderr.readline())[1]
+        said = (re.search(r"listening on (\S+)", line) for line in server.stderr)
+        address = next(filter(None, said))[1]
         counts = filter(None, map(len, np.array_split(range(size), max(2, size // 512))))
         loads = [subprocess.Popen([sys.executable, LOAD, address, str(n), factory]) for n in counts]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rennala_core.arrays import Array, all_finite
+from rennala_core.arrays import Array
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Draws, Job
 from rennala_core.folder.records import Event
@@ -76,16 +76,15 @@ class Intake:
             self.ledger.accounts[worker]["bytes_sent"] += self.precision.row_bytes
             rows = np.empty((1, self.precision.wire_size), self.precision.wire_type)
         if self.precision.point_bytes > HEAVY:
-            decoded = await asyncio.to_thread(self._decoded, session, header, rows)
+            is_finite = await asyncio.to_thread(self._fetch_and_check, session, header, rows)
         else:
-            decoded = self._decoded(session, header, rows)
+            is_finite = self._fetch_and_check(session, header, rows)
         if (job := self._job_for(session, gradients)) is None:
             return self._came_to_nothing(session)
-        if decoded is None:
+        if not is_finite:
             error = "a gradient was refused: it is not finite"
             self._refuse(session, job.id, count, error, not_finite=True)
             return self._came_to_nothing(session)
-        rows = decoded
         if job is self.coordinator.job_of(worker):
             self.stopwatch.arrived(worker, gradients)
         self.ledger.pending[worker] += count
@@ -94,15 +93,14 @@ class Intake:
         commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
         return self.execute(commands, delivery)
 
-    def _decoded(self, session: Session, header: pb.Header, rows: Array) -> Array | None:
-        """None, if it is not finite. What is checked is our own copy."""
+    def _fetch_and_check(self, session: Session, header: pb.Header, rows: Array) -> bool:
+        """Whether the rows are finite. Shared ones are copied first, and the copy is checked."""
         if header.HasField("shared"):
             try:
                 session.reader.copy(header.shared, rows)
             except Unshared as error:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
-        rows = self.precision.decode(rows)
-        return rows if all_finite(rows) else None
+        return self.precision.is_finite(rows)
 
     def _came_to_nothing(self, session: Session) -> None:
         if self._is_live(session):

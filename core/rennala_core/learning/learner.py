@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -79,14 +79,20 @@ class Learner:
         self._sums, self.adds_runs = Sums(pooled), not pooled and not self.wants_sums
 
     def add(self, keep: Keep, delivery: Delivery) -> None:
-        """Takes the rows over."""
+        """Takes the rows over. They are as they crossed the wire, which is smaller to queue."""
         rows, tallies = delivery.rows[: keep.count], delivery.tallies[: keep.count]
         if self.adds_runs:
-            return self._sums.add_rows(keep.worker, rows, tallies, keep.extends)
-        if keep.late:  # a running average has moved since, and would overshoot
+            self._sums.add_rows(keep.worker, self.precision.decode(rows), tallies, keep.extends)
+        else:
+            total = partial(self._total_of, rows, keep.late)
+            self._sums.add(keep.worker, total, reduce(Tally.plus, tallies))
+
+    def _total_of(self, sent: Array, late: bool) -> Array:
+        rows = self.precision.decode(sent)
+        if late:  # a running average has moved since, and would overshoot
             rows[:, self._statistics] = 0
-        total = rows[0] if len(rows) == 1 else rows.sum(axis=0)
-        return self._sums.add(keep.worker, total, reduce(Tally.plus, tallies))
+        total: Array = rows[0] if len(rows) == 1 else rows.sum(axis=0)
+        return total
 
     def step(self, step: Step) -> Stepped | None:
         """If the step is not finite: None, and no step."""
@@ -98,6 +104,7 @@ class Learner:
                 gradient[: self._statistics.start] *= sum(step.weights[i] * b * b for i, b in steps)
         if (after := self._optimizer.advance(self.model, gradient, tally, step)) is None:
             return None
+        del gradient  # to make room for the difference
         held = self.model.point
         if (difference := self.precision.difference(held, after.point, step.round)) is not None:
             self.differences.append(difference)

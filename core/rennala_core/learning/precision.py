@@ -51,6 +51,10 @@ class Precision:
     def decode(self, rows: Array) -> Array:
         return rows
 
+    def is_finite(self, rows: Array) -> bool:
+        """Whether they will be, once decoded."""
+        return all_finite(self.decode(rows))
+
     def difference(self, held: Array, point: Array, round: int) -> Array | None:
         """A row that takes workers from the point they hold to near this one, or None."""
         return None
@@ -127,6 +131,13 @@ class Int8(Rounded):
                     scale = np.repeat(scales[blocks], _BLOCK)[: entries.stop - entries.start]
                     np.multiply(levels[entries], scale, out=out[entries])
         return decoded
+
+    def is_finite(self, rows: Array) -> bool:
+        with np.errstate(all="ignore"):
+            return all(
+                all_finite(tail) and all_finite(scales * np.float32(128))
+                for tail, scales, _ in map(self._parts, rows)
+            )
 
     def difference(self, held: Array, point: Array, round: int) -> Array:
         gap, row = point - held, np.empty(self.wire_size, self.wire_type)

@@ -51,10 +51,9 @@ class Replay:
     def _add(self, draws: Draws, weight: float, extends: bool) -> None:
         rows, tallies, _ = self._retrace(draws) if draws.trail else self._compute(draws)
         sent = self.precision.encode(rows, draws.worker, draws.round, draws.first)
-        rows = self.precision.decode(sent)
         self.magnitude += abs(weight) * np.vdot(rows, rows) ** 0.5
         keep = Keep(draws.worker, draws.size, draws.late, extends)
-        self._learner.add(keep, Delivery(rows, tallies))
+        self._learner.add(keep, Delivery(sent, tallies))
 
     def _compute(self, draws: Draws) -> Delivery:
         worker = Contributor(self._task.for_worker(draws.worker), self._seed, draws.worker)

@@ -1,7 +1,9 @@
 """Adding a round's gradients up, and a fingerprint of the result."""
 
 import math
+from collections.abc import Callable
 from functools import cache, reduce
+from operator import iadd, imul
 
 import numpy as np
 
@@ -16,15 +18,17 @@ class Sums:
 
     def __init__(self, pooled: bool) -> None:
         self._pooled = pooled
-        self._sums: dict[int, Array] = {}
+        self._sums: dict[int, Callable[[], Array]] = {}
         self._tallies: dict[int, Tally] = {}
         self._runs: dict[int, tuple[Array, Tally]] = {}  # each worker's last, which may yet grow
 
-    def add(self, worker: int, gradients: Array, tally: Tally) -> None:
+    def add(self, worker: int, gradients: Callable[[], Array], tally: Tally) -> None:
+        """`gradients` is called as late as can be, so that sums wait in their smaller form."""
         key = 0 if self._pooled else worker
         if key in self._sums:
-            self._sums[key] += gradients
-            self._tallies[key] = self._tallies[key].plus(tally)
+            total = self._sums[key]()
+            total += gradients()
+            self._sums[key], self._tallies[key] = lambda: total, self._tallies[key].plus(tally)
         else:
             self._sums[key], self._tallies[key] = gradients, tally
 
@@ -32,7 +36,7 @@ class Sums:
         """One at a time, so that a run of them has the same bits however it was delivered."""
         pairs = zip(rows, tallies, strict=True)
         if not extends and worker in self._runs:
-            self.add(worker, *self._runs.pop(worker))
+            self._end_run(worker)
         total, tally = self._runs.get(worker) or next(pairs)
         for row, its_tally in pairs:
             total += row
@@ -42,18 +46,16 @@ class Sums:
     def combine(self, weights: dict[int, float]) -> tuple[Array, Tally]:
         """Σ w_i G_i, and the tallies weighted likewise. The sums are then empty."""
         while self._runs:
-            worker, run = self._runs.popitem()
-            self.add(worker, *run)
+            self._end_run(next(reversed(self._runs)))
         sums, tallies, self._sums, self._tallies = self._sums, self._tallies, {}, {}
         if self._pooled:
             weights = {0: next(iter(weights.values()))}
-        parts = []
-        for key, weight in weights.items():
-            sums[key] *= weight
-            parts.append(sums[key])
-        for part in parts[1:]:
-            parts[0] += part
-        return parts[0], reduce(Tally.plus, (tallies[key].times(w) for key, w in weights.items()))
+        total = reduce(iadd, (imul(sums.pop(key)(), weight) for key, weight in weights.items()))
+        return total, reduce(Tally.plus, (tallies[key].times(w) for key, w in weights.items()))
+
+    def _end_run(self, worker: int) -> None:
+        total, tally = self._runs.pop(worker)
+        self.add(worker, lambda: total, tally)
 
 
 def fingerprint(gradient: Array) -> list[float]:

@@ -37,9 +37,15 @@ def test_8_bits_are_unbiased_within_a_level_of_each_block_and_leave_buffers_exac
     assert precision.row_bytes == 612 + 3 * 4 + 2 * 8
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e300])
-def test_what_is_not_finite_stays_so_in_8_bits(bad):
-    assert not np.isfinite(there_and_back(np.array([1.0, bad]), "int8")[1]).all()
+@pytest.mark.parametrize("name", ["full", "bfloat16", "int8"])
+@pytest.mark.parametrize("value", [np.nan, -np.inf, 1e300, 1e30, 0.0])
+@pytest.mark.parametrize("untrained", [0, 1])
+def test_whether_rows_are_finite_is_known_before_they_are_decoded(name, value, untrained):
+    precision = precision_for(name, 0, np.zeros(2), untrained)
+    sent = precision.encode(np.array([[1.0, 2.0], [1.0, value]]), 1, 2, 3)
+    is_exact = name == "full" or (name == "int8" and untrained)
+    fits = np.isfinite(value) and bool(is_exact or value < 1e38)
+    assert precision.is_finite(sent) == np.isfinite(precision.decode(sent)).all() == fits
 
 
 def test_the_errors_of_differences_do_not_add_up_and_a_worker_can_catch_up():
