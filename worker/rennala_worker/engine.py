@@ -16,11 +16,10 @@ from rennala_core.learning.accumulators import Contributor
 from rennala_core.problems.base import Interrupted
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.desk import LONGEST_TEXT, Desk
+from rennala_worker.hush import REST, Hush
 from rennala_worker.job import Job
 
-_QUIET_SLACK = 0.002  # seconds that a batch may be held past the round's earliest end
-_REST = 0.003  # seconds between two batches
-_LONGEST_WAIT = 0.5  # before reading the clock again, whose estimate moves
+_LONGEST_WAIT = 0.5  # seconds before reading the clock again, whose estimate moves
 
 _one_gradient_at_a_time = threading.Lock()  # an earlier engine's thread may still be in one
 
@@ -30,6 +29,7 @@ class Engine:
 
     def __init__(self, desk: Desk, contributor: Contributor) -> None:
         self._desk, self._contributor = desk, contributor
+        self._hush = Hush()
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="compute", daemon=True).start()
@@ -56,7 +56,7 @@ class Engine:
     def _work_on(self, job: Job) -> None:
         desk = self._desk
         order = job.order
-        quiet_until = min(job.began, order.issued + _QUIET_SLACK) + order.quiet + 1e-9
+        quiet_until = self._hush.until(order, job.began)
         with _one_gradient_at_a_time:
             job.accumulator = self._contributor.begin(job.point, order.round, order.sums)
             self._contributor.problem.interrupt_when(partial(self._must_stop, job))
@@ -70,14 +70,14 @@ class Engine:
             batch = job.computed - job.released
             if not self._release(job):
                 return
-            if not job.late and 1 < batch < CHUNK_BYTES // job.point.nbytes:
+            if self._hush.can_afford_rest(job.late) and 1 < batch < CHUNK_BYTES // job.point.nbytes:
                 # The round has probably just ended, and more messages would only slow its end.
                 # Deadlines are absolute and compute is well ahead of them, so no work is lost.
                 with desk.changed:
-                    desk.changed.wait_for(lambda: desk.job is not job, _REST)
+                    desk.changed.wait_for(lambda: desk.job is not job, self._hush.rest)
                     if desk.job is not job:
                         return
-                quiet_until = max(quiet_until, desk.clock.now() + _REST / 3)
+                quiet_until = max(quiet_until, desk.clock.now() + REST / 3)
 
     def _compute_batch(self, job: Job, quiet_until: float) -> None:
         """Add one gradient, and then those that are due by `quiet_until`."""
@@ -88,7 +88,7 @@ class Engine:
             if job.point.nbytes > CHUNK_BYTES and job.paced_from and desk.effort.computed:
                 # Points and counts are on their way just now, so spend spare time first.
                 spare = due - desk.clock.now() - 3 * desk.effort.busy / desk.effort.computed
-                job.rest_until = max(job.rest_until, time.monotonic() + min(spare / 3, 2 * _REST))
+                job.rest_until = max(job.rest_until, time.monotonic() + min(spare / 3, 2 * REST))
         while True:
             if self._must_stop(job):
                 raise Interrupted
