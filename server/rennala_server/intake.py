@@ -43,7 +43,7 @@ class Intake:
 
     def announced(self, session: Session, announce: pb.Announce) -> None:
         if not announce.end:
-            self._came_to_nothing(session)
+            self._came_to_nothing(session, announce.job)
         elif self._is_live(session):
             self.execute(self.coordinator.finished(session.worker, announce.job, announce.end))
 
@@ -102,9 +102,9 @@ class Intake:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
         return self.precision.is_finite(rows)
 
-    def _came_to_nothing(self, session: Session) -> None:
+    def _came_to_nothing(self, session: Session, spent: int | None = None) -> None:
         if self._is_live(session):
-            self.execute(self.coordinator.came_to_nothing(session.worker))
+            self.execute(self.coordinator.came_to_nothing(session.worker, spent))
 
     def _is_live(self, session: Session) -> bool:
         return session.is_live and not self.outcome.ending

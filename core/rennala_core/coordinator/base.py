@@ -54,8 +54,8 @@ class Coordinator(ABC):
         """A worker announces that its sum now holds the job's gradients before number `end`."""
         return []
 
-    def came_to_nothing(self, worker: int) -> list[Command]:
-        """A worker has answered an `Upload` with nothing, or with what cannot be used."""
+    def came_to_nothing(self, worker: int, spent: int | None = None) -> list[Command]:
+        """An `Upload` brought what cannot be used, or word that job `spent` has nothing to send."""
         return []
 
     def delivered(

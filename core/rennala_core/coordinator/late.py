@@ -45,8 +45,10 @@ class LateCoordinator(RoundCoordinator):
         self._behind.pop(worker, None)
         return super().finished(worker, job, end)
 
-    def came_to_nothing(self, worker: int) -> list[Command]:
+    def came_to_nothing(self, worker: int, spent: int | None = None) -> list[Command]:
         self._behind.pop(worker, None)
+        if (job := self.job_of(worker)) and job.id == spent:
+            self._announced.pop(worker, None)  # those are on their way, so do not ask again
         return self._answered(worker)
 
     def delivered(

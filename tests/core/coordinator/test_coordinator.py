@@ -126,3 +126,13 @@ def test_ringmaster_restarts_a_worker_as_its_delay_reaches_the_limit():
     c = started(Ringmaster(2, 1, max_delay=2))
     assert [command.worker for command in give(c, 0)[2:]] == [0]
     assert [command.worker for command in give(c, 0)[2:]] == [0, 1]
+
+
+def test_a_worker_whose_sum_is_on_its_way_is_not_asked_for_it_again_and_again():
+    c = coordinator_for(Rennala(1, 2), 1, None, late=1)
+    c.joined(0)
+    c.start()
+    assert c.finished(0, 1, 2) == [Upload(0, 1)]
+    assert c.came_to_nothing(0) == [Upload(0, 1)]  # it may have answered an older request
+    assert c.came_to_nothing(0, spent=1) == []
+    assert step_in(give(c, 0, count=2)).counts == {0: 2}
