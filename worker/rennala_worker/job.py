@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from rennala_core.arrays import Array
+from rennala_core.coordinator import commands
 from rennala_core.learning.accumulators import Accumulator, Delivery
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import describe
@@ -42,10 +43,10 @@ class Job:
 
     def becomes(self, order: pb.Compute) -> bool:
         """Take a new job's id, if it asks for the very gradients that this one has yet to send."""
-        if self.error or (order.round, order.first) != (
-            self.order.round,
-            self.order.first + self.sent,
-        ):
+        new, old = (
+            commands.Job(o.job, o.round, o.first, o.limit or None) for o in (order, self.order)
+        )
+        if self.error or not new.is_rest_of(old, self.sent):
             return False
         self.order.job, self.announced, self.asked = order.job, 0, False
         return True

@@ -75,7 +75,7 @@ class Node:
         if held and held.job.id == job:
             self._deliver(held)
         elif self._world.late:
-            self._tell(0, None, partial(self._world.coordinator.came_to_nothing, self.worker))
+            self._tell(0, None, partial(self._world.coordinator.came_to_nothing, self.worker, job))
 
     def set_power(self, power: Power) -> None:
         self.power = power
@@ -196,7 +196,7 @@ class LinkedNode(Node):
     def _point_arrived(self) -> None:
         job, old, was_orphan = self._coming.pop(0), self._job, self._is_orphan
         self._is_orphan = False
-        if was_orphan and old and (job.round, job.first) == (old.round, old.first + self._sent):
+        if was_orphan and old and job.is_rest_of(old, self._sent):
             self._job = old._replace(id=job.id)  # the work goes on
             if self._done > self._sent:
                 self._report(self._job)

@@ -129,3 +129,9 @@ def test_the_coordinator_is_safe_under_faults_and_live_after_them(start):
             error.add_note(f"to repeat: CHAOS_FIRST_SEED={seed} CHAOS_SEEDS=1 pytest {__file__}")
             raise
     assert late_steps or len(seeds) < 100
+
+
+@pytest.mark.parametrize("seed", [1026, 1245, 1574, 2897])
+def test_rare_orders_of_events_make_progress_too(seed):
+    """A refusal just before a disconnection, and answers that overtake an upload."""
+    check_seed(seed)
