@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, reduce
-from operator import iadd, imul
+from operator import iadd
 
 import numpy as np
 
@@ -50,12 +50,17 @@ class Sums:
         sums, tallies, self._sums, self._tallies = self._sums, self._tallies, {}, {}
         if self._pooled:
             weights = {0: next(iter(weights.values()))}
-        total = reduce(iadd, (imul(sums.pop(key)(), weight) for key, weight in weights.items()))
+        total = reduce(iadd, (_scale(sums.pop(key)(), w) for key, w in weights.items()))
         return total, reduce(Tally.plus, (tallies[key].times(w) for key, w in weights.items()))
 
     def _end_run(self, worker: int) -> None:
         total, tally = self._runs.pop(worker)
         self.add(worker, lambda: total, tally)
+
+
+def _scale(total: Array, weight: float) -> Array:
+    total *= weight
+    return total
 
 
 def fingerprint(gradient: Array) -> list[float]:
