@@ -52,7 +52,7 @@ class Credentials:
 
     def for_client(self) -> grpc.ChannelCredentials:
         pems = (self.authority, self.key, self.certificate)
-        return grpc.ssl_channel_credentials(*(pem.encode() for pem in pems))
+        return grpc.ssl_channel_credentials(*(pem.encode() or None for pem in pems))
 
     def for_server(self) -> grpc.ServerCredentials:
         pair = self.key.encode(), self.certificate.encode()

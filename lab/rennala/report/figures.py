@@ -32,12 +32,12 @@ def new_figure(height: float = 3.0) -> tuple[Figure, Axes]:
 
 
 def legend(axes: Axes) -> None:
-    lines = axes.get_lines()
-    labels = [str(line.get_gid()) for line in lines if line.get_gid()]
-    labels = [label if len(label) <= 28 else "…" + label[-27:] for label in labels]
-    box = axes.legend([line for line in lines if line.get_gid()], labels, loc=(1.01, 0))
-    for line, text in zip((line for line in lines if line.get_gid()), box.get_texts(), strict=True):
-        text.set_parse_math(False)  # a run's name is text, whatever signs it holds
+    """Names go in afterwards, since matplotlib gives meaning to "$" and to a leading "_"."""
+    lines = [line for line in axes.get_lines() if line.get_gid()]
+    box = axes.legend(lines, ["name"] * len(lines), loc=(1.01, 0))
+    for line, text in zip(lines, box.get_texts(), strict=True):
+        label = str(line.get_gid())
+        text.set(text=label if len(label) <= 28 else "…" + label[-27:], parse_math=False)
         line.set_gid(None)
 
 
