@@ -5,7 +5,6 @@ import pytest
 import parsers
 
 PIECES = [*(bytes([byte]) for byte in b'",;\t\n 019.e-x:#{}[]%@\0\xff'), b"null", b"1e999", b'"a"']
-FOUND = []  # by the fuzzer
 
 
 @pytest.mark.parametrize("parser", parsers.SAMPLES, ids=lambda parser: parser.__name__)
@@ -19,8 +18,3 @@ def test_a_damaged_sample_gives_a_result_or_a_refusal(tmp_path, parser):
             at = rng.randint(1, len(data))
             data = data[:at] + rng.choice(PIECES) + data[at + rng.choice([0, 1, 3, 20]) :]
         parsers.survive(parser, data, tmp_path)
-
-
-@pytest.mark.parametrize(("parser", "data"), FOUND)
-def test_what_once_crashed_a_parser(tmp_path, parser, data):
-    parsers.survive(parser, data, tmp_path)
