@@ -35,7 +35,7 @@ TUNED = {
     "ddp-even": Setting("ddp", False, 16, 0.01, None, 306),
     "ddp-speed": Setting("ddp", True, 16, 0.01, None, 306),
     "post-local-even": Setting("post-local", False, 64, 0.01, None, 64),
-    "post-local-speed": Setting("post-local", True, 128, 0.01, None, 34),
+    "post-local-speed": Setting("post-local", True, 128, 0.01, None, 36),  # 34 fall just short
     "diloco-even": Setting("diloco", False, 128, 0.01, (1.0, 0.5), 33),
     "diloco-speed": Setting("diloco", True, 256, 0.01, (1.0, 0.5), 17),
 }

@@ -11,6 +11,11 @@ import numpy as np
 from rennala.processes.runtime import run_loop
 
 OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
+ADMIT_ALL = [
+    ("grpc.server.max_pending_requests", 100_000),
+    ("grpc.server.max_pending_requests_hard_limit", 100_000),
+    ("grpc.server_max_unrequested_time_in_server", 600),
+]
 ROUNDS = 8
 
 
@@ -41,7 +46,8 @@ async def serve(size):
         return np.frombuffer(await context.read(), np.float32)
 
     handlers = {"Work": grpc.stream_stream_rpc_method_handler(keep)}
-    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("bare", handlers)])
+    handler = grpc.method_handlers_generic_handler("bare", handlers)
+    server = grpc.aio.server(handlers=[handler], options=ADMIT_ALL)
     address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
     await server.start()
     counts = map(len, np.array_split(range(size), max(2, size // 512)))
