@@ -90,12 +90,12 @@ def ours(stack, machines, tuned, seed, outages, folder):
 def modelled(run):
     """The run's time in the simulator, which is told of the links. No gradient is computed."""
     from rennala_core.learning.precision import precision_for
-    from rennala_core.runs.forecast import Forecast
+    from rennala_core.runs.expected_times import ExpectedTimes
     from rennala_core.spec.experiment import powers_of
 
     links = {f"workers.{worker}.link": {"bandwidth": BITS / 8} for worker in range(len(POWERS))}
     experiment = rennala.load(run.folder / "experiment.toml", links)
-    forecast = Forecast(experiment, powers_of(experiment), precision_for("int8", 0, run.x))
+    forecast = ExpectedTimes(experiment, powers_of(experiment), precision_for("int8", 0, run.x))
     return [forecast.next_round().modelled for _ in run.rounds][-1]
 
 

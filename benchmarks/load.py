@@ -8,7 +8,7 @@ import asyncio
 import sys
 
 from rennala.processes.runtime import run_loop
-from rennala_core.problems.assembly import Own
+from rennala_core.problems.worker_problem import WorkerInputs
 from rennala_proto.address import Address
 from rennala_proto.dialing import Dialer
 from rennala_worker.worker import Settings, Worker
@@ -17,7 +17,9 @@ from rennala_worker.worker import Settings, Worker
 async def hold(address, count, factory=None):
     async with asyncio.TaskGroup() as group:
         for _ in range(int(count)):
-            group.create_task(Worker(Settings(Dialer(Address.parse(address)), Own(factory))).run())
+            group.create_task(
+                Worker(Settings(Dialer(Address.parse(address)), WorkerInputs(factory))).run()
+            )
             await asyncio.sleep(0.005)
 
 

@@ -16,7 +16,7 @@ from rennala_core.data.profiles import profile_of, reconcile
 from rennala_core.data.sources import Reading, read_source
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint, load_start
-from rennala_core.runs.bookkeeping import check_bookkeeping
+from rennala_core.runs.record_checks import check_bookkeeping
 from rennala_core.spec.experiment import powers_of
 from rennala_core.spec.loading import from_document, parse_toml, to_toml
 from rennala_proto import framing

@@ -19,7 +19,7 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Row, Summary
 from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.problems.linear import Linear
-from rennala_core.runs.forecast import Forecast, is_predictable
+from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.simulate import Simulation
 from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
 from rennala_core.spec.loading import from_document, read_experiment
@@ -106,7 +106,7 @@ def predict(experiment: Experiment) -> Prediction:
             "use `rennala simulate` for its times"
         )
     powers = all_powers_of(experiment, "predict")
-    forecast, times = Forecast(experiment, powers), [math.inf] * experiment.rounds
+    forecast, times = ExpectedTimes(experiment, powers), [math.inf] * experiment.rounds
     for index in range(experiment.rounds):
         times[index] = forecast.next_round().predicted or 0.0
         if times[index] == math.inf:

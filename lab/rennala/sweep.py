@@ -12,7 +12,7 @@ from rennala.folders import Destination
 from rennala.report import write_report
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
-from rennala_core.runs.scoreboard import has_blown_up
+from rennala_core.runs.evaluations import has_blown_up
 from rennala_core.spec.experiment import Experiment, all_powers_of
 from rennala_core.spec.loading import parse_value
 

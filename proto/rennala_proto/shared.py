@@ -44,7 +44,7 @@ class _Slab:
         self.memory.write(self.handle.token)
 
 
-class Shelf:
+class SlabPool:
     """Lends arrays of one size. A slab comes back when nothing here refers to its array."""
 
     def __init__(self) -> None:
@@ -93,15 +93,15 @@ class Shelf:
 
 
 @lru_cache(1)
-def calling_card() -> pb.Shared | None:
+def trial_handle() -> pb.Shared | None:
     """A handle that a peer can try, to learn whether it shares this process's memory."""
     with suppress(OSError):
-        _cards.append(_Slab(0))
-        return _cards[-1].handle
+        _trial_slabs.append(_Slab(0))
+        return _trial_slabs[-1].handle
     return None
 
 
-_cards: list[_Slab] = []
+_trial_slabs: list[_Slab] = []
 
 
 def can_open(handle: pb.Shared) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from rennala_core.coordinator.commands import Job
 from rennala_core.learning.learner import Learner
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.shared import Shelf
+from rennala_proto.shared import SlabPool
 from rennala_server.offer import Offer
 from rennala_server.schedules import Schedules
 from rennala_server.session import Session
@@ -19,7 +19,7 @@ class Handout:
         self, learner: Learner, schedules: Schedules, stopwatch: Stopwatch, late: int
     ) -> None:
         self._late = late > 0
-        self._shelf = Shelf()
+        self._pool = SlabPool()
         self._learner = learner
         self._schedules = schedules
         self._stopwatch = stopwatch
@@ -28,12 +28,12 @@ class Handout:
     def renew(self) -> None:
         """The point has moved."""
         model, differences = self._learner.model, self._learner.differences
-        self._offer = Offer(model.rounds + 1, model.point, differences, self._late, self._shelf)
+        self._offer = Offer(model.rounds + 1, model.point, differences, self._late, self._pool)
 
     def begin_sharing(self) -> None:
         """From now on, each point is made in shared memory."""
-        self._shelf.stock(self._learner.model.x.nbytes, private=6)
-        self._learner.make_points_with(self._shelf.allocate)
+        self._pool.stock(self._learner.model.x.nbytes, private=6)
+        self._learner.make_points_with(self._pool.allocate)
 
     def give(self, job: Job, worker: int | None, sessions: Iterable[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""

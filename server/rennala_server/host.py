@@ -40,13 +40,13 @@ class Host:
     def __init__(
         self, opened: Opened, task: Task, port: int, on_start: Callable[[float], None]
     ) -> None:
-        experiment, journal, clock = opened.experiment, opened.journal, opened.clock
-        run_id, late = journal.summary.id or "", lateness_of(experiment)
+        experiment, writer, clock = opened.experiment, opened.writer, opened.clock
+        run_id, late = writer.summary.id or "", lateness_of(experiment)
         self._on_start = on_start
         outcome = self.outcome = Outcome()
         places = self._places = Places(experiment.size)
         learner = self._learner = Learner(experiment, task.problem, opened.optimizer, opened.model)
-        recorder = self._recorder = Recorder(journal, experiment, outcome.fail_from_thread)
+        recorder = self._recorder = Recorder(writer, experiment, outcome.fail_from_thread)
         coordinator = coordinator_for(
             method_of(experiment), learner.model.rounds + 1, learner.distance, late
         )
@@ -56,7 +56,7 @@ class Host:
         handout = Handout(learner, schedules, stopwatch, late)
         share = int8_share(learner.precision, learner.model.x, task.problem.untrained)
         self._advisor = Advisor(
-            experiment, learner, share, places, ledger, schedules, stopwatch, journal.notes
+            experiment, learner, share, places, ledger, schedules, stopwatch, writer.notes
         )
         self._training = Training(
             experiment, coordinator, learner, handout, stopwatch, places, ledger, recorder, outcome
@@ -70,7 +70,7 @@ class Host:
             schedules,
             places,
             outcome,
-            lambda: journal.scoreboard.reached_target,
+            lambda: writer.evaluations.reached_target,
             self._started,
         )
         roster = self._roster = Roster(
@@ -98,7 +98,7 @@ class Host:
             outcome,
         )
         board = Board(
-            experiment, journal.summary, learner, coordinator, clock, schedules, ledger, outcome
+            experiment, writer.summary, learner, coordinator, clock, schedules, ledger, outcome
         )
         self.operator = OperatorService(
             board.snapshot, coordinator, execute, clock, places, schedules, recorder, outcome
@@ -166,15 +166,15 @@ class Host:
         assert self.outcome.ending is not None
         recorder, (status, reason, error) = self._recorder, self.outcome.ending
         recorder.close()
-        with closing(recorder.journal) as journal:
+        with closing(recorder.writer) as writer:
             try:
                 if recorder.error:
                     raise recorder.error  # the logs may stop short, so no checkpoint can follow
-                journal.finish(self._learner.snapshot(), status, reason, hurried)
+                writer.finish(self._learner.snapshot(), status, reason, hurried)
             except Exception as failure:
                 self.outcome.ending = Ending("failed", str(failure), failure)
                 with suppress(RunError):
-                    journal.mark("failed", str(failure))
+                    writer.mark("failed", str(failure))
                 raise
         if error:
             raise error

@@ -15,7 +15,7 @@ _SPEED_EVERY = 0.5  # seconds between two `speed` events of a worker
 
 class Ledger:
     def __init__(self, recorder: Recorder, clock: RunClock, throttled: Container[int]) -> None:
-        self.accounts = recorder.journal.summary.workers  # whose `used` is the recorder's to count
+        self.accounts = recorder.writer.summary.workers  # whose `used` is the recorder's to count
         self.used = Counter({account["id"]: account["used"] for account in self.accounts})
         self.recorded: dict[int, pb.Stint] = {}  # each worker's last, of those in the record
         self.efforts: dict[int, pb.Effort] = {}  # each worker's last report

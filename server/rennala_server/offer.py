@@ -7,24 +7,24 @@ import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_proto.framing import Outgoing
-from rennala_proto.shared import Shelf
+from rennala_proto.shared import SlabPool
 
 
 class Offer:
     """With `outlasts`, the point is still of use when the next is out, and is never cut short."""
 
     def __init__(
-        self, round: int, point: Array, differences: Sequence[Array], outlasts: bool, shelf: Shelf
+        self, round: int, point: Array, differences: Sequence[Array], outlasts: bool, pool: SlabPool
     ) -> None:
         self.round, self.outlasts, self.size = round, outlasts, point.nbytes
         self._differences = list(differences)
         self._forms = {0: Outgoing(point, for_many=True)}  # by the round that they start from
-        self._point, self._shelf = point, shelf
+        self._point, self._pool = point, pool
 
     @cached_property
     def shared(self) -> Outgoing | None:
         """It keeps the memory from being reused, for as long as someone refers to it."""
-        lent = self._shelf.share(self._point)
+        lent = self._pool.share(self._point)
         return lent and Outgoing(lent[1], handle=lent[0])
 
     def for_holder_of(self, held: int) -> tuple[int, Outgoing]:

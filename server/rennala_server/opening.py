@@ -16,7 +16,7 @@ from rennala_core.folder.tensors import load_checkpoint, load_start
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.power.schedule import Power
 from rennala_core.problems.task import Task
-from rennala_core.runs.journal import Journal
+from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.experiment import Experiment, powers_of
 from rennala_server.clock import RunClock
 
@@ -25,7 +25,7 @@ from rennala_server.clock import RunClock
 class Opened:
     experiment: Experiment
     optimizer: Optimizer
-    journal: Journal
+    writer: RunWriter
     model: Model
     clock: RunClock
     powers: dict[int, Power]
@@ -39,10 +39,10 @@ def open_run(
         return _reopen(experiment, task, RunFolder(folder), epoch)
     optimizer, start = Optimizer(experiment, task.problem), task.start()
     model = optimizer.start(start.x)
-    journal = Journal(folder, experiment, task, model, time.monotonic)
-    journal.summary.id = secrets.token_hex(8)
-    journal.create(start, optimizer.snapshot(model))
-    return Opened(experiment, optimizer, journal, model, RunClock(), powers_of(experiment))
+    writer = RunWriter(folder, experiment, task, model, time.monotonic)
+    writer.summary.id = secrets.token_hex(8)
+    writer.create(start, optimizer.snapshot(model))
+    return Opened(experiment, optimizer, writer, model, RunClock(), powers_of(experiment))
 
 
 def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float | None) -> Opened:
@@ -65,12 +65,12 @@ def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float 
         _check_by_name(task, stored.path, saved.result)
     optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
     model = optimizer.restore(saved)
-    journal = Journal(stored.path, experiment, task, model, time.monotonic)
-    journal.summary.id = stored.summary.id
-    journal.reopen(model, saved_at)
+    writer = RunWriter(stored.path, experiment, task, model, time.monotonic)
+    writer.summary.id = stored.summary.id
+    writer.reopen(model, saved_at)
     clock = RunClock(saved_at, epoch)
-    journal.event(Event(clock.now(), "resume", round=saved.rounds))
-    return Opened(experiment, optimizer, journal, model, clock, stored.powers())
+    writer.event(Event(clock.now(), "resume", round=saved.rounds))
+    return Opened(experiment, optimizer, writer, model, clock, stored.powers())
 
 
 def _check_by_name(task: Task, folder: Path, result: Array) -> None:

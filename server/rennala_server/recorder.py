@@ -14,7 +14,7 @@ from functools import partial
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.records import Event
 from rennala_core.learning.model import Model
-from rennala_core.runs.journal import Journal
+from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.experiment import Experiment
 
 BACKLOG = 200_000  # rounds and events; at this many, the event loop waits for the disk
@@ -31,9 +31,9 @@ class Recorder:
     """`on_error` is called from the thread. After it, nothing more is written."""
 
     def __init__(
-        self, journal: Journal, experiment: Experiment, on_error: Callable[[Exception], None]
+        self, writer: RunWriter, experiment: Experiment, on_error: Callable[[Exception], None]
     ) -> None:
-        self.journal, self.notes = journal, journal.notes
+        self.writer, self.notes = writer, writer.notes
         self.is_crowded = False  # workers on this host need its cores
         self.error: Exception | None = None
         self._experiment = experiment
@@ -51,7 +51,7 @@ class Recorder:
         return time.monotonic() >= self._next_checkpoint
 
     def event(self, event: Event) -> None:
-        self._add(partial(self.journal.event, event))
+        self._add(partial(self.writer.event, event))
 
     def round(self, entry: Entry, model: Model, snapshot: Model | None) -> None:
         """`snapshot` is given if a checkpoint was wanted."""
@@ -60,7 +60,7 @@ class Recorder:
             self._models_queued += 1
             self._add(partial(self._record_and_evaluate, entry, model))
         else:
-            self._add(partial(self.journal.record, entry, None))
+            self._add(partial(self.writer.record, entry, None))
         if snapshot:
             self._next_checkpoint = float("inf")
             self._add(partial(self._checkpoint, snapshot, entry.time))
@@ -92,9 +92,9 @@ class Recorder:
     def _should_evaluate(self, model: Model, now: float) -> bool:
         if model.rounds == self._experiment.rounds:
             return True
-        if not self.journal.scoreboard.wants(model.rounds):
+        if not self.writer.evaluations.wants(model.rounds):
             return False
-        evaluator = self.journal.scoreboard.evaluator
+        evaluator = self.writer.evaluations.evaluator
         held = self._models_queued - self._models_passed_on + len(evaluator.waiting)
         if held > HELD_MODELS or (held - 1) * model.x.nbytes > HELD_BYTES:
             return False
@@ -107,12 +107,12 @@ class Recorder:
         return True
 
     def _record_and_evaluate(self, entry: Entry, model: Model) -> None:
-        self.journal.record(entry, model)
+        self.writer.record(entry, model)
         self._models_passed_on += 1
 
     def _checkpoint(self, model: Model, when: float) -> None:
         started = time.monotonic()
-        self.journal.checkpoint(model, when)
+        self.writer.checkpoint(model, when)
         rest = (time.monotonic() - started) / _CHECKPOINT_SHARE
         every = self._experiment.checkpoint_every
         # Disks have slow moments, and one of them should not put the next checkpoint far off.
@@ -127,7 +127,7 @@ class Recorder:
                     chore = self._backlog.popleft()
                     (chore.result() if isinstance(chore, Future) else chore)()
                     del chore  # which may hold a model
-                self.journal.flush()
+                self.writer.flush()
         except Exception as error:
             self.error = error
             self._backlog.clear()

@@ -14,8 +14,8 @@ from rennala_core.power.schedule import Power
 from rennala_core.spec.experiment import Experiment, group_powers, method_of
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.power_table import PowerTable
-from rennala_core.timing.patience import scheduled_end
 from rennala_core.timing.predictor import Predictor
+from rennala_core.timing.scheduled_end import scheduled_end
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.clock import RunClock
 from rennala_server.recorder import Chore, Recorder
@@ -100,7 +100,7 @@ class Schedules:
     def applied(self, worker: int, number: int, time: float) -> None:
         if number not in self._pending or self._pending[number].worker != worker:
             return
-        change, journal = self._pending.pop(number), self._recorder.journal
+        change, writer = self._pending.pop(number), self._recorder.writer
         time = time if change.asked <= time < math.inf else change.asked
         power, for_forecast = self._build(change.table, worker), self._build(change.table, worker)
         self.powers[worker] = (
@@ -110,8 +110,8 @@ class Schedules:
         self._predictor = None
 
         def record() -> None:
-            journal.forecast.change_power(worker, time, for_forecast)
-            journal.event(Event(time, "power", worker, power=to_document(change.table)))
+            writer.expected_times.change_power(worker, time, for_forecast)
+            writer.event(Event(time, "power", worker, power=to_document(change.table)))
 
         change.record.set_result(record)
         change.applied.set_result(time)

@@ -16,7 +16,7 @@ from harness import ENDLESS, PROBLEMS, own_problem, wait_for
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
 
-pytestmark = pytest.mark.skipif(not shared.calling_card(), reason="there is no /dev/shm")
+pytestmark = pytest.mark.skipif(not shared.trial_handle(), reason="there is no /dev/shm")
 
 SIZE = 200_000
 LARGE = own_problem("Centres", size=SIZE, noise=0.1)
@@ -80,19 +80,19 @@ def test_in_a_container_with_little_shared_memory_tensors_travel_by_grpc(lab):
 
 def test_a_sum_counts_as_it_was_when_it_was_handed_over(lab):
     problem, method = {"kind": "chain", "dimension": SIZE}, {"batch_size": 2, "step_size": 1}
-    server, shelf = (
+    server, pool = (
         lab.serve(rounds=1, problem=problem, method=method, workers=[{}]),
-        shared.Shelf(),
+        shared.SlabPool(),
     )
     with channel_to(server) as channel:
-        dying = HandMadeWorker(channel, card=shared.calling_card())
+        dying = HandMadeWorker(channel, card=shared.trial_handle())
         assert next(dying.points).header.HasField("shared")
-        shelf.allocate(np.ones(SIZE))[: SIZE // 2] = 1e9  # and it dies with the rest unwritten
+        pool.allocate(np.ones(SIZE))[: SIZE // 2] = 1e9  # and it dies with the rest unwritten
         dying.tensors.put(None)
         wait_for(lambda: lab.out.events("leave"))
 
-        worker = HandMadeWorker(channel, card=shared.calling_card())
-        job, (handle, memory) = next(worker.points).header.compute.job, shelf.share(np.ones(SIZE))
+        worker = HandMadeWorker(channel, card=shared.trial_handle())
+        job, (handle, memory) = next(worker.points).header.compute.job, pool.share(np.ones(SIZE))
         for first in 0, 2:
             header = pb.Header(
                 gradients=pb.Gradients(

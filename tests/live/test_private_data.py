@@ -7,8 +7,8 @@ import rennala
 from harness import wait_for
 from rennala_core.data.profiles import profile_of, reconcile
 from rennala_core.data.sources import Reading, read_source
-from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.task import Task
+from rennala_core.problems.worker_problem import WorkerInputs, assemble
 
 NORTH = "size,coast,kind\n1,north,a\n2,north,a\n9,north,b\n"
 SOUTH = "Coast;Size;Kind\nsouth;20,5;c\nsouth;10;b\n"
@@ -62,7 +62,7 @@ def test_libsvm_shards_are_widened_to_all_their_features_and_classes(tmp_path):
     encoding = agreed(tmp_path, "1 2:1\n", "+3 7:1\n2.0 1:1\n")
     assert (encoding["indices"], encoding["classes"]) == ([1, 7], [1, 2, 3])
     task = Task(rennala.load({"problem": {"data": "workers"}}), encoding)
-    rows = assemble(task.recipe, 0, {}, Own(data=str(tmp_path / "0"))).rows
+    rows = assemble(task.recipe, 0, {}, WorkerInputs(data=str(tmp_path / "0"))).rows
     assert rows.features.toarray().tolist() == [[0, 1, 0, 0, 0, 0, 0]]
 
 
@@ -92,4 +92,4 @@ def test_a_shard_that_does_not_fit_the_servers_data_is_refused(tmp_path, text, c
     (tmp_path / "worker").write_text(text)
     task = Task(rennala.load({"problem": {"data": str(tmp_path / "server")}}))
     with pytest.raises(rennala.InputError, match=cause + '.*data = "workers"'):
-        assemble(task.recipe, 0, {}, Own(data=str(tmp_path / "worker")))
+        assemble(task.recipe, 0, {}, WorkerInputs(data=str(tmp_path / "worker")))

@@ -6,24 +6,24 @@ import pytest
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
 
-pytestmark = pytest.mark.skipif(not shared.calling_card(), reason="there is no /dev/shm")
+pytestmark = pytest.mark.skipif(not shared.trial_handle(), reason="there is no /dev/shm")
 
 
 def test_a_slab_is_private_nameless_and_reused_only_once_nothing_refers_to_it():
-    shelf = shared.Shelf()
-    handle, array = shelf.share(np.arange(9.0))
+    pool = shared.SlabPool()
+    handle, array = pool.share(np.arange(9.0))
     status = os.fstat(handle.file)
     assert (status.st_mode & 0o777, status.st_nlink) == (0o600, 0)
     view = array[3:]
     del array
-    assert shelf.share(np.zeros(9))[0] != handle
+    assert pool.share(np.zeros(9))[0] != handle
     assert shared.view_of(handle, view.dtype, 9).tolist() == list(range(9))
     del view
-    assert shelf.share(np.zeros(9))[0] == handle
+    assert pool.share(np.zeros(9))[0] == handle
 
 
 def test_a_handle_opens_only_the_memory_that_it_names(tmp_path):
-    handle, _held = shared.Shelf().share(np.ones(9))
+    handle, _held = shared.SlabPool().share(np.ones(9))
     (tmp_path / "named").write_bytes(handle.token + bytes(4096 - 16 + 72))
     with (tmp_path / "named").open("rb") as named:
         for wrong in {"token": bytes(16)}, {"file": named.fileno()}, {"file": 10**6}:
@@ -36,14 +36,14 @@ def test_a_handle_opens_only_the_memory_that_it_names(tmp_path):
 
 def test_with_no_shared_memory_arrays_are_ordinary(monkeypatch):
     monkeypatch.setattr(shared, "FOLDER", "/nowhere")
-    shelf = shared.Shelf()
-    assert shelf.allocate(np.ones(3)).shape == (3,) and shelf.share(np.ones(3)) is None
+    pool = shared.SlabPool()
+    assert pool.allocate(np.ones(3)).shape == (3,) and pool.share(np.ones(3)) is None
 
 
 @pytest.mark.parametrize("largest", [0, 1000])
 def test_a_copy_is_private_whether_it_is_read_or_mapped(monkeypatch, largest):
     monkeypatch.setattr(shared, "_LIGHT", largest)
-    (handle, array), copy = shared.Shelf().share(np.arange(9.0)), np.empty((1, 9))
+    (handle, array), copy = shared.SlabPool().share(np.arange(9.0)), np.empty((1, 9))
     shared.Reader().copy(handle, copy)
     array[:] = 0
     assert copy.tolist() == [list(range(9))]

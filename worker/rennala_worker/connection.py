@@ -9,19 +9,19 @@ from typing import Any
 import grpc
 
 from rennala_core.arrays import Array
-from rennala_core.learning.accumulators import Contributor
+from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.learning.precision import Precision, precision_for
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.scheduling import switch_at_once
-from rennala_proto.shared import Shelf, calling_card, view_of
+from rennala_proto.shared import SlabPool, trial_handle, view_of
 from rennala_worker.desk import Desk
 from rennala_worker.engine import Engine
 from rennala_worker.line import Line, through, together
 
-SetUp = Callable[[], Awaitable[Contributor]]
+SetUp = Callable[[], Awaitable[WorkerLearner]]
 
 
 class Connection:
@@ -31,9 +31,9 @@ class Connection:
         line: Line,
         data: grpc.aio.Channel,
         desk: Desk,
-        shelf: Shelf | None,
+        pool: SlabPool | None,
     ) -> None:
-        """With a `shelf`, it offers the server shared memory."""
+        """With a `pool`, it offers the server shared memory."""
         self._dialer, self._line, self._data = dialer, line, data
         self._desk, self._clock = desk, desk.clock
         self._gradients_ready = asyncio.Event()
@@ -41,7 +41,7 @@ class Connection:
         self._newest_job = 0
         self._precision: Precision | None = None  # known from the first point
         self._held: Array | None = None  # the last point, if differences may follow
-        self._shelf, self._shares = shelf, False
+        self._pool, self._shares = pool, False
         self._lent: Array | None = None  # the last sum, which the server may still be reading
         wake = partial(_wake, asyncio.get_running_loop())
         desk.connect(partial(wake, self._gradients_ready), partial(wake, line.wake))
@@ -71,24 +71,24 @@ class Connection:
                     self._line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
 
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
-        contributor = await set_up()
-        if self._shelf:
-            await asyncio.to_thread(self._shelf.stock, welcome.point_bytes, private=0)
+        learner = await set_up()
+        if self._pool:
+            await asyncio.to_thread(self._pool.stock, welcome.point_bytes, private=0)
         await self._line.synchronised.wait()  # the schedule came before the first echo
-        if self._desk.seat(contributor):
-            Engine(self._desk, contributor).start()
+        if self._desk.seat(learner):
+            Engine(self._desk, learner).start()
         name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
-        untrained = contributor.problem.untrained
-        self._precision_like = partial(precision_for, name, contributor.seed, untrained=untrained)
+        untrained = learner.problem.untrained
+        self._precision_like = partial(precision_for, name, learner.seed, untrained=untrained)
         method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
         call = method(metadata=self._dialer.metadata)
         attach = pb.Header(
-            attach=pb.Attach(session=welcome.session, card=calling_card() if self._shelf else None)
+            attach=pb.Attach(session=welcome.session, card=trial_handle() if self._pool else None)
         )
         await through(call, call.write(framing.encode(attach)))
-        await together(self._receive_points(call, contributor), self._send_gradients(call, welcome))
+        await together(self._receive_points(call, learner), self._send_gradients(call, welcome))
 
-    async def _receive_points(self, call: Any, contributor: Contributor) -> None:
+    async def _receive_points(self, call: Any, learner: WorkerLearner) -> None:
         incoming = framing.Incoming(self._on_header)
         last_frame = 0.0
         while True:
@@ -101,11 +101,11 @@ class Connection:
             if whole:
                 header, rows = whole
                 order = header.compute
-                if self._shelf and header.HasField("shared"):
+                if self._pool and header.HasField("shared"):
                     rows = view_of(
                         header.shared, framing.DTYPES[header.shape.type], header.shape.size
                     )[None]
-                    contributor.allocate, contributor.points_are_lent = self._shelf.allocate, True
+                    learner.allocate, learner.points_are_lent = self._pool.allocate, True
                     self._shares = order.sums or order.limit == 1
                 self._desk.begin(order, await self._point_from(order, rows))
                 self._acknowledge(order.job, rows.nbytes)
@@ -158,9 +158,9 @@ class Connection:
         if gradients.job == self._newest_job:
             self._unacknowledged = 0
         handle = None
-        if self._shelf and self._shares:
+        if self._pool and self._shares:
             # The server has read the last one, or no longer wants it, or it would not have asked.
-            handle, self._lent = self._shelf.share(tensor[0]) or (None, None)
+            handle, self._lent = self._pool.share(tensor[0]) or (None, None)
         for frame in framing.Outgoing(tensor, handle=handle).frames(pb.Header(gradients=gradients)):
             await through(call, call.write(frame))
             if not self._desk.is_current(gradients.job):

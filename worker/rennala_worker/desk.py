@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 
 from rennala_core.arrays import Array, frozen
-from rennala_core.learning.accumulators import Contributor
+from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.power.piece import Piece
 from rennala_core.problems.base import Remark
 from rennala_proto import rennala_pb2 as pb
@@ -27,7 +27,7 @@ class Desk:
         self.clock = Clock()
         self.wake_tensors: Callable[[], None] = lambda: None
         self.wake_control: Callable[[], None] = lambda: None
-        self._contributor: Contributor | None = None
+        self._learner: WorkerLearner | None = None
         self.changed = threading.Condition(threading.Lock())
         self.throttle = Throttle()
         self.job: Job | None = None
@@ -47,10 +47,10 @@ class Desk:
             self.effort, self._owed, self._before = pb.Effort(), 0, None
             self._orphan = self.job
 
-    def seat(self, contributor: Contributor) -> bool:
+    def seat(self, learner: WorkerLearner) -> bool:
         """Returns whether it is new here, and so needs an engine."""
-        is_new, self._contributor = self._contributor is None, contributor
-        self.remarks = contributor.problem.remarks
+        is_new, self._learner = self._learner is None, learner
+        self.remarks = learner.problem.remarks
         self.wake_control()
         return is_new
 
@@ -62,7 +62,7 @@ class Desk:
         if goes_on:
             self.wake_control()
             self.wake_tensors()
-        elif orphan or not (self._contributor and self._contributor.late):
+        elif orphan or not (self._learner and self._learner.late):
             self.cancel(order.job - 1)
 
     def close(self) -> None:
@@ -115,10 +115,10 @@ class Desk:
 
     def ask(self, upload: pb.Upload) -> None:
         with self.changed:
-            if self._contributor is None:
+            if self._learner is None:
                 return
-            self._contributor.recorded(upload.recorded.life, upload.recorded.number)
-            self._owed = upload.job if self._contributor.late else 0
+            self._learner.recorded(upload.recorded.life, upload.recorded.number)
+            self._owed = upload.job if self._learner.late else 0
             for job in self._before, self.job:
                 if job and job.order.job == upload.job:
                     job.asked = job.holds > 0 or not self._owed

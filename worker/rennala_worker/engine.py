@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from rennala_core.errors import InputError, user_traceback
-from rennala_core.learning.accumulators import Contributor
+from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.problems.base import Interrupted
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.desk import LONGEST_TEXT, Desk
@@ -27,8 +27,8 @@ _one_gradient_at_a_time = threading.Lock()  # an earlier engine's thread may sti
 class Engine:
     """It works until its desk is closed."""
 
-    def __init__(self, desk: Desk, contributor: Contributor) -> None:
-        self._desk, self._contributor = desk, contributor
+    def __init__(self, desk: Desk, learner: WorkerLearner) -> None:
+        self._desk, self._learner = desk, learner
         self._hush = Hush()
 
     def start(self) -> None:
@@ -58,8 +58,8 @@ class Engine:
         order = job.order
         quiet_until = self._hush.until(order, job.began)
         with _one_gradient_at_a_time:
-            job.accumulator = self._contributor.begin(job.point, order.round, order.sums)
-            self._contributor.problem.interrupt_when(partial(self._must_stop, job))
+            job.accumulator = self._learner.begin(job.point, order.round, order.sums)
+            self._learner.problem.interrupt_when(partial(self._must_stop, job))
         while job.wants_more():
             try:
                 self._compute_batch(job, quiet_until)

@@ -16,16 +16,16 @@ from safetensors.numpy import load
 
 from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
-from rennala_core.learning.accumulators import Contributor
+from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.plugins import in_thread, mark_of
-from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.recipe import Recipe
+from rennala_core.problems.worker_problem import WorkerInputs, assemble
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
-from rennala_proto.shared import Shelf, Unshared
+from rennala_proto.shared import SlabPool, Unshared
 from rennala_worker.connection import Connection
 from rennala_worker.desk import Desk
 from rennala_worker.line import Line, Lost, Redialler, replies, through
@@ -39,7 +39,7 @@ _DIGESTS = CHUNK_BYTES // 8  # as many as fit in a message
 @dataclass(frozen=True)
 class Settings:
     dialer: Dialer
-    own: Own = field(default_factory=Own)
+    own: WorkerInputs = field(default_factory=WorkerInputs)
     place: int | None = None
     identity: str = field(default_factory=lambda: secrets.token_hex(8))
     supervised: bool = False
@@ -58,7 +58,7 @@ class Worker:
         self._redialler = Redialler(settings.dialer)
         self._place = settings.place
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
-        self._contributor: Contributor | None = None
+        self._learner: WorkerLearner | None = None
         self._unshared: str | None = None  # the opening of a server whose memory would not open
         self._desk, self._seat = Desk(), ("", 0)
 
@@ -87,11 +87,11 @@ class Worker:
                 raise NeedsSupervisor(welcome.place)
             if not welcome.opening or (welcome.opening, welcome.place) != self._seat:
                 self._desk.close()  # its job and its optimizer belong to another server's time
-                self._desk, self._contributor = Desk(), None
+                self._desk, self._learner = Desk(), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
             is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
             shares = welcome.opening != self._unshared and is_direct and dialer.address.is_loopback
-            connection = Connection(dialer, line, data, self._desk, Shelf() if shares else None)
+            connection = Connection(dialer, line, data, self._desk, SlabPool() if shares else None)
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)
@@ -101,20 +101,20 @@ class Worker:
                 self._unshared = welcome.opening
                 raise Lost(f"its shared memory cannot be opened: {error}") from None
 
-    async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> Contributor:
+    async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> WorkerLearner:
         """A connection may break at any point of this, and the next goes on from there."""
         recipe, key = Recipe.from_json(welcome.recipe), (welcome.run, welcome.place)
         if self._problem is None or self._problem[0] != key:
             share = {} if recipe.has_factory else load(await self._fetch(channel, welcome, []))
             self._problem = key, in_thread(partial(self._assemble, recipe, welcome.place, share))
-            self._contributor = None
+            self._learner = None
         problem = await asyncio.wrap_future(self._problem[1])
-        if self._contributor is None and recipe.has_factory:
+        if self._learner is None and recipe.has_factory:
             share = load(await self._fetch(channel, welcome, await _threaded(problem.digests)))
             await _threaded(partial(problem.adopt, share))
-        make = partial(_contributor_for, problem, recipe.seed, welcome)
-        self._contributor = self._contributor or await _threaded(make)
-        return self._contributor
+        make = partial(_learner_for, problem, recipe.seed, welcome)
+        self._learner = self._learner or await _threaded(make)
+        return self._learner
 
     def _assemble(self, recipe: Recipe, place: int, share: Tensors) -> Problem:
         own = self._settings.own
@@ -157,11 +157,11 @@ def _threaded(function: Callable[[], T]) -> asyncio.Future[T]:
     return asyncio.wrap_future(in_thread(function))
 
 
-def _contributor_for(problem: Problem, seed: int, welcome: pb.Welcome) -> Contributor:
+def _learner_for(problem: Problem, seed: int, welcome: pb.Welcome) -> WorkerLearner:
     if not welcome.local:
-        return Contributor(problem, seed, welcome.place)
-    from rennala_core.learning.local import LocalContributor
+        return WorkerLearner(problem, seed, welcome.place)
+    from rennala_core.learning.local import LocalLearner
     from rennala_core.spec.update import LocalTable
 
     table, life = LocalTable.model_validate_json(welcome.local), secrets.randbits(40)
-    return LocalContributor(problem, seed, welcome.place, table, welcome.rounds, life)
+    return LocalLearner(problem, seed, welcome.place, table, welcome.rounds, life)

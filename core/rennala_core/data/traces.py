@@ -16,10 +16,10 @@ import numpy as np
 from rennala_core.arrays import Array
 from rennala_core.data.cells import readings
 from rennala_core.data.formats import read_file, table_of
-from rennala_core.data.guesses import TIME_NAME, check_guess
 from rennala_core.data.numbers import Numbers
 from rennala_core.data.prometheus import parse_prometheus
 from rennala_core.data.table import Table
+from rennala_core.data.time_checks import TIME_NAME, check_guess
 from rennala_core.data.times import read_times, with_day_and_clock_joined
 from rennala_core.errors import InputError, suggest
 

@@ -117,7 +117,7 @@ class Sum(Accumulator):
         return out
 
 
-class Contributor:
+class WorkerLearner:
     """One worker's side of the learning, from job to job."""
 
     late = 0  # rounds for which a job still counts after its own

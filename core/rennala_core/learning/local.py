@@ -11,16 +11,16 @@ import numpy as np
 
 from rennala_core.arrays import Array, Tensors, all_finite, frozen
 from rennala_core.coordinator.commands import Draws
-from rennala_core.learning.accumulators import Accumulator, Contributor, Delivery
+from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
 from rennala_core.learning.stepper import Stepper, clip
 from rennala_core.learning.trail import Trail
-from rennala_core.problems.base import Problem, Walker
+from rennala_core.problems.base import LocalOptimizer, Problem
 from rennala_core.problems.gradient import Tally
 from rennala_core.seeds import gradient_rng
 from rennala_core.spec.update import LocalTable
 
 
-class FlatWalker(Walker):
+class FlatLocalOptimizer(LocalOptimizer):
     def __init__(self, problem: Problem, table: LocalTable, rounds: int) -> None:
         self._problem, self._table, self._rounds = problem, table, rounds
         self._stepper = Stepper(table)
@@ -46,11 +46,11 @@ class FlatWalker(Walker):
         return self._x
 
 
-class Life:
+class OptimizerLife:
     """An optimizer, from when it is made until it starts afresh."""
 
-    def __init__(self, walker: Walker, number: int) -> None:
-        self.walker, self.trail = walker, Trail(number)
+    def __init__(self, optimizer: LocalOptimizer, number: int) -> None:
+        self.optimizer, self.trail = optimizer, Trail(number)
         self.is_spoilt = False  # its state may not be finite, or half of a step was taken
 
 
@@ -59,7 +59,7 @@ class Displacement(Accumulator):
 
     def __init__(
         self,
-        life: Life,
+        life: OptimizerLife,
         point: Array,
         untrained: int,
         round: int,
@@ -71,23 +71,23 @@ class Displacement(Accumulator):
         self._delivered_tail = np.zeros_like(self._first_tail)
         self._steps = 0
         self._tally: Tally | None = None
-        life.walker.place(point)
+        life.optimizer.place(point)
 
     def compute(self, index: int) -> None:
         self._first = index - self._steps
-        self._computed = self._life.walker.compute(self._rng(index))
+        self._computed = self._life.optimizer.compute(self._rng(index))
 
     def keep(self) -> None:
         life, was_spoilt = self._life, self._life.is_spoilt
         life.is_spoilt = True
-        life.walker.step(self._round)
+        life.optimizer.step(self._round)
         life.is_spoilt = was_spoilt
         self._steps += 1
         life.trail.stepped(self._round, self._first, self._steps)
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
 
     def take(self) -> Delivery:
-        position, size = self._life.walker.position(), self._size
+        position, size = self._life.optimizer.position(), self._size
         tally, self._tally = self._tally or Tally(), None
         tail = self._steps * (position[size:] - self._first_tail)
         row = self._delivered_at - position
@@ -98,7 +98,7 @@ class Displacement(Accumulator):
         return Delivery(row[None], [Tally(tally.loss, tally.size)], self._life.trail.stints)
 
 
-class LocalContributor(Contributor):
+class LocalLearner(WorkerLearner):
     """`life` numbers its first optimizer, and must differ from those of this place before it."""
 
     def __init__(
@@ -119,35 +119,37 @@ class LocalContributor(Contributor):
     def recorded(self, life: int, number: int) -> None:
         self._life.trail.recorded(life, number)
 
-    def _new_life(self, number: int) -> Life:
-        walker = self.problem.walker(*self._settings) or FlatWalker(self.problem, *self._settings)
-        return Life(walker, number)
+    def _new_life(self, number: int) -> OptimizerLife:
+        optimizer = self.problem.local_optimizer(*self._settings) or FlatLocalOptimizer(
+            self.problem, *self._settings
+        )
+        return OptimizerLife(optimizer, number)
 
 
-class Retracer:
+class LocalReplay:
     """Takes one life's steps again, as far as each delivery."""
 
-    def __init__(self, contributor: LocalContributor, point_of: Callable[[int], Array]) -> None:
-        self._contributor, self._point_of = contributor, point_of
+    def __init__(self, learner: LocalLearner, point_of: Callable[[int], Array]) -> None:
+        self._learner, self._point_of = learner, point_of
         self._stint = self._next = self._taken = 0
 
     def deliver(self, draws: Draws) -> Delivery:
         for stint in draws.trail:
             if stint.number > self._stint:
                 point = self._point_of(stint.round)
-                self._accumulator = self._contributor.begin(point, stint.round, sums=True)
+                self._accumulator = self._learner.begin(point, stint.round, sums=True)
                 self._stint, self._next, self._taken = stint.number, stint.first, stint.first
             if stint.number == self._stint and stint is not draws.trail[-1]:
-                self._walk_to(stint.first + stint.steps)
-        self._contributor.recorded(*draws.trail[-1][:2])
+                self._step_to(stint.first + stint.steps)
+        self._learner.recorded(*draws.trail[-1][:2])
         if self._taken < draws.first:  # the steps in between were delivered, and not used
-            self._walk_to(draws.first)
+            self._step_to(draws.first)
             self._accumulator.take()
-        self._walk_to(draws.first + draws.size)
+        self._step_to(draws.first + draws.size)
         self._taken = self._next
         return self._accumulator.take()
 
-    def _walk_to(self, end: int) -> None:
+    def _step_to(self, end: int) -> None:
         while self._next < end:
             self._accumulator.compute(self._next)
             self._accumulator.keep()

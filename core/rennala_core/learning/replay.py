@@ -3,9 +3,9 @@
 import numpy as np
 
 from rennala_core.coordinator.commands import Draws, Keep, Step
-from rennala_core.learning.accumulators import Contributor, Delivery
+from rennala_core.learning.accumulators import Delivery, WorkerLearner
 from rennala_core.learning.learner import Learner, Stepped
-from rennala_core.learning.local import LocalContributor, Retracer
+from rennala_core.learning.local import LocalLearner, LocalReplay
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.problems.task import Start, Task
 from rennala_core.spec.experiment import Experiment
@@ -19,7 +19,9 @@ class Replay:
     def __init__(self, experiment: Experiment, task: Task, start: Start) -> None:
         optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
         self._seed, self._local, self._rounds = experiment.seed, experiment.local, experiment.rounds
-        self._retracers: dict[int, tuple[int, Retracer]] = {}  # for each worker, with its life
+        self._local_replays: dict[
+            int, tuple[int, LocalReplay]
+        ] = {}  # for each worker, with its life
         self._task = task
         self._learner = Learner(
             experiment, task.problem, optimizer, optimizer.start(start.x), remembers=True
@@ -49,25 +51,25 @@ class Replay:
         return self._learner.step(step)
 
     def _add(self, draws: Draws, weight: float, extends: bool) -> None:
-        rows, tallies, _ = self._retrace(draws) if draws.trail else self._compute(draws)
+        rows, tallies, _ = self._replay_steps(draws) if draws.trail else self._compute(draws)
         sent = self.precision.encode(rows, draws.worker, draws.round, draws.first)
         self.magnitude += abs(weight) * np.vdot(rows, rows) ** 0.5
         keep = Keep(draws.worker, draws.size, draws.late, extends)
         self._learner.add(keep, Delivery(sent, tallies))
 
     def _compute(self, draws: Draws) -> Delivery:
-        worker = Contributor(self._task.for_worker(draws.worker), self._seed, draws.worker)
+        worker = WorkerLearner(self._task.for_worker(draws.worker), self._seed, draws.worker)
         accumulator = worker.begin(self.points[draws.round], draws.round, self._learner.wants_sums)
         for index in range(draws.first, draws.first + draws.size):
             accumulator.compute(index)
             accumulator.keep()
         return accumulator.take()
 
-    def _retrace(self, draws: Draws) -> Delivery:
+    def _replay_steps(self, draws: Draws) -> Delivery:
         worker, life = draws.worker, draws.trail[-1].life
-        if worker not in self._retracers or self._retracers[worker][0] != life:
+        if worker not in self._local_replays or self._local_replays[worker][0] != life:
             assert self._local is not None
             problem = self._task.for_worker(worker)
-            fresh = LocalContributor(problem, self._seed, worker, self._local, self._rounds, life)
-            self._retracers[worker] = life, Retracer(fresh, self.points.__getitem__)
-        return self._retracers[worker][1].deliver(draws)
+            fresh = LocalLearner(problem, self._seed, worker, self._local, self._rounds, life)
+            self._local_replays[worker] = life, LocalReplay(fresh, self.points.__getitem__)
+        return self._local_replays[worker][1].deliver(draws)

@@ -58,7 +58,7 @@ class OwnOptimizer(ABC):
     def restore(self, state: Tensors, rounds: int) -> None: ...
 
 
-class Walker(ABC):
+class LocalOptimizer(ABC):
     """A worker's own copy of the model, and the optimizer that steps it."""
 
     @abstractmethod
@@ -115,7 +115,7 @@ class Problem(ABC):
         """A quicker way to take that table's step, which may round differently."""
         return None
 
-    def walker(self, table: "LocalTable", rounds: int) -> Walker | None:
+    def local_optimizer(self, table: "LocalTable", rounds: int) -> LocalOptimizer | None:
         """With a fresh optimizer. None, if stepping a flat point will do."""
         return None
 

@@ -18,12 +18,12 @@ from rennala_core.data.rows import Rows
 from rennala_core.data.sources import AT_WORKERS, read_source
 from rennala_core.errors import InputError
 from rennala_core.plugins import mark_of
-from rennala_core.problems.assembly import Own, assemble
 from rennala_core.problems.base import Problem
+from rennala_core.problems.digests import compare_marks
 from rennala_core.problems.linear import Linear, LinearObjective
-from rennala_core.problems.marks import compare_marks
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
+from rennala_core.problems.worker_problem import WorkerInputs, assemble
 from rennala_core.spec.experiment import Experiment, method_of, replaced_table, split_of
 from rennala_core.spec.problems import LinearTable
 from rennala_core.spec.update import REPLACED
@@ -58,7 +58,7 @@ class Task:
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
         self._init_from = experiment.init_from
-        self._own = Own(getattr(table, "factory", None))
+        self._own = WorkerInputs(getattr(table, "factory", None))
         self._rows: Rows | None = None
         self._shards: list[Array] | None = None
         self._assembled: dict[int, Problem] = {}

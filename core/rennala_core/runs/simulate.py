@@ -13,11 +13,11 @@ from rennala_core.learning.learner import int8_share
 from rennala_core.learning.replay import Replay
 from rennala_core.problems.task import Task
 from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
-from rennala_core.runs.journal import Journal
+from rennala_core.runs.writer import RunWriter
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, all_powers_of, fault_plans_of, method_of
 from rennala_core.spec.faults import Target
-from rennala_core.timing.patience import scheduled_end
+from rennala_core.timing.scheduled_end import scheduled_end
 
 
 class Simulation:
@@ -28,7 +28,7 @@ class Simulation:
         task = self._task = Task(experiment)
         self._start = task.start()
         self._replay = Replay(experiment, task, self._start)
-        self.journal = Journal(folder, experiment, task, self._replay.model, clock=None)
+        self.writer = RunWriter(folder, experiment, task, self._replay.model, clock=None)
         precision, distance = self._replay.precision, self._replay.points.distance
         self._cluster = Cluster(experiment, self._powers, precision, distance, self._log)
         size = precision.bytes_down(1) + precision.row_bytes
@@ -40,10 +40,10 @@ class Simulation:
 
     def run(self, carry_on: Callable[[Summary], bool]) -> None:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
-        with closing(self.journal):
-            self.journal.create(self._start, self._replay.snapshot())
+        with closing(self.writer):
+            self.writer.create(self._start, self._replay.snapshot())
             for worker in self._powers:
-                self.journal.event(Event(0.0, "join", worker))
+                self.writer.event(Event(0.0, "join", worker))
             try:
                 status, reason = self._train(carry_on)
             except InputError as error:
@@ -52,7 +52,7 @@ class Simulation:
             self._finish(status, reason)
 
     def _finish(self, status: Status, reason: str | None) -> None:
-        summary, replay = self.journal.summary, self._replay
+        summary, replay = self.writer.summary, self._replay
         for account in summary.workers:
             totals = self._cluster.totals(account["id"])
             account["computed"], account["bytes_sent"], account["bytes_received"] = totals
@@ -60,22 +60,22 @@ class Simulation:
             paces = list(map(self._pace, summary.workers))
             share = int8_share(replay.precision, replay.model.x, self._task.problem.untrained)
             if advice := advise(self._experiment, paces, summary.time / summary.rounds, share):
-                self.journal.notes.add(advice)
-        self.journal.finish(replay.snapshot(), status, reason, lambda: status == "stopped")
+                self.writer.notes.add(advice)
+        self.writer.finish(replay.snapshot(), status, reason, lambda: status == "stopped")
 
     def _pace(self, account: Account) -> Pace:
-        worker, time = account["id"], self.journal.summary.time
+        worker, time = account["id"], self.writer.summary.time
         trip = self._trips.get(worker, Delays()).network
         rate = self._powers[worker].work(time) / time
         return Pace(worker, rate, trip, account["computed"], account["used"])
 
     def _train(self, carry_on: Callable[[Summary], bool]) -> tuple[Status, str | None]:
-        experiment, journal, replay = self._experiment, self.journal, self._replay
+        experiment, writer, replay = self._experiment, self.writer, self._replay
         method, until = method_of(experiment), experiment.max_time or math.inf
         # Only a power that ends can leave a round unfinished while other workers keep busy.
         may_never_end = any(power.begin(0.0).most() is not None for power in self._powers.values())
         steps, time = self._cluster.steps(until), 0.0
-        while replay.model.rounds < experiment.rounds and not journal.scoreboard.reached_target:
+        while replay.model.rounds < experiment.rounds and not writer.evaluations.reached_target:
             number = replay.model.rounds + 1
             if may_never_end and scheduled_end(method, self._powers, time) == math.inf:
                 return "stalled", f"under these powers, round {number} never ends"
@@ -86,18 +86,18 @@ class Simulation:
                 return "diverged", f"the step of round {number} is not finite; lower step_size"
             replay.points.keep_only(self._cluster.rounds_in_use)
             for worker in step.weights:
-                journal.notes.collect(self._task.for_worker(worker), worker)
+                writer.notes.collect(self._task.for_worker(worker), worker)
             delays = self._trips.get(step.used[-1].worker, Delays())
-            journal.record(
+            writer.record(
                 Entry(time, step, stepped.fingerprint, delays, train_loss=stepped.train_loss),
-                replay.model if journal.scoreboard.wants(number) else None,
+                replay.model if writer.evaluations.wants(number) else None,
             )
-            if not carry_on(journal.summary):
+            if not carry_on(writer.summary):
                 return "stopped", "interrupted"
         return "finished", None
 
     def _log(self, time: float, event: str, worker: Target, kind: str | None) -> None:
-        self.journal.event(Event(time, event, worker, kind))
+        self.writer.event(Event(time, event, worker, kind))
 
     def _ending(self, number: int, until: float) -> tuple[Status, str | None]:
         if until <= self._cluster.deadline:

@@ -17,7 +17,7 @@ from rennala_core.folder.tensors import load_checkpoint, load_start
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.replay import Replay
 from rennala_core.problems.task import Task
-from rennala_core.runs.bookkeeping import check_bookkeeping
+from rennala_core.runs.record_checks import check_bookkeeping
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}  # relative
 

@@ -15,8 +15,8 @@ from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
 from rennala_core.learning.precision import Precision
 from rennala_core.power.schedule import TIE, Power
-from rennala_core.simulator.agenda import Agenda
-from rennala_core.simulator.node import LinkedNode, Log, Node, World
+from rennala_core.simulator.event_queue import EventQueue
+from rennala_core.simulator.workers import LinkedNode, Log, Node, World
 from rennala_core.spec.experiment import (
     Experiment,
     fault_plans_of,
@@ -26,7 +26,7 @@ from rennala_core.spec.experiment import (
     uploads_sums,
 )
 from rennala_core.spec.faults import Change, Fault, FaultPlan
-from rennala_core.timing.patience import scheduled_end
+from rennala_core.timing.scheduled_end import scheduled_end
 
 
 class Cluster:
@@ -44,7 +44,7 @@ class Cluster:
         self._method = method_of(experiment)
         self._ideal = precision is None
         self._log = log
-        self.agenda = Agenda()
+        self.events = EventQueue()
         self.coordinator = coordinator_for(self._method, 1, distance, lateness_of(experiment))
         self._server_faults = [] if self._ideal else process_faults_of_server(experiment)
         plans = {} if self._ideal else self._plans()
@@ -53,7 +53,7 @@ class Cluster:
         sums = (local or bool(plans)) and uploads_sums(experiment, precision.point_bytes)
         late = lateness_of(experiment) > 0
         world = World(
-            self.agenda, self.coordinator, self.execute, log, precision, sums, local, late
+            self.events, self.coordinator, self.execute, log, precision, sums, local, late
         )
         self._broadcast_bytes = 0  # to each worker that has an ideal link
         self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}
@@ -73,12 +73,12 @@ class Cluster:
         timeout = math.inf if self._ideal else self._experiment.stall_timeout
         since, self.deadline = 0.0, timeout
         while True:
-            upcoming = self.agenda.next_time
+            upcoming = self.events.next_time
             if upcoming > self.deadline:
                 self.deadline = max(self.deadline, self._scheduled_end(since) + timeout)
             if upcoming == math.inf or upcoming > min(self.deadline, until * (1 + TIE)):
                 return
-            self.agenda.run_next()
+            self.events.run_next()
             while self._steps:
                 since, step = self._steps.popleft()
                 self.deadline = since + timeout
@@ -107,20 +107,20 @@ class Cluster:
         for command in commands:
             match command:
                 case Step():
-                    self._steps.append((self.agenda.now, command))
+                    self._steps.append((self.events.now, command))
                     for draws in command.used if self._local else ():
                         self._nodes[draws.worker].trail.recorded(*draws.trail[-1][:2])
                 case Compute(None, job):
                     self._broadcast_bytes += self._precision.bytes_down(self._broadcast and 1)
-                    self._broadcast = (job, self.agenda.now)
+                    self._broadcast = (job, self.events.now)
                     self._set_alarm(self._broadcast, 0)
                     for node in self._linked.values():
                         node.send_job(job)
                 case Compute(int(worker), job):
                     self._nodes[worker].send_job(job)
                 case Upload(worker, job_id):
-                    self.agenda.add(
-                        self.agenda.now, partial(self._nodes[worker].ask_for_sum, job_id)
+                    self.events.add(
+                        self.events.now, partial(self._nodes[worker].ask_for_sum, job_id)
                     )
 
     def _sort_sleepers(self) -> None:
@@ -131,7 +131,7 @@ class Cluster:
         if index < len(self._sleepers):
             node = self._sleepers[index]
             wake = partial(self._wake, broadcast, index)
-            self.agenda.add(broadcast[1] + 1 / node.power.peak, wake, node.worker)
+            self.events.add(broadcast[1] + 1 / node.power.peak, wake, node.worker)
 
     def _wake(self, broadcast: tuple[Job, float], index: int) -> None:
         if broadcast is self._broadcast:
@@ -151,7 +151,7 @@ class Cluster:
             return plans
         for fault in self._server_faults:
             for time, begins in (fault.at, True), (fault.end, False):
-                self.agenda.add(time, partial(self._undergo, Change(time, begins, fault), True))
+                self.events.add(time, partial(self._undergo, Change(time, begins, fault), True))
         size, seed = experiment.size, experiment.seed
         plain = partial(FaultPlan, workers=size, seed=seed, link=None, faults=[], chaos=None)
         return {worker: plans.get(worker) or plain(worker=worker) for worker in range(size)}
@@ -164,7 +164,7 @@ class Cluster:
 
     def _lose_unsaved_rounds(self) -> None:
         """A killed server redoes the rounds after its last checkpoint, so here it skips them."""
-        now = self.agenda.now
+        now = self.events.now
         if not self._server_faults or now < self._next_checkpoint:
             return
         self._next_checkpoint = now + self._experiment.checkpoint_every
@@ -172,4 +172,4 @@ class Cluster:
             if kill.kind == "kill" and now < kill.at < self._next_checkpoint:
                 lost = Fault(at=now, worker="server", kind="kill")
                 self._undergo(Change(now, True, lost))
-                self.agenda.add(kill.at, partial(self._undergo, Change(kill.at, False, lost)))
+                self.events.add(kill.at, partial(self._undergo, Change(kill.at, False, lost)))

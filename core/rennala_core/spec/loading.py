@@ -16,9 +16,9 @@ from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.spec.base import Table
 from rennala_core.spec.experiment import Experiment, replaced_table
-from rennala_core.spec.moving import finder_for
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import PowerSpec
+from rennala_core.spec.relocation import finder_for
 from rennala_core.spec.update import REPLACED
 
 AnyTable = TypeVar("AnyTable", bound=Table)

@@ -24,7 +24,7 @@ from rennala_core.spec.base import (
     by_kind,
 )
 from rennala_core.spec.power_table import PowerTable
-from rennala_core.spec.replayed import Pool, Trace
+from rennala_core.spec.trace_powers import Pool, Trace
 
 
 class OwnCurveTable(PowerTable):

@@ -71,10 +71,10 @@ def power(
 ) -> None:
     """Stream a new power to a worker."""
     from rennala_core.spec.loading import parse_value, read_power
-    from rennala_core.spec.replayed import Replayed
+    from rennala_core.spec.trace_powers import FilePower
 
     table = read_power(parse_value(power), "the command line")
-    if isinstance(table, Replayed):  # the file is here, and the server reads none for us
+    if isinstance(table, FilePower):  # the file is here, and the server reads none for us
         power = "{" + ",".join(f"{k}={json.dumps(v)}" for k, v in table.as_steps().items()) + "}"
     with _operator(address, key) as (stub, pb):
         reply = stub.SetPower(pb.SetPowerRequest(worker=worker, power=power), timeout=_TIMEOUT)

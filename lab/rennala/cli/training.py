@@ -147,14 +147,14 @@ def worker(
     """Start one worker. It waits for its server, and exits when the run ends."""
     from rennala.processes.working import work
     from rennala_core.plugins import load_object, split_reference
-    from rennala_core.problems.assembly import Own
+    from rennala_core.problems.worker_problem import WorkerInputs
     from rennala_worker.worker import Settings
 
     if data and not data.exists():
         raise InputError(f"{data}: there is no such file; check --data")
     if problem and split_reference(problem)[0].endswith(".py"):
         problem = str(Path(problem).absolute())  # the user's code may change directory
-    own = Own(problem, str(data.absolute()) if data else None, device)
+    own = WorkerInputs(problem, str(data.absolute()) if data else None, device)
     settings = Settings(dialer_from(address, key), own, id_)
     if problem:
         load_object(problem)

@@ -29,12 +29,12 @@ class WorkerOrders(NamedTuple):
         )
 
     def settings(self) -> "Settings":
-        from rennala_core.problems.assembly import Own
+        from rennala_core.problems.worker_problem import WorkerInputs
         from rennala_proto.dialing import Dialer
         from rennala_worker.worker import Settings
 
         dialer = Dialer(Address.parse(self.address), credentials_in(self.key), self.token)
-        own = Own(self.factory, self.data, self.device)
+        own = WorkerInputs(self.factory, self.data, self.device)
         if self.identity:
             return Settings(dialer, own, self.place, self.identity, supervised=True)
         return Settings(dialer, own, self.place)

@@ -13,7 +13,7 @@ from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.power.schedule import Power
-from rennala_core.runs.hindsight import expected_in_hindsight, powers_in_hindsight
+from rennala_core.runs.estimated_powers import expected_in_hindsight, powers_in_hindsight
 
 
 class Span(NamedTuple):

@@ -68,7 +68,7 @@ def meddle(cluster, rng, size):
         case 0:
             cluster.execute(coordinator.cancelled(worker))
             # The server's watchdog does this when a round is overdue.
-            cluster.agenda.add(cluster.agenda.now + 1, lambda: cluster.execute(coordinator.wake()))
+            cluster.events.add(cluster.events.now + 1, lambda: cluster.execute(coordinator.wake()))
         case 1:
             cluster.execute(coordinator.failed(worker, job.id, 1))
             if worker not in coordinator.present:
@@ -88,9 +88,9 @@ def check_seed(seed):
     cluster = Cluster(experiment, powers_of(experiment), precision, lambda _: rng.uniform(0, 1.2))
     late, late_steps = experiment.local.late if experiment.local else 0, 0
     for _ in range(rng.randint(0, 12)):
-        cluster.agenda.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
-    run_next = cluster.agenda.run_next
-    cluster.agenda.run_next = lambda: (run_next(), cluster.coordinator.check())
+        cluster.events.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
+    run_next = cluster.events.run_next
+    cluster.events.run_next = lambda: (run_next(), cluster.coordinator.check())
 
     in_rounds = method.name in IN_ROUNDS
     floor = Predictor(method_of(experiment), powers_of(experiment)).times() if in_rounds else None

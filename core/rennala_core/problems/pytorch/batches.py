@@ -13,8 +13,8 @@ from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
+from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import to_numpy
-from rennala_core.problems.pytorch.parts import Parts
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, shard
 
@@ -38,7 +38,7 @@ class Source(ABC):
 class Rows(Source):
     """`groups` are the rows of this worker or, on the server, of each shard."""
 
-    def __init__(self, parts: Parts, key: str, recipe: Recipe, worker: int | None) -> None:
+    def __init__(self, parts: FactoryResult, key: str, recipe: Recipe, worker: int | None) -> None:
         self.dataset, self._collate = getattr(parts, key), parts.collate
         self._name, self._samples = parts.name(key), recipe.samples
         training, scored = hold_out(len(self.dataset), recipe.holdout, recipe.seed)
@@ -91,7 +91,7 @@ class Rows(Source):
 
 
 class Stream(Source):
-    def __init__(self, parts: Parts, key: str) -> None:
+    def __init__(self, parts: FactoryResult, key: str) -> None:
         self._name, self._iterable = parts.name(key), getattr(parts, key)
         self._current: Iterator[Any] = iter(())
         self._drawn: list[Any] = []
@@ -127,7 +127,7 @@ class Stream(Source):
         )
 
 
-def source_of(parts: Parts, key: str, recipe: Recipe, worker: int | None) -> Source | None:
+def source_of(parts: FactoryResult, key: str, recipe: Recipe, worker: int | None) -> Source | None:
     """None, if the server has no such data."""
     data, name = getattr(parts, key), parts.name(key)
     indexed = hasattr(data, "__len__") and hasattr(data, "__getitem__")

@@ -12,15 +12,15 @@ from torch.optim import Optimizer, SparseAdam
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import OwnOptimizer
+from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import Layout
-from rennala_core.problems.pytorch.parts import Parts
 from rennala_core.problems.pytorch.state import pack, unpack
 
 
-class Made:
+class FactoryOptimizer:
     """What the factory's `optimizer` returns, checked."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: FactoryResult) -> None:
         assert parts.optimizer is not None
         name = self.name = parts.name("optimizer")
         with user_code(name):
@@ -78,9 +78,9 @@ class ServerOptimizer(OwnOptimizer):
     So the step is taken at the point's precision, and the module is free to be evaluated.
     """
 
-    def __init__(self, parts: Parts, layout: Layout) -> None:
-        self._made, self._layout, self._rounds = Made(parts), layout, 0
-        optimizer = self._optimizer = self._made.optimizer
+    def __init__(self, parts: FactoryResult, layout: Layout) -> None:
+        self._own, self._layout, self._rounds = FactoryOptimizer(parts), layout, 0
+        optimizer = self._optimizer = self._own.optimizer
         self._stand_ins = [nn.Parameter(view) for view in layout.views(layout.point())]
         swaps = dict(zip(layout.trained.values(), self._stand_ins, strict=True))
         for group in optimizer.param_groups:
@@ -98,13 +98,13 @@ class ServerOptimizer(OwnOptimizer):
             stand_in.data = values
             if index not in untouched:
                 stand_in.grad = grad.to_sparse(1) if sparse else grad
-        self._made.step()
+        self._own.step()
         for stand_in in self._stand_ins:
             stand_in.grad = None
 
     def end_round(self) -> None:
         self._rounds += 1
-        self._made.reach(self._rounds)
+        self._own.reach(self._rounds)
 
     def state(self) -> Tensors:
         optimizer = self._optimizer
@@ -118,7 +118,7 @@ class ServerOptimizer(OwnOptimizer):
             )
         except TypeError as error:
             raise InputError(
-                f"{self._made.name}: {type(optimizer).__name__} cannot be checkpointed, because "
+                f"{self._own.name}: {type(optimizer).__name__} cannot be checkpointed, because "
                 f"its state holds a {error}; only tensors, numbers and text can be"
             ) from None
 
@@ -128,11 +128,11 @@ class ServerOptimizer(OwnOptimizer):
         kind = type(optimizer).__name__
         if saved["kind"] != kind or len(saved["groups"]) != len(optimizer.param_groups):
             raise InputError(
-                f"{self._made.name} gives {kind} with {len(optimizer.param_groups)} groups, unlike "
+                f"{self._own.name} gives {kind} with {len(optimizer.param_groups)} groups, unlike "
                 f"the run's {saved['kind']}; restore the code, or start a new run with init_from"
             )
         self._rounds = rounds
-        self._made.reach(rounds)
+        self._own.reach(rounds)
         for group, settings in zip(optimizer.param_groups, saved["groups"], strict=True):
             # What the code and the scheduler say about the step size stands, so a run can be
             # extended under a longer schedule.

@@ -13,20 +13,20 @@ from torch import nn
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
-from rennala_core.problems.base import Fused, OwnOptimizer, Problem, Remark, Walker
+from rennala_core.problems.base import Fused, LocalOptimizer, OwnOptimizer, Problem, Remark
+from rennala_core.problems.digests import are_alike
 from rennala_core.problems.gradient import Gradient
-from rennala_core.problems.marks import are_alike
-from rennala_core.problems.pytorch import likeness, saving
+from rennala_core.problems.pytorch import data_sketch, saving
 from rennala_core.problems.pytorch.batches import Rows, Stream, source_of
+from rennala_core.problems.pytorch.factory_result import parts_of
+from rennala_core.problems.pytorch.forward_backward import ForwardBackward
 from rennala_core.problems.pytorch.frozen import Frozen
 from rennala_core.problems.pytorch.fused import fused_for
 from rennala_core.problems.pytorch.layout import Layout, to_numpy
+from rennala_core.problems.pytorch.local_optimizer import TorchLocalOptimizer
 from rennala_core.problems.pytorch.optimizer import ServerOptimizer
-from rennala_core.problems.pytorch.parts import parts_of
-from rennala_core.problems.pytorch.passes import Passes
 from rennala_core.problems.pytorch.scoring import Scorer
 from rennala_core.problems.pytorch.seeding import seeded
-from rennala_core.problems.pytorch.walker import TorchWalker
 from rennala_core.problems.recipe import Recipe
 from rennala_core.spec.update import LocalTable, UpdateTable
 
@@ -62,7 +62,7 @@ class TorchProblem(Problem):
             self._scorer.try_one_batch()
             self._remark_on_sparse_tensors()
         elif source:
-            self._passes = Passes(parts, source, layout, chosen, self.remarks)
+            self._passes = ForwardBackward(parts, source, layout, chosen, self.remarks)
 
     def initial_point(self) -> Array:
         return self._first_point.copy()
@@ -82,8 +82,8 @@ class TorchProblem(Problem):
     def fused(self, table: UpdateTable) -> Fused | None:
         return fused_for(table, self._layout.trained_size)
 
-    def walker(self, table: LocalTable, rounds: int) -> Walker:
-        return TorchWalker(self._parts, self._passes, self._layout, table, rounds)
+    def local_optimizer(self, table: LocalTable, rounds: int) -> LocalOptimizer:
+        return TorchLocalOptimizer(self._parts, self._passes, self._layout, table, rounds)
 
     def evaluate(self, x: Array) -> dict[str, float]:
         self._layout.load(x)
@@ -141,7 +141,9 @@ class TorchProblem(Problem):
     @cached_property
     def _sketch(self) -> Array | None:
         with user_code(self._parts.name("data")):
-            return likeness.sketch(self._source.dataset) if isinstance(self._source, Rows) else None
+            return (
+                data_sketch.sketch(self._source.dataset) if isinstance(self._source, Rows) else None
+            )
 
     def _has_rows_like(self, sketch: Array) -> bool:
         return self._sketch is not None and are_alike(self._sketch, sketch)

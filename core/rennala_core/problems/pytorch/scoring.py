@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Remark
 from rennala_core.problems.pytorch.batches import Rows, Source, source_of
+from rennala_core.problems.pytorch.factory_result import FactoryResult, Supervised
 from rennala_core.problems.pytorch.losses import Loss, read_loss
 from rennala_core.problems.pytorch.nested import moved, rows_in
-from rennala_core.problems.pytorch.parts import Parts, Supervised
 from rennala_core.problems.pytorch.seeding import seeded
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.user import read_metrics
@@ -31,7 +31,7 @@ _JOINED_NUMBERS = 1 << 24  # of outputs that `loss_fn` is given at once
 class Scorer:
     def __init__(
         self,
-        parts: Parts,
+        parts: FactoryResult,
         source: Source | None,
         recipe: Recipe,
         device: torch.device,

@@ -13,12 +13,12 @@ from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Interrupted, Remark
 from rennala_core.problems.gradient import Gradient, Tally
 from rennala_core.problems.pytorch.batches import Source, Stream
+from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import Layout
 from rennala_core.problems.pytorch.losses import read_loss
+from rennala_core.problems.pytorch.module_warnings import ModuleWarnings
 from rennala_core.problems.pytorch.nested import moved
-from rennala_core.problems.pytorch.parts import Parts
 from rennala_core.problems.pytorch.seeding import seeded
-from rennala_core.problems.pytorch.surprises import Surprises
 
 
 class Pieces(Gradient):
@@ -41,10 +41,10 @@ class Pieces(Gradient):
         out[self._layout.trained_size :] += self._tail
 
 
-class Passes:
+class ForwardBackward:
     def __init__(
         self,
-        parts: Parts,
+        parts: FactoryResult,
         source: Source,
         layout: Layout,
         device: torch.device,
@@ -53,7 +53,7 @@ class Passes:
         self._parts, self._source, self._layout, self._device = parts, source, layout, device
         self._names = {key: parts.name(key) for key in ("data", "loss")}
         self._parameters = list(layout.trained.values())
-        self._surprises = Surprises(layout, remarks)
+        self._warnings = ModuleWarnings(layout, remarks)
         self._loaded: Array | None = None  # the point that the parameters hold
         self._versions: list[int] = []
         self._restless = False  # the module changes its own parameters
@@ -72,7 +72,7 @@ class Passes:
         tally = self.backward(rng)
         # A write through .data counts no version, so now and then the values are compared.
         if not self._restless and (self._passes.bit_count() == 1 or self._were_written()):
-            self._restless = self._surprises.has_moved(x)
+            self._restless = self._warnings.has_moved(x)
         tail = layout.tail() - x[layout.trained_size :]
         tail[layout.statistics :] = tail[layout.statistics :].round()
         grads = [parameter.grad for parameter in self._parameters]
@@ -87,11 +87,11 @@ class Passes:
             with user_code(self._names["data"]):
                 batch = moved(draw(), self._device)
             if isinstance(self._source, Stream):
-                self._surprises.check_stream(batch)
+                self._warnings.check_stream(batch)
             with user_code(name):
                 value, size = read_loss(self._parts.loss(self._parts.module, batch), name)
                 if not self._passes:
-                    self._surprises.check_graph(value)
+                    self._warnings.check_graph(value)
                 if size != 0:
                     check_trainable(value, name)
                     value.backward()

@@ -19,17 +19,17 @@ from rennala_core.learning.learner import precision_of
 from rennala_core.learning.model import Model
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.problems.task import Start, Task
+from rennala_core.runs.estimated_powers import save_hindsight
+from rennala_core.runs.evaluations import Evaluations
 from rennala_core.runs.evaluator import Evaluator
-from rennala_core.runs.forecast import Forecast, is_predictable
-from rennala_core.runs.hindsight import save_hindsight
+from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.notes import Notes
-from rennala_core.runs.scoreboard import Scoreboard
 from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
 from rennala_core.spec.loading import to_toml
-from rennala_core.spec.moving import origin_line
+from rennala_core.spec.relocation import origin_line
 
 
-class Journal:
+class RunWriter:
     """Call `create` or `reopen` first, and `close` last. One thread at a time.
 
     A real run gives its `clock`, and a simulation has none.
@@ -53,7 +53,7 @@ class Journal:
         self._predicts_itself = simulated and ideal and asynchronous
         powers = {} if self._predicts_itself else powers_of(experiment)
         precision = None if simulated else precision_of(experiment, task.problem, model.x)
-        self.forecast = Forecast(experiment, powers, precision)
+        self.expected_times = ExpectedTimes(experiment, powers, precision)
         self.summary = Summary(simulated=simulated)
         self.summary.workers = [
             Account(id=worker, computed=0, used=0, bytes_sent=0, bytes_received=0)
@@ -62,7 +62,7 @@ class Journal:
         self.notes = Notes(self.summary.notes)
         self._logs = Logs(folder, self.notes.add)
         evaluator = Evaluator(task.problem, clock or (lambda: 0.0))
-        self.scoreboard = Scoreboard(
+        self.evaluations = Evaluations(
             experiment, task, evaluator, self.summary, self._logs, self.notes
         )
         self._held = ExitStack()
@@ -81,7 +81,7 @@ class Journal:
             save_start(self.folder, start)
             self._logs.create()
         self._begin()
-        self.scoreboard.evaluate(model, 0.0)
+        self.evaluations.evaluate(model, 0.0)
         self.checkpoint(model, 0.0)
 
     def reopen(self, model: Model, time: float) -> None:
@@ -90,9 +90,9 @@ class Journal:
             files.remove_leftovers(self.folder)
             stored = self._logs.reopen(model.rounds)
         for change in stored.power_changes():
-            self.forecast.change_power(*change)
+            self.expected_times.change_power(*change)
         for _ in range(model.rounds):
-            expected = self.forecast.next_round()
+            expected = self.expected_times.next_round()
             self.summary.predicted, self.summary.modelled = expected.predicted, expected.modelled
         self.summary.rounds, self.summary.time = model.rounds, time
         self.summary.metrics = stored.summary.metrics
@@ -103,16 +103,16 @@ class Journal:
         for row in stored.rounds:
             self._count(row)
         self.notes.kept[:0] = stored.summary.notes
-        self.scoreboard.restore(stored.scores)
+        self.evaluations.restore(stored.scores)
         self._begin()
         self.summary.write(self.folder)
 
     def record(self, entry: Entry, model: Model | None) -> None:
         """Log a round, and evaluate its model if that is given."""
-        predicted, modelled, ideal = self.forecast.next_round(self.summary.time)
+        predicted, modelled, ideal = self.expected_times.next_round(self.summary.time)
         predicted = entry.time if self._predicts_itself else predicted
         modelled = entry.time if self._simulated else modelled
-        loss = self.scoreboard.evaluate(model, entry.time) if model else None
+        loss = self.evaluations.evaluate(model, entry.time) if model else None
         counts = entry.step.counts
         row = Row(
             round=entry.step.round,
@@ -135,11 +135,11 @@ class Journal:
         self._logs.event(event)
 
     def flush(self) -> None:
-        self.scoreboard.collect()
+        self.evaluations.collect()
         self._logs.flush()
 
     def checkpoint(self, model: Model, time: float) -> None:
-        self.scoreboard.collect()
+        self.evaluations.collect()
         self._logs.flush(to_disk=True)
         save_checkpoint(self.folder, model, time)
         self.summary.write(self.folder)
@@ -151,9 +151,9 @@ class Journal:
         self.checkpoint(model, self.summary.time)
         files.replace(self.folder / files.MODEL, partial(self._task.save, model.result))
         if status != "failed":
-            self.scoreboard.finish(model, hurried)
+            self.evaluations.finish(model, hurried)
         self._logs.finish()
-        if status == "finished" and self.scoreboard.has_blown_up:
+        if status == "finished" and self.evaluations.has_blown_up:
             reason = "but the loss has blown up; lower step_size"
         if not self._simulated:
             self.summary.hindsight = save_hindsight(self.folder, model.rounds)
@@ -164,7 +164,7 @@ class Journal:
         self.summary.write(self.folder)
 
     def close(self) -> None:
-        self.scoreboard.evaluator.close()
+        self.evaluations.evaluator.close()
         self._logs.close()
         self._held.close()
 

@@ -11,8 +11,8 @@ from rennala_core.learning.precision import Precision
 from rennala_core.learning.trail import Trail
 from rennala_core.power.schedule import Power, Work
 from rennala_core.seeds import Purpose, rng_for
-from rennala_core.simulator.agenda import Agenda
-from rennala_core.simulator.wire import Direction
+from rennala_core.simulator.event_queue import EventQueue
+from rennala_core.simulator.link import Direction
 from rennala_core.spec.faults import Change, Conditions, FaultPlan, Target
 
 Log: TypeAlias = Callable[[float, str, Target, str | None], None]  # time, event, worker, kind
@@ -22,7 +22,7 @@ Log: TypeAlias = Callable[[float, str, Target, str | None], None]  # time, event
 class World:
     """What the nodes of a cluster share."""
 
-    agenda: Agenda
+    events: EventQueue
     coordinator: Coordinator
     execute: Callable[[list[Command]], None]
     log: Log
@@ -59,7 +59,7 @@ class Node:
 
     def send_job(self, job: Job) -> None:
         self._send_point(job)
-        self.begin(job, self._world.agenda.now)
+        self.begin(job, self._world.events.now)
 
     def begin(self, job: Job, time: float) -> None:
         self._left_over = self._take() if self._world.late else None
@@ -95,7 +95,7 @@ class Node:
 
     def _schedule(self, job: Job, work: Work) -> None:
         if self._done != job.limit:
-            self._world.agenda.add(
+            self._world.events.add(
                 work.finish(self._done + 1), partial(self._finish, work), self.worker
             )
 
@@ -146,7 +146,7 @@ class LinkedNode(Node):
         self._conditions = Conditions(plan.link)
         rng = rng_for(plan.seed, Purpose.JITTER, plan.worker)
         # As on the real connections, a control message never waits behind a tensor.
-        self._ways = [Direction(world.agenda, self._conditions, rng) for _ in range(4)]
+        self._ways = [Direction(world.events, self._conditions, rng) for _ in range(4)]
         self._down, self._up, self._control_down, self._control_up = self._ways
         self._connected = True
         self._is_orphan = False  # its job is that of a connection that broke
@@ -187,7 +187,7 @@ class LinkedNode(Node):
             for way in self._ways:
                 way.reset()
             name = "join" if self._connected else "leave"
-            world.log(world.agenda.now, name, self.worker, None)
+            world.log(world.events.now, name, self.worker, None)
             event = world.coordinator.joined if self._connected else world.coordinator.left
             world.execute(event(self.worker))
         for way in self._ways:
@@ -202,7 +202,7 @@ class LinkedNode(Node):
                 self._report(self._job)
         else:
             self._job = None if was_orphan else old
-            self.begin(job, self._world.agenda.now)
+            self.begin(job, self._world.events.now)
 
     def _report(self, job: Job) -> None:
         if not self._is_orphan:
@@ -210,7 +210,7 @@ class LinkedNode(Node):
 
     def _await_change(self) -> None:
         if change := next(self._changes, None):
-            self._world.agenda.add(change.time, partial(self._undergo, change))
+            self._world.events.add(change.time, partial(self._undergo, change))
 
     def _undergo(self, change: Change) -> None:
         self._world.log(change.time, change.event, self.worker, change.fault.kind)

@@ -24,7 +24,7 @@ def is_predictable(method: Method | AsyncMethod) -> bool:
     return isinstance(method, Method) or not method.uses_distance
 
 
-class Forecast:
+class ExpectedTimes:
     """`precision` sizes the messages on modelled links. With None, nothing is modelled."""
 
     def __init__(

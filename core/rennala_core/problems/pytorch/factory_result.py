@@ -14,7 +14,7 @@ _KEYS = (*_REQUIRED, "collate", "validation", "evaluate", "optimizer")
 _FUNCTIONS = ("loss", "collate", "evaluate", "optimizer")
 
 
-class Parts(NamedTuple):
+class FactoryResult(NamedTuple):
     factory: Callable[..., Any]
     module: nn.Module
     data: Any
@@ -41,7 +41,7 @@ class Supervised(nn.Module):
         return self.loss_fn(module(inputs), targets)
 
 
-def parts_of(factory: Callable[..., Any], made: Any) -> Parts:
+def parts_of(factory: Callable[..., Any], made: Any) -> FactoryResult:
     if isinstance(made, tuple | list) and len(made) == 3 and callable(made[2]):
         made = {"module": made[0], "data": made[1], "loss": Supervised(made[2])}
     if not isinstance(made, Mapping):
@@ -55,7 +55,7 @@ def parts_of(factory: Callable[..., Any], made: Any) -> Parts:
         if key not in made:
             raise InputError(f"{_name(factory)} returned no {key!r}; add it")
     _check_types(factory, made)
-    parts = Parts(factory, **made)
+    parts = FactoryResult(factory, **made)
     _check_loss(parts)
     return parts._replace(data=_as_rows(parts.data), validation=_as_rows(parts.validation))
 
@@ -76,7 +76,7 @@ def _check_types(factory: object, made: Mapping[str, object]) -> None:
         raise InputError(f"{_name(factory, key)} must be {wanted}, not {type(value).__name__}")
 
 
-def _check_loss(parts: Parts) -> None:
+def _check_loss(parts: FactoryResult) -> None:
     if not isinstance(parts.loss, nn.Module):
         return
     if type(parts.loss).__module__ == "torch.nn.modules.loss":

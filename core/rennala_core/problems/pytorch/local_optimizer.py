@@ -5,22 +5,27 @@ import torch
 from torch import nn, optim
 
 from rennala_core.arrays import Array
-from rennala_core.problems.base import Walker
+from rennala_core.problems.base import LocalOptimizer
 from rennala_core.problems.gradient import Tally
+from rennala_core.problems.pytorch.factory_result import FactoryResult
+from rennala_core.problems.pytorch.forward_backward import ForwardBackward
 from rennala_core.problems.pytorch.layout import Layout
-from rennala_core.problems.pytorch.optimizer import Made
-from rennala_core.problems.pytorch.parts import Parts
-from rennala_core.problems.pytorch.passes import Passes
+from rennala_core.problems.pytorch.optimizer import FactoryOptimizer
 from rennala_core.spec.update import LocalTable
 
 
-class TorchWalker(Walker):
+class TorchLocalOptimizer(LocalOptimizer):
     def __init__(
-        self, parts: Parts, passes: Passes, layout: Layout, table: LocalTable, rounds: int
+        self,
+        parts: FactoryResult,
+        passes: ForwardBackward,
+        layout: Layout,
+        table: LocalTable,
+        rounds: int,
     ) -> None:
         self._passes, self._layout, self._table, self._rounds = passes, layout, table, rounds
         self._parameters = list(layout.trained.values())
-        self._own = Made(parts) if parts.optimizer else None
+        self._own = FactoryOptimizer(parts) if parts.optimizer else None
         self._optimizer = self._own.optimizer if self._own else _built_in(self._parameters, table)
         self._tally = Tally()
 

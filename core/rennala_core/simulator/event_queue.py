@@ -13,7 +13,7 @@ Action: TypeAlias = Callable[[], None]
 MESSAGE = -1  # the rank of anything that goes before the gradients of its instant
 
 
-class Agenda:
+class EventQueue:
     """Events that tie in time run by rank, which for a gradient is its worker's number."""
 
     def __init__(self) -> None:

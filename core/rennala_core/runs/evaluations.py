@@ -24,7 +24,7 @@ def has_blown_up(first: float | None, last: float | None) -> bool:
 
 
 @dataclass
-class Scoreboard:
+class Evaluations:
     experiment: Experiment
     task: Task
     evaluator: Evaluator

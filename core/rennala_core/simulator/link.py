@@ -5,15 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rennala_core.simulator.agenda import Action, Agenda
+from rennala_core.simulator.event_queue import Action, EventQueue
 from rennala_core.spec.faults import Conditions
 
 
 class Direction:
     """Messages arrive in the order in which they were sent, or not at all."""
 
-    def __init__(self, agenda: Agenda, conditions: Conditions, rng: np.random.Generator) -> None:
-        self._agenda = agenda
+    def __init__(
+        self, events: EventQueue, conditions: Conditions, rng: np.random.Generator
+    ) -> None:
+        self._events = events
         self._conditions = conditions
         self._rng = rng
         self.reset()
@@ -44,9 +46,9 @@ class Direction:
 
     def _transmit(self, size: int, deliver: Action) -> None:
         link, flying = self._conditions.link, self._flying
-        sent = self._agenda.now + link.sending_time(size)
+        sent = self._events.now + link.sending_time(size)
         self._last_arrival = max(self._last_arrival, sent + link.latency(self._rng.random()))
-        self._sending = sent > self._agenda.now
+        self._sending = sent > self._events.now
         flying.append(deliver)
 
         def free() -> None:
@@ -60,5 +62,5 @@ class Direction:
                 self.flow()
 
         if self._sending:
-            self._agenda.add(sent, free)
-        self._agenda.add(self._last_arrival, arrive)
+            self._events.add(sent, free)
+        self._events.add(self._last_arrival, arrive)

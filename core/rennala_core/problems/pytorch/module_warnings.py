@@ -15,7 +15,7 @@ from rennala_core.problems.pytorch.nested import leaves
 _BATCHES_COMPARED = 2
 
 
-class Surprises:
+class ModuleWarnings:
     def __init__(self, layout: Layout, remarks: deque[Remark]) -> None:
         self._layout, self._remarks = layout, remarks
         self._batches, self._digest = 0, hashlib.sha256()

@@ -13,10 +13,10 @@ from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve, Power
-from rennala_core.runs.forecast import Expected, Forecast
+from rennala_core.runs.expected_times import Expected, ExpectedTimes
 from rennala_core.spec.experiment import groups_of
 from rennala_core.spec.loading import to_document
-from rennala_core.spec.moving import origin_line
+from rennala_core.spec.relocation import origin_line
 
 
 def estimated_steps(run: RunFolder) -> dict[int, dict[float, float]]:
@@ -57,8 +57,8 @@ def powers_in_hindsight(run: RunFolder) -> dict[int, Power]:
 
 def expected_in_hindsight(run: RunFolder, ends: list[float]) -> list[Expected]:
     """`ends` are the measured ends of the rounds."""
-    forecast = Forecast(run.experiment, powers_in_hindsight(run))
-    return [forecast.next_round(start) for start in islice([0.0, *ends], len(ends))]
+    expected_times = ExpectedTimes(run.experiment, powers_in_hindsight(run))
+    return [expected_times.next_round(start) for start in islice([0.0, *ends], len(ends))]
 
 
 def save_hindsight(folder: Path, rounds: int) -> float | None:
@@ -71,8 +71,8 @@ def save_hindsight(folder: Path, rounds: int) -> float | None:
     )
     files.replace_text(folder / files.POWERS, "time,worker,power\n" + "".join(rows))
     files.replace_text(folder / files.REPLAY, _replay(run))
-    forecast = Forecast(run.experiment, powers_in_hindsight(run))
-    return [forecast.next_round().predicted for _ in range(rounds)][-1]
+    expected_times = ExpectedTimes(run.experiment, powers_in_hindsight(run))
+    return [expected_times.next_round().predicted for _ in range(rounds)][-1]
 
 
 def _replay(run: RunFolder) -> str:

@@ -14,7 +14,7 @@ from rennala_core.problems.synthetic import Chain, Quadratic
 from rennala_core.problems.user import UserProblem, call_factory
 
 
-class Own(NamedTuple):
+class WorkerInputs(NamedTuple):
     """What a worker brings itself."""
 
     factory: str | None = None
@@ -22,7 +22,7 @@ class Own(NamedTuple):
     device: str | None = None
 
 
-def assemble(recipe: Recipe, worker: int | None, share: Tensors, own: Own) -> Problem:
+def assemble(recipe: Recipe, worker: int | None, share: Tensors, own: WorkerInputs) -> Problem:
     """`worker` is None on the server. Only a built-in problem needs its `share` to be made."""
     kind = recipe.kind
     if recipe.has_factory:
@@ -41,7 +41,7 @@ def assemble(recipe: Recipe, worker: int | None, share: Tensors, own: Own) -> Pr
     raise InputError(f"this worker does not know the problem {kind!r}; upgrade the worker")
 
 
-def _rows(recipe: Recipe, share: Tensors, own: Own) -> Rows:
+def _rows(recipe: Recipe, share: Tensors, own: WorkerInputs) -> Rows:
     if own.data:
         from rennala_core.data.encoding import encode
         from rennala_core.data.sources import read_source
@@ -52,7 +52,7 @@ def _rows(recipe: Recipe, share: Tensors, own: Own) -> Rows:
     return Rows.from_tensors(share)
 
 
-def _from_factory(recipe: Recipe, worker: int | None, own: Own) -> Problem:
+def _from_factory(recipe: Recipe, worker: int | None, own: WorkerInputs) -> Problem:
     if not (factory := own.factory):
         raise InputError(
             f"the run's problem is your own {recipe.kind} code, which the server never sends; "

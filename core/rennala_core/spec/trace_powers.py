@@ -18,7 +18,7 @@ from rennala_core.spec.power_table import PowerTable
 Signed = Annotated[float, Field(ge=-limits.POWER, le=limits.POWER)]
 
 
-class Replayed(PowerTable):
+class FilePower(PowerTable):
     is_plain_data: ClassVar[bool] = False
 
     file: FilePath
@@ -60,7 +60,7 @@ class Replayed(PowerTable):
         return Curve(pieces, float(rates.max()), period).read_all()
 
 
-class Trace(Replayed):
+class Trace(FilePower):
     """offset + scale·value, or 0 where that is negative."""
 
     kind: Literal["trace"] = "trace"
@@ -84,7 +84,7 @@ class Trace(Replayed):
         return Samples(counter.times[:-1], rises / np.diff(counter.times))
 
 
-class Pool(Replayed):
+class Pool(FilePower):
     """The group's worker j, from 0, has `value` while more than j machines are alive."""
 
     kind: Literal["pool"] = "pool"
