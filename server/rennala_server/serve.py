@@ -22,14 +22,14 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address, check_free
 from rennala_proto.credentials import Credentials
 from rennala_proto.options import server_options
-from rennala_server.gathering import Gathering
-from rennala_server.host import Host
-from rennala_server.opening import open_run
-from rennala_server.routes import Routes
+from rennala_server.hosted_run import HostedRun
+from rennala_server.rpc.data_agreement import DataAgreement
+from rennala_server.rpc.routes import Routes
+from rennala_server.run.start_or_resume import open_run
 from rennala_server.signals import stop_signals
 
 if TYPE_CHECKING:
-    from rennala_server.metrics import Metrics
+    from rennala_server.rpc.metrics import Metrics
 
 log = logging.getLogger("rennala")
 
@@ -75,14 +75,14 @@ class Server:
         """How the run ended is in its summary. Raises what made it fail, if it failed."""
         settings, experiment = self._settings, self._settings.experiment
         self._on_signal(lambda: None)
-        gathering = Gathering(experiment)
-        self._routes = Routes(gathering, settings.credentials is not None, settings.token)
+        agreement = DataAgreement(experiment)
+        self._routes = Routes(agreement, settings.credentials is not None, settings.token)
         server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
         add_HealthServicer_to_server(self._health, server)
         address = self._bind(server)
         self._observer.bound(address)
         if settings.metrics:
-            from rennala_server.metrics import Metrics
+            from rennala_server.rpc.metrics import Metrics
 
             self._metrics = Metrics(settings.metrics, settings.folder)
             log.info("metrics at http://%s/metrics", self._metrics.address)
@@ -91,9 +91,9 @@ class Server:
         try:
             if gathers := keeps_data_at_workers(experiment) and encoding is None:
                 await self._listen(server, address)
-                if not (encoding := await self._unless_signalled(gathering.agreed)):
+                if not (encoding := await self._unless_signalled(agreement.agreed)):
                     return
-            gathering.agreed.cancel()
+            agreement.agreed.cancel()
             making = asyncio.wrap_future(
                 in_thread(lambda: Task(experiment, encoding, settings.device))
             )
@@ -119,7 +119,7 @@ class Server:
         settings = self._settings
         if not settings.evaluates:
             task.stop_evaluating("warning: the server crashed, and goes on without evaluating")
-        host = Host(
+        host = HostedRun(
             open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch),
             task,
             address.port,

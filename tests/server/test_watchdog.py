@@ -9,12 +9,12 @@ import rennala
 from rennala_core.coordinator import coordinator_for
 from rennala_core.spec.experiment import method_of, powers_of
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
-from rennala_server.outcome import Outcome
-from rennala_server.places import Places
-from rennala_server.schedules import Schedules
-from rennala_server.stopwatch import Stopwatch
-from rennala_server.watchdog import Watchdog
+from rennala_server.members.places import Places
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.rounds.watchdog import Watchdog
+from rennala_server.run.clock import RunClock
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.round_timer import RoundTimer
 
 
 class Watched(RunClock):
@@ -24,9 +24,9 @@ class Watched(RunClock):
         super().__init__()
         experiment, self.outcome = rennala.load(document), Outcome()
         self.coordinator = coordinator_for(method_of(experiment), 1, None)
-        schedules = Schedules(experiment, powers_of(experiment), self, None)
+        schedules = PowerSchedules(experiment, powers_of(experiment), self, None)
         self.places = Places(experiment.size)
-        parts = self.coordinator, lambda commands: None, Stopwatch(self), schedules, self.places
+        parts = self.coordinator, lambda commands: None, RoundTimer(self), schedules, self.places
         self._watchdog = Watchdog(
             experiment, *parts, self.outcome, lambda: False, lambda epoch: None
         )
@@ -82,8 +82,12 @@ async def test_a_link_that_moves_bytes_is_no_stall_and_a_long_gradient_is_named(
 
 async def test_the_wait_for_round_1_says_who_is_doing_what_again_and_again(monkeypatch):
     run, said, began = Watched(workers=[{"count": 3}]), [], time.monotonic()
-    monkeypatch.setattr("rennala_server.watchdog.log.warning", lambda f, *a: said.append(f % a))
-    monkeypatch.setattr("rennala_server.watchdog.time", Mock(monotonic=lambda: began + run.time))
+    monkeypatch.setattr(
+        "rennala_server.rounds.watchdog.log.warning", lambda f, *a: said.append(f % a)
+    )
+    monkeypatch.setattr(
+        "rennala_server.rounds.watchdog.time", Mock(monotonic=lambda: began + run.time)
+    )
     run.coordinator.left(1)
     run.coordinator.left(2)
     await run.seat(1)

@@ -17,9 +17,9 @@ from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.scheduling import switch_at_once
 from rennala_proto.shared import SlabPool, trial_handle, view_of
-from rennala_worker.desk import Desk
-from rennala_worker.engine import Engine
-from rennala_worker.line import Line, through, together
+from rennala_worker.compute_thread import ComputeThread
+from rennala_worker.control_stream import ControlStream, through, together
+from rennala_worker.job_driver import JobDriver
 
 SetUp = Callable[[], Awaitable[WorkerLearner]]
 
@@ -28,14 +28,14 @@ class Connection:
     def __init__(
         self,
         dialer: Dialer,
-        line: Line,
+        control: ControlStream,
         data: grpc.aio.Channel,
-        desk: Desk,
+        driver: JobDriver,
         pool: SlabPool | None,
     ) -> None:
         """With a `pool`, it offers the server shared memory."""
-        self._dialer, self._line, self._data = dialer, line, data
-        self._desk, self._clock = desk, desk.clock
+        self._dialer, self._control, self._data = dialer, control, data
+        self._driver, self._clock = driver, driver.clock
         self._gradients_ready = asyncio.Event()
         self._unacknowledged = 0  # the cost of the points that the server may think are on the way
         self._newest_job = 0
@@ -44,39 +44,39 @@ class Connection:
         self._pool, self._shares = pool, False
         self._lent: Array | None = None  # the last sum, which the server may still be reading
         wake = partial(_wake, asyncio.get_running_loop())
-        desk.connect(partial(wake, self._gradients_ready), partial(wake, line.wake))
+        driver.connect(partial(wake, self._gradients_ready), partial(wake, control.wake))
 
     async def work(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         """Ends only by raising."""
         await together(
-            self._line.listen(self._clock, self._obey),
-            self._line.speak(self._desk.take_report),
-            self._line.probe(self._desk.copy_effort),
+            self._control.listen(self._clock, self._obey),
+            self._control.speak(self._driver.take_report),
+            self._control.probe(self._driver.copy_effort),
             self._exchange_tensors(welcome, set_up),
         )
 
     def _obey(self, message: pb.ToWorker) -> None:
         match message.WhichOneof("kind"):
             case "upload":
-                self._desk.ask(message.upload)
-                self._line.wake.set()
+                self._driver.ask(message.upload)
+                self._control.wake.set()
                 self._gradients_ready.set()
             case "cancel":
-                cancelled = self._desk.cancel(message.cancel.job)
+                cancelled = self._driver.cancel(message.cancel.job)
                 cancelled.request = message.cancel.request
-                self._line.send(pb.FromWorker(cancelled=cancelled))
+                self._control.send(pb.FromWorker(cancelled=cancelled))
             case "schedule":
-                time = self._desk.follow(message.schedule)
+                time = self._driver.follow(message.schedule)
                 if change := message.schedule.change:
-                    self._line.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
+                    self._control.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
 
     async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
         learner = await set_up()
         if self._pool:
             await asyncio.to_thread(self._pool.stock, welcome.point_bytes, private=0)
-        await self._line.synchronised.wait()  # the schedule came before the first echo
-        if self._desk.seat(learner):
-            Engine(self._desk, learner).start()
+        await self._control.synchronised.wait()  # the schedule came before the first echo
+        if self._driver.seat(learner):
+            ComputeThread(self._driver, learner).start()
         name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
         untrained = learner.problem.untrained
         self._precision_like = partial(precision_for, name, learner.seed, untrained=untrained)
@@ -96,7 +96,7 @@ class Connection:
             whole, now = incoming.feed(frame), self._clock.now()
             waited = now - max(last_frame, incoming.header.compute.issued)
             if not incoming.header.HasField("shared"):
-                self._desk.count_received(len(frame), max(0.0, waited))
+                self._driver.count_received(len(frame), max(0.0, waited))
             last_frame = now
             if whole:
                 header, rows = whole
@@ -107,7 +107,7 @@ class Connection:
                     )[None]
                     learner.allocate, learner.points_are_lent = self._pool.allocate, True
                     self._shares = order.sums or order.limit == 1
-                self._desk.begin(order, await self._point_from(order, rows))
+                self._driver.begin(order, await self._point_from(order, rows))
                 self._acknowledge(order.job, rows.nbytes)
                 del whole, rows  # or they would outlive their job by a round
 
@@ -122,7 +122,7 @@ class Connection:
         return point
 
     def _on_header(self, header: pb.Header) -> bool:
-        self._desk.expect(header.compute)
+        self._driver.expect(header.compute)
         self._clock.epoch = header.compute.epoch
         self._clock.has_passed(header.compute.issued)
         return True
@@ -132,7 +132,7 @@ class Connection:
         self._unacknowledged += framing.point_cost(size)
         if self._unacknowledged >= framing.POINT_WINDOW // 2:
             self._unacknowledged = 0
-            self._line.send(pb.FromWorker(received=pb.Received(job=job)))
+            self._control.send(pb.FromWorker(received=pb.Received(job=job)))
 
     async def _send_gradients(self, call: Any, welcome: pb.Welcome) -> None:
         while True:
@@ -142,7 +142,7 @@ class Connection:
             await self._gradients_ready.wait()
 
     async def _send_what_is_ready(self, call: Any, welcome: pb.Welcome) -> bool:
-        if (taken := self._desk.take()) is None:
+        if (taken := self._driver.take()) is None:
             return False
         if isinstance(taken, pb.Failure):
             await through(call, call.write(framing.encode(pb.Header(failure=taken))))
@@ -153,8 +153,8 @@ class Connection:
             self._precision.encode, tensor, welcome.place, gradients.round, gradients.first
         )
         tensor = await _aside(tensor.nbytes * (tensor.dtype != self._precision.wire_type), encode)
-        gradients.run, self._line.has_delivered = welcome.run, True
-        self._desk.copy_effort(gradients.effort)
+        gradients.run, self._control.has_delivered = welcome.run, True
+        self._driver.copy_effort(gradients.effort)
         if gradients.job == self._newest_job:
             self._unacknowledged = 0
         handle = None
@@ -163,7 +163,7 @@ class Connection:
             handle, self._lent = self._pool.share(tensor[0]) or (None, None)
         for frame in framing.Outgoing(tensor, handle=handle).frames(pb.Header(gradients=gradients)):
             await through(call, call.write(frame))
-            if not self._desk.is_current(gradients.job):
+            if not self._driver.is_current(gradients.job):
                 break
         return True
 

@@ -27,8 +27,8 @@ from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 from rennala_proto.shared import SlabPool, Unshared
 from rennala_worker.connection import Connection
-from rennala_worker.desk import Desk
-from rennala_worker.line import Line, Lost, Redialler, replies, through
+from rennala_worker.control_stream import ControlStream, Lost, Redialler, replies, through
+from rennala_worker.job_driver import JobDriver
 
 log = logging.getLogger("rennala")
 T = TypeVar("T")
@@ -60,14 +60,14 @@ class Worker:
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._learner: WorkerLearner | None = None
         self._unshared: str | None = None  # the opening of a server whose memory would not open
-        self._desk, self._seat = Desk(), ("", 0)
+        self._driver, self._seat = JobDriver(), ("", 0)
 
     async def run(self) -> None:
         """Returns when the run has ended."""
         try:
             await self._redialler.run(self._connect)
         finally:
-            self._desk.close()
+            self._driver.close()
 
     async def _connect(self) -> None:
         settings, dialer = self._settings, self._settings.dialer
@@ -78,20 +78,22 @@ class Worker:
             insist=settings.place is not None,
             private=bool(settings.own.data),
         )
-        async with dialer.channel() as control, dialer.channel(PATIENT) as data:
+        async with dialer.channel() as channel, dialer.channel(PATIENT) as data:
             if settings.own.data and not settings.own.factory and self._problem is None:
-                await self._describe(control, settings.own.data)
-            line = Line(control, dialer)
-            welcome = await line.greet(hello)
+                await self._describe(channel, settings.own.data)
+            control = ControlStream(channel, dialer)
+            welcome = await control.greet(hello)
             if welcome.plan:
                 raise NeedsSupervisor(welcome.place)
             if not welcome.opening or (welcome.opening, welcome.place) != self._seat:
-                self._desk.close()  # its job and its optimizer belong to another server's time
-                self._desk, self._learner = Desk(), None
+                self._driver.close()  # its job and its optimizer belong to another server's time
+                self._driver, self._learner = JobDriver(), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
             is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
             shares = welcome.opening != self._unshared and is_direct and dialer.address.is_loopback
-            connection = Connection(dialer, line, data, self._desk, SlabPool() if shares else None)
+            connection = Connection(
+                dialer, control, data, self._driver, SlabPool() if shares else None
+            )
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)

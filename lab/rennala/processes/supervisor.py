@@ -19,7 +19,7 @@ from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.faults import Change, Conditions, FaultPlan
 from rennala_proto import rennala_pb2 as pb
 from rennala_worker.clock import Clock
-from rennala_worker.line import Line, Redialler, together
+from rennala_worker.control_stream import ControlStream, Redialler, together
 from rennala_worker.worker import Settings
 
 _POLL = 0.02
@@ -38,7 +38,7 @@ class Supervisor:
         self._redialler = Redialler(settings.dialer)
         self._welcome: asyncio.Future[pb.Welcome] = asyncio.Future()
         self._clock = Clock()
-        self._line: Line | None = None
+        self._control: ControlStream | None = None
         self._reports: deque[pb.FromWorker] = deque(maxlen=_UNSENT_REPORTS)
         self._child: Child | None = None
 
@@ -62,8 +62,8 @@ class Supervisor:
             identity=settings.identity, role=pb.Hello.SUPERVISOR, place=settings.place, insist=True
         )
         async with settings.dialer.channel() as channel:
-            line = self._line = Line(channel, settings.dialer)
-            welcome = await line.greet(hello)
+            control = self._control = ControlStream(channel, settings.dialer)
+            welcome = await control.greet(hello)
             self._redialler.welcomed(welcome)
             if not self._welcome.done():
                 self._welcome.set_result(welcome)
@@ -71,11 +71,13 @@ class Supervisor:
                 raise InputError("the server now holds another run; start this worker again")
 
             def adopt_clock(message: pb.ToWorker) -> None:
-                if line.synchronised.is_set():  # until then the last connection's clock runs on
+                if control.synchronised.is_set():  # until then the last connection's clock runs on
                     self._clock = clock
 
             await together(
-                line.listen(clock, adopt_clock), line.speak(self._next_report), line.probe()
+                control.listen(clock, adopt_clock),
+                control.speak(self._next_report),
+                control.probe(),
             )
 
     def _next_report(self) -> pb.FromWorker | None:
@@ -116,8 +118,8 @@ class Supervisor:
         self._conditions.apply(change)
         self._enforce()
         self._reports.append(pb.FromWorker(fault=report))
-        if self._line:
-            self._line.wake.set()
+        if self._control:
+            self._control.wake.set()
         if change.fault.kind == "kill" and change.fault.duration is None:
             while self._reports:
                 await asyncio.sleep(_POLL)

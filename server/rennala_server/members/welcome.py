@@ -11,12 +11,12 @@ from rennala_core.spec.experiment import Experiment, fault_plans_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import FEATURES
 from rennala_proto.shared import can_open
-from rennala_server.session import Session
+from rennala_server.members.session import Session
 
 _SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short `stall_timeout` is
 
 
-class Briefing:
+class Welcomer:
     def __init__(
         self, experiment: Experiment, task: Task, run_id: str, sharing_port: int, point_bytes: int
     ) -> None:

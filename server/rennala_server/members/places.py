@@ -15,7 +15,7 @@ import grpc
 
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import LONGEST_SILENCE
-from rennala_server.session import Session
+from rennala_server.members.session import Session
 
 SILENCE = 4.0  # seconds without a probe, after which a worker that wants the place may have it
 WAITING_WORKERS = 1024

@@ -20,13 +20,13 @@ from rennala_core.learning.model import Model
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.scheduling import switch_at_once
-from rennala_server.handout import Handout
-from rennala_server.ledger import Ledger
-from rennala_server.outcome import Outcome
-from rennala_server.places import Places
-from rennala_server.recorder import Recorder
-from rennala_server.session import Session
-from rennala_server.stopwatch import Stopwatch
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.places import Places
+from rennala_server.members.session import Session
+from rennala_server.rounds.job_dispatch import JobDispatcher
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.recorder import Recorder
+from rennala_server.run.round_timer import RoundTimer
 
 log = logging.getLogger("rennala")
 
@@ -34,12 +34,12 @@ log = logging.getLogger("rennala")
 HEAVY = 1 << 20  # bytes of a model
 
 
-class _Lesson(NamedTuple):
+class _Arithmetic(NamedTuple):
     deliveries: list[tuple[do.Keep, Delivery]]
     step: do.Step | None
 
 
-class _Learnt(NamedTuple):
+class _RoundResult(NamedTuple):
     ended: float
     step: do.Step
     stepped: Stepped | None
@@ -51,7 +51,7 @@ class Execute(Protocol):
 
 
 @dataclass
-class Training:
+class CommandExecutor:
     """Others are given only `execute`.
 
     A heavy model's arithmetic goes to a thread, so that the event loop still answers. The
@@ -61,16 +61,16 @@ class Training:
     experiment: Experiment
     coordinator: Coordinator
     learner: Learner
-    handout: Handout
-    stopwatch: Stopwatch
+    dispatcher: JobDispatcher
+    timer: RoundTimer
     places: Places
-    ledger: Ledger
+    accounts: Accounts
     recorder: Recorder
     outcome: Outcome
 
     def __post_init__(self) -> None:
         self._waiting: deque[tuple[do.Command, Delivery | None]] = deque()
-        self._learning: asyncio.Future[_Learnt | None] | None = None
+        self._learning: asyncio.Future[_RoundResult | None] | None = None
         self._thread = ThreadPoolExecutor(1, "learner")
         # A method that measures distances reads the model as it decides.
         self._is_heavy = self.learner.model.x.nbytes > HEAVY and not self.learner.points
@@ -82,7 +82,7 @@ class Training:
         for command in commands if not self.outcome.ending else ():
             self._waiting.append((command, delivery if isinstance(command, do.Keep) else None))
             if isinstance(command, do.Step):
-                self.ledger.settle(command)
+                self.accounts.settle(command)
         self._go_on()
 
     async def come_to_rest(self) -> None:
@@ -96,10 +96,10 @@ class Training:
             if not isinstance(self._waiting[0][0], do.Keep | do.Step):
                 self._tell(self._waiting.popleft()[0])
                 continue
-            now = self.stopwatch.clock.now()
+            now = self.timer.clock.now()
             if now > (self.experiment.max_time or math.inf):
                 return self.outcome.end("finished", "max_time was reached")
-            learn = partial(self._learn, self._next_lesson(), now)
+            learn = partial(self._learn, self._next_arithmetic(), now)
             if self._is_heavy:
                 self._learning = asyncio.get_running_loop().run_in_executor(self._thread, learn)
                 self._learning.add_done_callback(self._back_from_thread)
@@ -107,27 +107,27 @@ class Training:
                 self._record(learn())
         return None
 
-    def _next_lesson(self) -> _Lesson:
+    def _next_arithmetic(self) -> _Arithmetic:
         """The deliveries at the head of the queue, and the step after them if there is one."""
-        lesson = _Lesson([], None)
+        arithmetic = _Arithmetic([], None)
         while self._waiting and isinstance(command := self._waiting[0][0], do.Keep | do.Step):
             delivery = self._waiting.popleft()[1]
             if isinstance(command, do.Step):
-                return lesson._replace(step=command)
+                return arithmetic._replace(step=command)
             assert delivery is not None
-            lesson.deliveries.append((command, delivery))
-        return lesson
+            arithmetic.deliveries.append((command, delivery))
+        return arithmetic
 
-    def _learn(self, lesson: _Lesson, now: float) -> _Learnt | None:
-        while lesson.deliveries:
-            self.learner.add(*lesson.deliveries.pop(0))
-        if lesson.step is None:
+    def _learn(self, arithmetic: _Arithmetic, now: float) -> _RoundResult | None:
+        while arithmetic.deliveries:
+            self.learner.add(*arithmetic.deliveries.pop(0))
+        if arithmetic.step is None:
             return None
-        stepped = self.learner.step(lesson.step)
+        stepped = self.learner.step(arithmetic.step)
         snapshot = self.learner.snapshot() if stepped and self.recorder.wants_checkpoint else None
-        return _Learnt(now, lesson.step, stepped, snapshot)
+        return _RoundResult(now, arithmetic.step, stepped, snapshot)
 
-    def _back_from_thread(self, learning: "asyncio.Future[_Learnt | None]") -> None:
+    def _back_from_thread(self, learning: "asyncio.Future[_RoundResult | None]") -> None:
         self._learning = None
         try:
             self._record(learning.result())
@@ -135,16 +135,16 @@ class Training:
         except Exception as error:
             self.outcome.fail(error)
 
-    def _record(self, learnt: _Learnt | None) -> None:
-        if learnt is None:
+    def _record(self, result: _RoundResult | None) -> None:
+        if result is None:
             return
-        now, step, stepped, snapshot = learnt
+        now, step, stepped, snapshot = result
         if stepped is None:
             reason = f"the step of round {step.round} is not finite; lower step_size"
             self.outcome.end("diverged", reason)
             return
-        self.handout.renew()
-        delays = self.stopwatch.lap(now)
+        self.dispatcher.renew()
+        delays = self.timer.lap(now)
         entry = Entry(now, step, stepped.fingerprint, delays, train_loss=stepped.train_loss)
         self.recorder.round(entry, self.learner.model, snapshot)
         if self.learner.points:
@@ -158,11 +158,13 @@ class Training:
             case do.Compute(worker, job):
                 # Those who give the most lose the most by waiting, so they get the point first.
                 workers = self.coordinator.present if worker is None else [worker]
-                ranked = sorted(workers, key=self.ledger.used.__getitem__, reverse=True)
-                self.handout.give(job, worker, filter(None, map(self.places.worker, ranked)))
+                ranked = sorted(workers, key=self.accounts.used.__getitem__, reverse=True)
+                self.dispatcher.give(job, worker, filter(None, map(self.places.worker, ranked)))
             case do.Upload(worker, job_id) if session := self.places.worker(worker):
-                rest = self.stopwatch.asked(session.shares)
-                upload = pb.Upload(job=job_id, recorded=self.ledger.recorded.get(worker), rest=rest)
+                rest = self.timer.asked(session.shares)
+                upload = pb.Upload(
+                    job=job_id, recorded=self.accounts.recorded.get(worker), rest=rest
+                )
                 session.send(pb.ToWorker(upload=upload))
             case do.Drop(worker) if session := self.places.worker(worker):
                 self._drop(session)
@@ -172,6 +174,6 @@ class Training:
     def _drop(self, session: Session) -> None:
         reason = f"it failed {MAX_FAILURES} times in a row; the last time, {session.last_error}"
         log.warning("worker %d is dropped after %d failures in a row", session.worker, MAX_FAILURES)
-        now = self.stopwatch.clock.now()
+        now = self.timer.clock.now()
         self.recorder.event(Event(now, "dropped", session.worker, reason=reason))
         session.dismiss(reason)

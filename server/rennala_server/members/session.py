@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import Reader
-from rennala_server.offer import Offer
+from rennala_server.members.encoded_point import EncodedPoint
 
 OUTBOX_MESSAGES = 4096  # a peer that lets this many pile up is disconnected
 
@@ -35,7 +35,7 @@ class Session:
         self._outbox: deque[pb.ToWorker] = deque()
         self._has_messages = asyncio.Event()
         self._header: pb.Header | None = None
-        self._offer: Offer | None = None
+        self._encoded: EncodedPoint | None = None
         self._tensor: framing.Outgoing | None = None  # that is being written
         self._held = 0  # the round of the last point that was written whole
         self._on_the_way: deque[tuple[int, int]] = deque()  # job and cost
@@ -63,10 +63,10 @@ class Session:
             self._outbox.append(message)
             self._has_messages.set()
 
-    def send_point(self, header: pb.Header, offer: Offer) -> None:
+    def send_point(self, header: pb.Header, encoded: EncodedPoint) -> None:
         """Replaces a point that is waiting or half sent, so a slow worker gets only the newest."""
-        self._header, self._offer = header, offer
-        if not offer.outlasts:
+        self._header, self._encoded = header, encoded
+        if not encoded.outlasts:
             self._tensor = None
         self._may_send.set()
 
@@ -98,16 +98,16 @@ class Session:
         self, write: Callable[[bytes], Awaitable[None]], count_shared: Callable[[int], None]
     ) -> None:
         # Only `self` refers to the point, so a write stuck on a frozen worker keeps no old model.
-        if self._header is None or self._offer is None:
+        if self._header is None or self._encoded is None:
             return
-        order, round = self._header.compute, self._offer.round
-        order.base, self._tensor = self._offer.for_holder_of(self._held)
-        if self.shares and (shared := self._offer.shared):
+        order, round = self._header.compute, self._encoded.round
+        order.base, self._tensor = self._encoded.for_holder_of(self._held)
+        if self.shares and (shared := self._encoded.shared):
             self._tensor = shared
             self._lent.append((order.job, shared))
-            count_shared(self._offer.size)
+            count_shared(self._encoded.size)
         frame, index = self._tensor.first(self._header), 0
-        self._header = self._offer = None
+        self._header = self._encoded = None
         while (following := self._tensor.following(index)) is not None:
             await write(frame)
             if self._tensor is None:

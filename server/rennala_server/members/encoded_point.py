@@ -10,7 +10,7 @@ from rennala_proto.framing import Outgoing
 from rennala_proto.shared import SlabPool
 
 
-class Offer:
+class EncodedPoint:
     """With `outlasts`, the point is still of use when the next is out, and is never cut short."""
 
     def __init__(

@@ -16,15 +16,15 @@ from rennala_core.problems.base import Remark
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES, PROTOCOL
-from rennala_server.briefing import Briefing
-from rennala_server.clock import RunClock
-from rennala_server.intake import Intake
-from rennala_server.ledger import Ledger
-from rennala_server.places import Places, Refusal
-from rennala_server.recorder import Recorder
-from rennala_server.roster import Roster
-from rennala_server.schedules import Schedules
-from rennala_server.session import Session
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.places import Places, Refusal
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members.session import Session
+from rennala_server.members.welcome import Welcomer
+from rennala_server.rounds.deliveries import DeliveryReceiver
+from rennala_server.rounds.joins_and_leaves import Membership
+from rennala_server.run.clock import RunClock
+from rennala_server.run.recorder import Recorder
 
 log = logging.getLogger("rennala")
 
@@ -36,12 +36,12 @@ T = TypeVar("T")
 @dataclass
 class WorkerService:
     places: Places
-    briefing: Briefing
-    roster: Roster
-    intake: Intake
+    welcomer: Welcomer
+    membership: Membership
+    deliveries: DeliveryReceiver
     clock: RunClock
-    schedules: Schedules
-    ledger: Ledger
+    schedules: PowerSchedules
+    accounts: Accounts
     recorder: Recorder
     ended: asyncio.Event
     on_cancelled: Callable[[int, pb.Cancelled], None]
@@ -54,7 +54,7 @@ class WorkerService:
         if first is EOF or not first.HasField("hello"):
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "a control stream starts with Hello")
         _check_version(first.hello)
-        if lacking := self.briefing.lacking(first.hello):
+        if lacking := self.welcomer.lacking(first.hello):
             raise Refusal(
                 grpc.StatusCode.FAILED_PRECONDITION,
                 f"this run uses {' and '.join(lacking)}, which this worker's release of rennala "
@@ -73,7 +73,7 @@ class WorkerService:
 
     async def fetch(self, request: pb.FetchRequest, context: Context) -> None:
         session = self._session_named(request.session)
-        share = await asyncio.shield(self.briefing.share(session, frozenset(request.held)))
+        share = await asyncio.shield(self.welcomer.share(session, frozenset(request.held)))
         write = self._metered(session, context, pb.Share.ByteSize)
         for start in range(0, len(share), CHUNK_BYTES):
             await write(pb.Share(data=share[start : start + CHUNK_BYTES]))
@@ -88,25 +88,25 @@ class WorkerService:
         session = self._session_named(attach.session)
         if session.attached or session.role == pb.Hello.SUPERVISOR:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "this session cannot attach")
-        session.shares = self.briefing.may_share(session, context.peer(), attach)
+        session.shares = self.welcomer.may_share(session, context.peer(), attach)
         write = self._metered(session, context, len)
         await self._until_closed(
             session,
             self._read_gradients(session, context),
-            session.write_points(write, partial(self.ledger.count_received, session.worker)),
+            session.write_points(write, partial(self.accounts.count_received, session.worker)),
         )
 
     def _metered(
         self, session: Session, context: Context, size: Callable[[T], int]
     ) -> Callable[[T], Awaitable[None]]:
         def write(message: T) -> Awaitable[None]:
-            self.ledger.count_received(session.worker, size(message))
+            self.accounts.count_received(session.worker, size(message))
             return context.write(message)
 
         return write
 
     def _welcome(self, session: Session) -> None:
-        welcome = self.briefing.welcome(session, self.clock.now())
+        welcome = self.welcomer.welcome(session, self.clock.now())
         session.send(pb.ToWorker(welcome=welcome))
         if not welcome.plan:
             self.schedules.open(session)
@@ -134,14 +134,14 @@ class WorkerService:
     async def _read_messages(self, session: Session, context: Context) -> None:
         while (message := await context.read()) is not EOF and not session.closed.is_set():
             session.last_heard = time.monotonic()
-            self.ledger.accounts[session.worker]["bytes_sent"] += message.ByteSize()
+            self.accounts.totals[session.worker]["bytes_sent"] += message.ByteSize()
             self._handle(session, message)
 
     def _handle(self, session: Session, message: pb.FromWorker) -> None:
         worker = session.worker
         match message.WhichOneof("kind"):
             case "announce":
-                self.intake.announced(session, message.announce)
+                self.deliveries.announced(session, message.announce)
             case "received":
                 session.received(message.received.job)
             case "probe":
@@ -150,7 +150,7 @@ class WorkerService:
                 )
                 echo.pace = session.pace = self.places.pace
                 session.send(pb.ToWorker(echo=echo))
-                self.ledger.note_effort(session, message.probe.effort)
+                self.accounts.note_effort(session, message.probe.effort)
             case "cancelled":
                 self.on_cancelled(worker, message.cancelled)
             case "remark":
@@ -166,17 +166,17 @@ class WorkerService:
 
     async def _read_gradients(self, session: Session, context: Context) -> None:
         incoming = session.incoming = framing.Incoming(
-            partial(self.intake.wants, session), partial(self.intake.passed, session)
+            partial(self.deliveries.wants, session), partial(self.deliveries.passed, session)
         )
         if session.closed.is_set():
             return
         session.attached = True
-        self.roster.joined(session)
+        self.membership.joined(session)
         while (frame := await context.read()) is not EOF:
             session.last_heard = time.monotonic()
-            self.ledger.accounts[session.worker]["bytes_sent"] += len(frame)
+            self.accounts.totals[session.worker]["bytes_sent"] += len(frame)
             if whole := incoming.feed(frame):
-                await self.intake.take(session, *whole)
+                await self.deliveries.take(session, *whole)
                 del whole  # or it would stay in memory until the next frame
             elif incoming.bytes_so_far:
                 session.moved_at = self.clock.now()

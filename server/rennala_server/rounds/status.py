@@ -7,10 +7,10 @@ from rennala_core.folder.records import Summary
 from rennala_core.learning.learner import Learner
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
-from rennala_server.ledger import Ledger
-from rennala_server.outcome import Outcome
-from rennala_server.schedules import Schedules
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.run.clock import RunClock
+from rennala_server.run.outcome import Outcome
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,8 @@ class Board:
     learner: Learner
     coordinator: Coordinator
     clock: RunClock
-    schedules: Schedules
-    ledger: Ledger
+    schedules: PowerSchedules
+    accounts: Accounts
     outcome: Outcome
 
     def snapshot(self) -> pb.RunStatus:
@@ -41,13 +41,13 @@ class Board:
             waiting_for=coordinator.waiting_for() if coordinator.started else [],
         )
         for worker in range(self.experiment.size):
-            power, account = self.schedules.powers.get(worker), self.ledger.accounts[worker]
+            power, account = self.schedules.powers.get(worker), self.accounts.totals[worker]
             status.workers.add(
                 id=worker,
                 connected=worker in coordinator.present,
                 power=power.rate(now) if power else None,
-                gradients=self.ledger.used[worker],
-                dropped=min(self.ledger.dropped[worker], 2**63),
+                gradients=self.accounts.used[worker],
+                dropped=min(self.accounts.dropped[worker], 2**63),
                 computed=min(account["computed"], 2**63),
                 bytes_sent=account["bytes_sent"],
                 bytes_received=account["bytes_received"],

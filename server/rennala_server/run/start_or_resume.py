@@ -18,7 +18,7 @@ from rennala_core.power.schedule import Power
 from rennala_core.problems.task import Task
 from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.experiment import Experiment, powers_of
-from rennala_server.clock import RunClock
+from rennala_server.run.clock import RunClock
 
 
 @dataclass

@@ -81,7 +81,7 @@ async def together(*coroutines: Coroutine[Any, Any, None]) -> None:
         raise min(errors.exceptions, key=lambda error: isinstance(error, Lost)) from None
 
 
-class Line:
+class ControlStream:
     """One connection's control stream. It has one writer, and no timeout around a read."""
 
     def __init__(self, channel: grpc.aio.Channel, dialer: Dialer) -> None:

@@ -11,10 +11,10 @@ from google.protobuf.message import DecodeError
 
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import TOKEN_KEY
-from rennala_server.gathering import Gathering
-from rennala_server.operator_service import OperatorService
-from rennala_server.places import Refusal
-from rennala_server.worker_service import Context, WorkerService
+from rennala_server.members.places import Refusal
+from rennala_server.rpc.data_agreement import DataAgreement
+from rennala_server.rpc.operator_service import OperatorService
+from rennala_server.rpc.worker_service import Context, WorkerService
 
 log = logging.getLogger("rennala")
 
@@ -24,11 +24,11 @@ Handler = Callable[[Any, Context], Awaitable[Any]]
 class Routes:
     """With `secure`, a call needs its role's key. With a `token`, a worker's call needs that."""
 
-    def __init__(self, gathering: Gathering, secure: bool, token: str | None) -> None:
+    def __init__(self, agreement: DataAgreement, secure: bool, token: str | None) -> None:
         self._secure = secure
-        self._gathering = gathering
+        self._agreement = agreement
         self._token = token
-        self._handlers: dict[str, Handler] = {"Describe": gathering.describe}
+        self._handlers: dict[str, Handler] = {"Describe": agreement.describe}
         self._on_error: Callable[[Exception], None] = lambda error: log.error("%r", error)
 
     def open(
@@ -72,7 +72,7 @@ class Routes:
                 if name not in self._handlers:
                     raise Refusal(
                         grpc.StatusCode.FAILED_PRECONDITION,
-                        f"the run has not begun: {self._gathering.describe_wait()}",
+                        f"the run has not begun: {self._agreement.describe_wait()}",
                     )
                 return await self._handlers[name](request, context)
             except Refusal as refusal:

@@ -2,12 +2,12 @@
 
 from rennala_core.folder.entry import Delays
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
+from rennala_server.run.clock import RunClock
 
 _LONGEST_REST = 0.5  # seconds
 
 
-class Stopwatch:
+class RoundTimer:
     def __init__(self, clock: RunClock) -> None:
         self.clock = clock
         self.round_began = clock.now()

@@ -12,29 +12,29 @@ from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import lateness_of, method_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import SMALLEST
-from rennala_server.advisor import Advisor
-from rennala_server.board import Board
-from rennala_server.briefing import Briefing
-from rennala_server.handout import Handout
-from rennala_server.intake import Intake
-from rennala_server.ledger import Ledger
-from rennala_server.opening import Opened
-from rennala_server.operator_service import OperatorService
-from rennala_server.outcome import Ending, Outcome
-from rennala_server.places import Places
-from rennala_server.recorder import Recorder
-from rennala_server.roster import Roster
-from rennala_server.schedules import Schedules
-from rennala_server.stopwatch import Stopwatch
-from rennala_server.training import Training
-from rennala_server.watchdog import Watchdog
-from rennala_server.worker_service import WorkerService
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.places import Places
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members.welcome import Welcomer
+from rennala_server.rounds.command_executor import CommandExecutor
+from rennala_server.rounds.deliveries import DeliveryReceiver
+from rennala_server.rounds.job_dispatch import JobDispatcher
+from rennala_server.rounds.joins_and_leaves import Membership
+from rennala_server.rounds.link_advice import LinkAdvisor
+from rennala_server.rounds.status import Board
+from rennala_server.rounds.watchdog import Watchdog
+from rennala_server.rpc.operator_service import OperatorService
+from rennala_server.rpc.worker_service import WorkerService
+from rennala_server.run.outcome import Ending, Outcome
+from rennala_server.run.recorder import Recorder
+from rennala_server.run.round_timer import RoundTimer
+from rennala_server.run.start_or_resume import Opened
 
 _TICK = 0.05
 _FAREWELL_SECONDS = 2.0
 
 
-class Host:
+class HostedRun:
     """The only object that knows all the parts. `on_start` is given the clock's epoch."""
 
     def __init__(
@@ -50,70 +50,70 @@ class Host:
         coordinator = coordinator_for(
             method_of(experiment), learner.model.rounds + 1, learner.distance, late
         )
-        schedules = Schedules(experiment, opened.powers, clock, recorder)
-        ledger = Ledger(recorder, clock, schedules.powers)
-        stopwatch = Stopwatch(clock)
-        handout = Handout(learner, schedules, stopwatch, late)
+        schedules = PowerSchedules(experiment, opened.powers, clock, recorder)
+        accounts = Accounts(recorder, clock, schedules.powers)
+        timer = RoundTimer(clock)
+        dispatcher = JobDispatcher(learner, schedules, timer, late)
         share = int8_share(learner.precision, learner.model.x, task.problem.untrained)
-        self._advisor = Advisor(
-            experiment, learner, share, places, ledger, schedules, stopwatch, writer.notes
+        self._advisor = LinkAdvisor(
+            experiment, learner, share, places, accounts, schedules, timer, writer.notes
         )
-        self._training = Training(
-            experiment, coordinator, learner, handout, stopwatch, places, ledger, recorder, outcome
+        self._executor = CommandExecutor(
+            experiment, coordinator, learner, dispatcher, timer, places, accounts, recorder, outcome
         )
-        execute = self._training.execute
+        execute = self._executor.execute
         self._watchdog = Watchdog(
             experiment,
             coordinator,
             execute,
-            stopwatch,
+            timer,
             schedules,
             places,
             outcome,
             lambda: writer.evaluations.reached_target,
             self._started,
         )
-        roster = self._roster = Roster(
+        membership = self._membership = Membership(
             coordinator,
             execute,
             clock,
             schedules,
-            handout,
-            ledger,
+            dispatcher,
+            accounts,
             recorder,
             outcome,
             self._watchdog.tick,
         )
-        places.on_release = roster.left
-        intake = Intake(
+        places.on_release = membership.left
+        deliveries = DeliveryReceiver(
             run_id,
             experiment.local is not None,
             learner.wants_sums,
             learner.precision,
             coordinator,
             execute,
-            stopwatch,
-            ledger,
+            timer,
+            accounts,
             recorder,
             outcome,
         )
         board = Board(
-            experiment, writer.summary, learner, coordinator, clock, schedules, ledger, outcome
+            experiment, writer.summary, learner, coordinator, clock, schedules, accounts, outcome
         )
         self.operator = OperatorService(
             board.snapshot, coordinator, execute, clock, places, schedules, recorder, outcome
         )
         size = learner.model.x.nbytes
         shares = experiment.shared_memory and experiment.method.precision == "full"
-        briefing = Briefing(experiment, task, run_id, port * (shares and size > SMALLEST), size)
+        welcomer = Welcomer(experiment, task, run_id, port * (shares and size > SMALLEST), size)
         self.workers = WorkerService(
             places,
-            briefing,
-            roster,
-            intake,
+            welcomer,
+            membership,
+            deliveries,
             clock,
             schedules,
-            ledger,
+            accounts,
             recorder,
             outcome.ended,
             self.operator.acknowledged,
@@ -136,9 +136,9 @@ class Host:
 
     async def save(self, hurried: Callable[[], bool]) -> None:
         """Raises what made the run fail, if it failed."""
-        await self._training.come_to_rest()
+        await self._executor.come_to_rest()
         for session in self._places:
-            self._roster.close_accounts(session)
+            self._membership.close_accounts(session)
         await asyncio.to_thread(self._save, hurried)
 
     async def say_farewell(self, may_return: bool) -> None:

@@ -17,9 +17,9 @@ from rennala_core.spec.power_table import PowerTable
 from rennala_core.timing.predictor import Predictor
 from rennala_core.timing.scheduled_end import scheduled_end
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
-from rennala_server.recorder import Chore, Recorder
-from rennala_server.session import Session
+from rennala_server.members.session import Session
+from rennala_server.run.clock import RunClock
+from rennala_server.run.recorder import Recorder, Write
 
 HORIZON = 20.0  # seconds ahead
 PIECES_IN_A_MESSAGE = 2048
@@ -32,11 +32,11 @@ class _Change:
     worker: int
     table: PowerTable
     asked: float
-    record: Future[Chore]
+    record: Future[Write]
     applied: asyncio.Future[float]
 
 
-class Schedules:
+class PowerSchedules:
     def __init__(
         self, experiment: Experiment, powers: dict[int, Power], clock: RunClock, recorder: Recorder
     ) -> None:

@@ -11,13 +11,13 @@ from rennala_core.errors import InputError
 from rennala_core.problems.task import recipe_of
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.places import Refusal
-from rennala_server.worker_service import EOF, Context
+from rennala_server.members.places import Refusal
+from rennala_server.rpc.worker_service import EOF, Context
 
 log = logging.getLogger("rennala")
 
 
-class Gathering:
+class DataAgreement:
     """`agreed` gets the encoding once `min_workers` have described their data.
 
     It is cancelled when the run needs no agreement, or no longer does.

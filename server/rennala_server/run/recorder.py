@@ -24,7 +24,7 @@ _PAUSE = 0.1
 _EVALUATION_SHARE = 0.1  # of the wall clock, unless the user sets `evaluate_every`
 _CHECKPOINT_SHARE = 0.02
 
-Chore = Callable[[], None]
+Write = Callable[[], None]
 
 
 class Recorder:
@@ -38,7 +38,7 @@ class Recorder:
         self.error: Exception | None = None
         self._experiment = experiment
         self._on_error = on_error
-        self._backlog: deque[Chore | Future[Chore]] = deque()
+        self._backlog: deque[Write | Future[Write]] = deque()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._models_queued = self._models_passed_on = 0  # each is written by one thread
@@ -65,9 +65,9 @@ class Recorder:
             self._next_checkpoint = float("inf")
             self._add(partial(self._checkpoint, snapshot, entry.time))
 
-    def placeholder(self) -> Future[Chore]:
-        """A chore that is not known yet. Everything after it waits."""
-        future: Future[Chore] = Future()
+    def placeholder(self) -> Future[Write]:
+        """A write that is not known yet. Everything after it waits."""
+        future: Future[Write] = Future()
         self._backlog.append(future)
         return future
 
@@ -76,11 +76,11 @@ class Recorder:
         self._closing.set()
         self._thread.join()
 
-    def _add(self, chore: Chore) -> None:
+    def _add(self, write: Write) -> None:
         while len(self._backlog) >= BACKLOG and not self.error and not self._is_held():
             time.sleep(_PAUSE)
         if not self.error:
-            self._backlog.append(chore)
+            self._backlog.append(write)
 
     def _is_held(self) -> bool:
         try:
@@ -124,9 +124,9 @@ class Recorder:
             while not closing:
                 closing = self._closing.wait(_PAUSE)
                 while self._backlog and not self._is_held():
-                    chore = self._backlog.popleft()
-                    (chore.result() if isinstance(chore, Future) else chore)()
-                    del chore  # which may hold a model
+                    write = self._backlog.popleft()
+                    (write.result() if isinstance(write, Future) else write)()
+                    del write  # which may hold a model
                 self.writer.flush()
         except Exception as error:
             self.error = error

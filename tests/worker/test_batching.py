@@ -1,15 +1,15 @@
 import pytest
 
 from rennala_proto import rennala_pb2 as pb
-from rennala_worker.hush import Hush
+from rennala_worker.batching import Batching
 
 
 def after(trips):
     """The rest, and for how long after its point was issued the last job holds its gradients."""
-    hush = Hush()
+    batching = Batching()
     for issued, trip in enumerate(trips):
-        held = hush.until(pb.Compute(issued=issued, quiet=0.1), issued + trip) - issued
-    return hush.rest, held
+        held = batching.until(pb.Compute(issued=issued, quiet=0.1), issued + trip) - issued
+    return batching.rest, held
 
 
 @pytest.mark.parametrize(("trip", "held"), [(0.0005, 0.1005), (0.05, 0.102)])

@@ -15,7 +15,7 @@ _MOST_EXTRA = 0.012
 _WAITS = 8  # a round's end waits in about this many queues like the point's
 
 
-class Hush:
+class Batching:
     def __init__(self) -> None:
         self._quickest = math.inf  # of a point's trips
         self._extra = 0.0

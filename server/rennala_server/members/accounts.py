@@ -6,22 +6,22 @@ from collections.abc import Container
 from rennala_core.coordinator.commands import Step
 from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
-from rennala_server.recorder import Recorder
-from rennala_server.session import Session
+from rennala_server.members.session import Session
+from rennala_server.run.clock import RunClock
+from rennala_server.run.recorder import Recorder
 
 _SPEED_EVERY = 0.5  # seconds between two `speed` events of a worker
 
 
-class Ledger:
+class Accounts:
     def __init__(self, recorder: Recorder, clock: RunClock, throttled: Container[int]) -> None:
-        self.accounts = recorder.writer.summary.workers  # whose `used` is the recorder's to count
-        self.used = Counter({account["id"]: account["used"] for account in self.accounts})
+        self.totals = recorder.writer.summary.workers  # whose `used` is the recorder's to count
+        self.used = Counter({account["id"]: account["used"] for account in self.totals})
         self.recorded: dict[int, pb.Stint] = {}  # each worker's last, of those in the record
         self.efforts: dict[int, pb.Effort] = {}  # each worker's last report
         self.uploads: dict[int, float] = {}  # seconds, as a running average
         # By the worker, or by the server as too late.
-        self.dropped = Counter({a["id"]: max(0, a["computed"] - a["used"]) for a in self.accounts})
+        self.dropped = Counter({a["id"]: max(0, a["computed"] - a["used"]) for a in self.totals})
         self.pending: Counter[int] = Counter()  # delivered since the last step
         self._recorder = recorder
         self._clock = clock
@@ -43,7 +43,7 @@ class Ledger:
         if (effort.computed, effort.received) <= (before.computed, before.received):
             return  # nothing new, or overtaken by a message on the other stream
         session.effort = self.efforts[worker] = effort
-        self.accounts[worker]["computed"] += effort.computed - before.computed
+        self.totals[worker]["computed"] += effort.computed - before.computed
         self.dropped[worker] += max(0, effort.dropped - before.dropped)
         now = self._clock.now()
         if effort.received > before.received and session.is_transferring:
@@ -59,7 +59,7 @@ class Ledger:
             self._say_slow(worker, effort, now)
 
     def count_received(self, worker: int, size: int) -> None:
-        self.accounts[worker]["bytes_received"] += size
+        self.totals[worker]["bytes_received"] += size
 
     def note_upload(self, worker: int, released: float) -> None:
         seconds = max(0.0, self._clock.now() - released)

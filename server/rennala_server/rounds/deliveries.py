@@ -17,26 +17,26 @@ from rennala_proto.deliveries import delivery_of, trail_in
 from rennala_proto.framing import TYPES, ProtocolError
 from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.shared import Unshared
-from rennala_server.ledger import Ledger
-from rennala_server.outcome import Outcome
-from rennala_server.recorder import Recorder
-from rennala_server.session import Session
-from rennala_server.stopwatch import Stopwatch
-from rennala_server.training import HEAVY, Execute
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.session import Session
+from rennala_server.rounds.command_executor import HEAVY, Execute
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.recorder import Recorder
+from rennala_server.run.round_timer import RoundTimer
 
 log = logging.getLogger("rennala")
 
 
 @dataclass
-class Intake:
+class DeliveryReceiver:
     run_id: str
     local: bool
     sums: bool
     precision: Precision
     coordinator: Coordinator
     execute: Execute
-    stopwatch: Stopwatch
-    ledger: Ledger
+    timer: RoundTimer
+    accounts: Accounts
     recorder: Recorder
     outcome: Outcome
     _last_error: str = field(default="", init=False)
@@ -55,7 +55,7 @@ class Intake:
             raise ProtocolError("this connection does not share memory")
         gradients = header.gradients
         session.received(gradients.job)
-        self.ledger.note_effort(session, gradients.effort)
+        self.accounts.note_effort(session, gradients.effort)
         if (job := self._job_for(session, gradients)) is None:
             return False
         if flaw := self._flaw_in(header, job) or self._flaw_in_trail(session, gradients):
@@ -63,7 +63,7 @@ class Intake:
         return not flaw
 
     def passed(self, session: Session, header: pb.Header, skipped: bool) -> None:
-        self.ledger.note_upload(session.worker, header.gradients.released)
+        self.accounts.note_upload(session.worker, header.gradients.released)
         if skipped:
             self._came_to_nothing(session)
 
@@ -73,7 +73,7 @@ class Intake:
             return self._refuse(session, header.failure.job, 1, header.failure.error)
         worker, gradients, count = session.worker, header.gradients, header.gradients.count
         if header.HasField("shared"):
-            self.ledger.accounts[worker]["bytes_sent"] += self.precision.row_bytes
+            self.accounts.totals[worker]["bytes_sent"] += self.precision.row_bytes
             rows = np.empty((1, self.precision.wire_size), self.precision.wire_type)
         if self.precision.point_bytes > HEAVY:
             is_finite = await asyncio.to_thread(self._fetch_and_check, session, header, rows)
@@ -86,8 +86,8 @@ class Intake:
             self._refuse(session, job.id, count, error, not_finite=True)
             return self._came_to_nothing(session)
         if job is self.coordinator.job_of(worker):
-            self.stopwatch.arrived(worker, gradients)
-        self.ledger.pending[worker] += count
+            self.timer.arrived(worker, gradients)
+        self.accounts.pending[worker] += count
         delivery, first = delivery_of(gradients, rows), gradients.first
         divisible, trail = not self.sums and len(rows) == count, delivery.trail
         commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
@@ -115,7 +115,7 @@ class Intake:
         job = self.coordinator.wants(worker, gradients.job, gradients.first)
         if job and self._is_live(session):
             return job
-        self.ledger.dropped[worker] += gradients.count
+        self.accounts.dropped[worker] += gradients.count
         return None
 
     def _flaw_in(self, header: pb.Header, job: Job) -> str | None:
@@ -158,5 +158,5 @@ class Intake:
             if error != self._last_error:
                 log.warning("worker %d, round %d: %s", worker, current.round, error)
             session.last_error = self._last_error = error
-            self.recorder.event(Event(self.stopwatch.clock.now(), "refused", worker, reason=error))
+            self.recorder.event(Event(self.timer.clock.now(), "refused", worker, reason=error))
             self.execute(self.coordinator.failed(worker, job, count, not_finite))

@@ -6,29 +6,31 @@ from rennala_core.coordinator.commands import Job
 from rennala_core.learning.learner import Learner
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import SlabPool
-from rennala_server.offer import Offer
-from rennala_server.schedules import Schedules
-from rennala_server.session import Session
-from rennala_server.stopwatch import Stopwatch
+from rennala_server.members.encoded_point import EncodedPoint
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members.session import Session
+from rennala_server.run.round_timer import RoundTimer
 
 _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a round
 
 
-class Handout:
+class JobDispatcher:
     def __init__(
-        self, learner: Learner, schedules: Schedules, stopwatch: Stopwatch, late: int
+        self, learner: Learner, schedules: PowerSchedules, timer: RoundTimer, late: int
     ) -> None:
         self._late = late > 0
         self._pool = SlabPool()
         self._learner = learner
         self._schedules = schedules
-        self._stopwatch = stopwatch
+        self._timer = timer
         self.renew()
 
     def renew(self) -> None:
         """The point has moved."""
         model, differences = self._learner.model, self._learner.differences
-        self._offer = Offer(model.rounds + 1, model.point, differences, self._late, self._pool)
+        self._encoded = EncodedPoint(
+            model.rounds + 1, model.point, differences, self._late, self._pool
+        )
 
     def begin_sharing(self) -> None:
         """From now on, each point is made in shared memory."""
@@ -37,7 +39,7 @@ class Handout:
 
     def give(self, job: Job, worker: int | None, sessions: Iterable[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""
-        now = self._stopwatch.issued(worker)
+        now = self._timer.issued(worker)
         quiet = min(self._schedules.shortest_round(now), _LONGEST_QUIET) if worker is None else 0.0
         order = pb.Compute(
             job=job.id,
@@ -46,11 +48,11 @@ class Handout:
             limit=job.limit,
             sums=self._learner.wants_sums,
             issued=now,
-            epoch=self._stopwatch.clock.epoch,
+            epoch=self._timer.clock.epoch,
             quiet=quiet,
         )
         header = pb.Header(compute=order)
         for session in sessions:
-            session.send_point(header, self._offer)
+            session.send_point(header, self._encoded)
             if session.incoming and not self._late:
                 session.incoming.abandon()

@@ -20,7 +20,7 @@ from rennala_worker.throttle import Throttle
 LONGEST_TEXT = 8000  # characters of an error or a remark
 
 
-class Desk:
+class JobDriver:
     """It outlives a connection, and so does its job, for as long as one server holds the run."""
 
     def __init__(self) -> None:

@@ -14,12 +14,12 @@ from rennala_core.errors import InputError
 from rennala_core.folder.records import Event
 from rennala_core.spec.loading import parse_value, read_power
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
-from rennala_server.outcome import Outcome
-from rennala_server.places import Places, Refusal
-from rennala_server.recorder import Recorder
-from rennala_server.schedules import Schedules
-from rennala_server.training import Execute
+from rennala_server.members.places import Places, Refusal
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.rounds.command_executor import Execute
+from rennala_server.run.clock import RunClock
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.recorder import Recorder
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class OperatorService:
     execute: Execute
     clock: RunClock
     places: Places
-    schedules: Schedules
+    schedules: PowerSchedules
     recorder: Recorder
     outcome: Outcome
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 from rennala_core.coordinator import Coordinator
 from rennala_core.spec.experiment import Experiment
-from rennala_server.outcome import Outcome
-from rennala_server.places import Places
-from rennala_server.schedules import Schedules
-from rennala_server.stopwatch import Stopwatch
-from rennala_server.training import Execute
+from rennala_server.members.places import Places
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.rounds.command_executor import Execute
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.round_timer import RoundTimer
 
 log = logging.getLogger("rennala")
 
@@ -32,8 +32,8 @@ class Watchdog:
     experiment: Experiment
     coordinator: Coordinator
     execute: Execute
-    stopwatch: Stopwatch
-    schedules: Schedules
+    timer: RoundTimer
+    schedules: PowerSchedules
     places: Places
     outcome: Outcome
     reached_target: Callable[[], bool]
@@ -54,7 +54,7 @@ class Watchdog:
             self.outcome.end("finished")
         elif not self.coordinator.started:
             self._start_if_ready()
-        elif self.stopwatch.clock.now() >= (self.experiment.max_time or math.inf):
+        elif self.timer.clock.now() >= (self.experiment.max_time or math.inf):
             self.outcome.end("finished", "max_time was reached")
         elif self.reached_target():
             self.outcome.end("finished", "target_loss was reached")
@@ -62,7 +62,7 @@ class Watchdog:
             self._watch_round()
 
     def _start_if_ready(self) -> None:
-        ready, clock = len(self.coordinator.present), self.stopwatch.clock
+        ready, clock = len(self.coordinator.present), self.timer.clock
         self._first_ready = (self._first_ready or time.monotonic()) if ready else None
         waited = time.monotonic() - (self._first_ready or math.inf)
         if (
@@ -70,7 +70,7 @@ class Watchdog:
             or clock.epoch is not None
             or (self.coordinator.round > 1 and waited > _RESUME_GRACE)
         ):
-            self.stopwatch.start()
+            self.timer.start()
             self.execute(self.coordinator.start())
             self.on_start(clock.start())
         elif (so_far := time.monotonic() - self._made) > self._next_notice:
@@ -79,8 +79,8 @@ class Watchdog:
             log.warning("after %.0f s, still waiting for %s", so_far, self._named(sorted(unready)))
 
     def _watch_round(self) -> None:
-        coordinator, began = self.coordinator, self.stopwatch.round_began
-        now, timeout = self.stopwatch.clock.now(), self.experiment.stall_timeout
+        coordinator, began = self.coordinator, self.timer.round_began
+        now, timeout = self.timer.clock.now(), self.experiment.stall_timeout
         notice = min(_WAITING_NOTICE, timeout)
         if not coordinator.resting and now - began < notice:
             self._said = _NOTHING
@@ -110,13 +110,13 @@ class Watchdog:
 
     def _when_due(self) -> float:
         """When the workers that are at work should end this round, by their powers alone."""
-        coordinator, began = self.coordinator, self.stopwatch.round_began
+        coordinator, began = self.coordinator, self.timer.round_began
         working = coordinator.present - coordinator.resting
         key = began, self.schedules.changes_made, working
         if self._due is None or self._due[0] != key:
             # Work starts afresh when a worker joins or is woken, which changes the key.
             same_round = self._due is not None and self._due[0][0] == began
-            start = self.stopwatch.clock.now() if same_round else began
+            start = self.timer.clock.now() if same_round else began
             self._due = key, self.schedules.round_end(working, start)
         return self._due[1]
 

@@ -7,26 +7,26 @@ from dataclasses import dataclass
 from rennala_core.coordinator import Coordinator
 from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.clock import RunClock
-from rennala_server.handout import Handout
-from rennala_server.ledger import Ledger
-from rennala_server.outcome import Outcome
-from rennala_server.recorder import Recorder
-from rennala_server.schedules import Schedules
-from rennala_server.session import Session
-from rennala_server.training import Execute
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members.session import Session
+from rennala_server.rounds.command_executor import Execute
+from rennala_server.rounds.job_dispatch import JobDispatcher
+from rennala_server.run.clock import RunClock
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.recorder import Recorder
 
 log = logging.getLogger("rennala")
 
 
 @dataclass(frozen=True)
-class Roster:
+class Membership:
     coordinator: Coordinator
     execute: Execute
     clock: RunClock
-    schedules: Schedules
-    handout: Handout
-    ledger: Ledger
+    schedules: PowerSchedules
+    dispatcher: JobDispatcher
+    accounts: Accounts
     recorder: Recorder
     outcome: Outcome
     on_join: Callable[[], None]
@@ -34,7 +34,7 @@ class Roster:
     def joined(self, session: Session) -> None:
         if session.shares and not self.recorder.is_crowded:
             self.recorder.is_crowded = True
-            self.handout.begin_sharing()
+            self.dispatcher.begin_sharing()
         private = session.private or None
         self.recorder.event(Event(self.clock.now(), "join", session.worker, private=private))
         if self.coordinator.started:
@@ -55,4 +55,4 @@ class Roster:
 
     def close_accounts(self, session: Session) -> None:
         self.schedules.close(session)
-        self.ledger.report_speed(session.worker)
+        self.accounts.report_speed(session.worker)
