@@ -119,12 +119,8 @@ class Server:
         settings = self._settings
         if not settings.evaluates:
             task.stop_evaluating("warning: the server crashed, and goes on without evaluating")
-        host = HostedRun(
-            open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch),
-            task,
-            address.port,
-            self._observer.started,
-        )
+        run = open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch)
+        host = HostedRun(run, address.port, self._observer.started)
         self._routes.open(host.workers, host.operator, host.outcome.fail)
         self._on_signal(
             lambda: host.outcome.end(

@@ -9,8 +9,7 @@ import rennala
 from rennala_core.coordinator import coordinator_for
 from rennala_core.spec.experiment import method_of, powers_of
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.members.places import Places
-from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members import Members
 from rennala_server.rounds.watchdog import Watchdog
 from rennala_server.run.clock import RunClock
 from rennala_server.run.outcome import Outcome
@@ -18,18 +17,20 @@ from rennala_server.run.round_timer import RoundTimer
 
 
 class Watched(RunClock):
+    """Both the run and its clock."""
+
     time = 0.0
 
     def __init__(self, **document):
         super().__init__()
         experiment, self.outcome = rennala.load(document), Outcome()
         self.coordinator = coordinator_for(method_of(experiment), 1, None)
-        schedules = PowerSchedules(experiment, powers_of(experiment), self, None)
-        self.places = Places(experiment.size)
-        parts = self.coordinator, lambda commands: None, RoundTimer(self), schedules, self.places
-        self._watchdog = Watchdog(
-            experiment, *parts, self.outcome, lambda: False, lambda epoch: None
-        )
+        self.experiment, self.powers, self.clock = experiment, powers_of(experiment), self
+        self.timer, self.summary, self.recorder = RoundTimer(self), Mock(workers=[]), Mock()
+        self.recorder.writer.evaluations.reached_target = False
+        members = Members(self)
+        self.places = members.places
+        self._watchdog = Watchdog(self, members, Mock(), lambda epoch: None)
         for worker in range(experiment.size):
             self.coordinator.joined(worker)
 

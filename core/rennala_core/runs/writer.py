@@ -43,9 +43,7 @@ class RunWriter:
         model: Model,
         clock: Callable[[], float] | None,
     ) -> None:
-        self.folder = folder
-        self._experiment = experiment
-        self._task = task
+        self.folder, self.experiment, self.task = folder, experiment, task
         simulated = self._simulated = clock is None
         # An asynchronous method is predicted by an ideal simulation, which this run may itself be.
         method, ideal = method_of(experiment), not (experiment.faults or fault_plans_of(experiment))
@@ -75,8 +73,8 @@ class RunWriter:
             if (self.folder / files.SUMMARY).exists():  # a server died while making it
                 files.remove_leftovers(self.folder)
             self.summary.write(self.folder)  # first, so that a half-made folder is known to be ours
-            if self._task.encoding:
-                encoding = files.to_json(self._task.encoding, indent=2)
+            if self.task.encoding:
+                encoding = files.to_json(self.task.encoding, indent=2)
                 files.replace_text(self.folder / files.ENCODING, encoding + "\n")
             save_start(self.folder, start)
             self._logs.create()
@@ -149,7 +147,7 @@ class RunWriter:
     ) -> None:
         """Save the result. The status is written last, so a finished run has all its files."""
         self.checkpoint(model, self.summary.time)
-        files.replace(self.folder / files.MODEL, partial(self._task.save, model.result))
+        files.replace(self.folder / files.MODEL, partial(self.task.save, model.result))
         if status != "failed":
             self.evaluations.finish(model, hurried)
         self._logs.finish()
@@ -173,9 +171,9 @@ class RunWriter:
             self.summary.workers[worker]["used"] += count
 
     def _begin(self) -> None:
-        toml = to_toml(self._experiment, filled=not self._task.problem.has_optimizer)
+        toml = to_toml(self.experiment, filled=not self.task.problem.has_optimizer)
         files.replace_text(self.folder / files.EXPERIMENT, origin_line(self.folder) + toml)
-        for note in self._task.notes:
+        for note in self.task.notes:
             self.notes.add(note)
-        if self._experiment.tensorboard:
-            self._logs.open_tensorboard(self._experiment.size)
+        if self.experiment.tensorboard:
+            self._logs.open_tensorboard(self.experiment.size)

@@ -1,1 +1,13 @@
 """Who is connected, and what they have."""
+
+from rennala_server.members.accounts import Accounts
+from rennala_server.members.places import Places
+from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.run import Run
+
+
+class Members:
+    def __init__(self, run: Run) -> None:
+        self.places = Places(run.experiment.size)
+        self.schedules = PowerSchedules(run)
+        self.accounts = Accounts(run)

@@ -11,15 +11,15 @@ from rennala_core import limits
 from rennala_core.folder.records import Event
 from rennala_core.methods.base import Method
 from rennala_core.power.schedule import Power
-from rennala_core.spec.experiment import Experiment, group_powers, method_of
+from rennala_core.spec.experiment import group_powers, method_of
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.timing.predictor import Predictor
 from rennala_core.timing.scheduled_end import scheduled_end
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members.session import Session
-from rennala_server.run.clock import RunClock
-from rennala_server.run.recorder import Recorder, Write
+from rennala_server.run import Run
+from rennala_server.run.recorder import Write
 
 HORIZON = 20.0  # seconds ahead
 PIECES_IN_A_MESSAGE = 2048
@@ -37,35 +37,29 @@ class _Change:
 
 
 class PowerSchedules:
-    def __init__(
-        self, experiment: Experiment, powers: dict[int, Power], clock: RunClock, recorder: Recorder
-    ) -> None:
-        self.powers = powers
+    def __init__(self, run: Run) -> None:
         self.changes_made = 0
-        self._seed = experiment.seed
-        self._size = experiment.size
-        self._method = method_of(experiment)
+        self._run, self._powers, self._clock = run, run.powers, run.clock
+        self._method = method_of(run.experiment)
         self._predictor: Predictor | None = None
-        self._clock = clock
-        self._recorder = recorder
         self._streams: dict[Session, tuple[Power, float]] = {}  # and how far it has been sent
         self._pending: dict[int, _Change] = {}
         self._numbers = count(1)
 
     def round_end(self, workers: Iterable[int], start: float) -> float:
         """When these workers alone would end a round begun at `start`. Infinity means never."""
-        powers = {worker: self.powers.get(worker, _FLAT_OUT) for worker in workers}
+        powers = {worker: self._powers.get(worker, _FLAT_OUT) for worker in workers}
         return scheduled_end(self._method, powers, start)
 
     def shortest_round(self, start: float) -> float:
         """The least time that a round begun at `start` can take."""
-        if not isinstance(self._method, Method) or len(self.powers) < self._size:
+        if not isinstance(self._method, Method) or len(self._powers) < self._run.experiment.size:
             return 0.0
-        self._predictor = self._predictor or Predictor(self._method, self.powers)
+        self._predictor = self._predictor or Predictor(self._method, self._powers)
         return self._predictor.round_end(start) - start
 
     def open(self, session: Session) -> None:
-        if power := self.powers.get(session.worker):
+        if power := self._powers.get(session.worker):
             self._send(session, power, self._clock.now())
 
     def close(self, session: Session) -> None:
@@ -92,7 +86,9 @@ class PowerSchedules:
             self._send(session, power, now, number)
         # The rounds that end before the answer comes must be predicted with the new power.
         applied: asyncio.Future[float] = asyncio.Future()
-        self._pending[number] = _Change(worker, table, now, self._recorder.placeholder(), applied)
+        self._pending[number] = _Change(
+            worker, table, now, self._run.recorder.placeholder(), applied
+        )
         if not session:
             self.applied(worker, number, now)
         return applied
@@ -100,24 +96,24 @@ class PowerSchedules:
     def applied(self, worker: int, number: int, time: float) -> None:
         if number not in self._pending or self._pending[number].worker != worker:
             return
-        change, writer = self._pending.pop(number), self._recorder.writer
+        change, writer = self._pending.pop(number), self._run.recorder.writer
         time = time if change.asked <= time < math.inf else change.asked
-        power, for_forecast = self._build(change.table, worker), self._build(change.table, worker)
-        self.powers[worker] = (
-            self.powers[worker].then(time, power) if worker in self.powers else power
+        power, recorders_copy = self._build(change.table, worker), self._build(change.table, worker)
+        self._powers[worker] = (
+            self._powers[worker].then(time, power) if worker in self._powers else power
         )
         self.changes_made += 1
         self._predictor = None
 
         def record() -> None:
-            writer.expected_times.change_power(worker, time, for_forecast)
+            writer.expected_times.change_power(worker, time, recorders_copy)
             writer.event(Event(time, "power", worker, power=to_document(change.table)))
 
         change.record.set_result(record)
         change.applied.set_result(time)
 
     def _build(self, table: PowerTable, worker: int) -> Power:
-        return group_powers(table, self._seed, range(worker, worker + 1))[worker]
+        return group_powers(table, self._run.experiment.seed, range(worker, worker + 1))[worker]
 
     def _send(self, session: Session, power: Power, start: float, change: int = 0) -> None:
         schedule = pb.Schedule(until=math.inf, change=change)

@@ -6,31 +6,31 @@ import secrets
 
 from safetensors.numpy import save
 
-from rennala_core.problems.task import Task
-from rennala_core.spec.experiment import Experiment, fault_plans_of
+from rennala_core.spec.experiment import fault_plans_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import FEATURES
-from rennala_proto.shared import can_open
+from rennala_proto.shared import SMALLEST, can_open
 from rennala_server.members.session import Session
+from rennala_server.run import Run
 
 _SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short `stall_timeout` is
 
 
 class Welcomer:
-    def __init__(
-        self, experiment: Experiment, task: Task, run_id: str, sharing_port: int, point_bytes: int
-    ) -> None:
-        self._task = task
+    def __init__(self, run: Run, port: int) -> None:
+        experiment, point_bytes = run.experiment, run.learner.model.x.nbytes
+        shares = experiment.shared_memory and experiment.method.precision == "full"
+        self._task = run.task
         self._plans = fault_plans_of(experiment)
         self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
         self._common = pb.Welcome(
-            run=run_id,
-            recipe=task.recipe.to_json(),
+            run=run.summary.id,
+            recipe=run.task.recipe.to_json(),
             narrow=experiment.method.precision == "bfloat16",
             int8=experiment.method.precision == "int8",
             local=experiment.local.model_dump_json(exclude_none=True) if experiment.local else "",
             rounds=experiment.rounds,
-            sharing_port=sharing_port,
+            sharing_port=port if shares and point_bytes > SMALLEST else 0,
             point_bytes=point_bytes,
             opening=secrets.token_hex(8),
             patience=max(experiment.stall_timeout, _SHORTEST_PATIENCE),

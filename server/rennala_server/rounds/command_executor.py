@@ -5,28 +5,21 @@ import logging
 import math
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator import commands as do
 from rennala_core.coordinator.base import MAX_FAILURES
 from rennala_core.folder.entry import Entry
-from rennala_core.folder.records import Event
 from rennala_core.learning.accumulators import Delivery
-from rennala_core.learning.learner import Learner, Stepped
+from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
-from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.scheduling import switch_at_once
-from rennala_server.members.accounts import Accounts
-from rennala_server.members.places import Places
+from rennala_server.members import Members
 from rennala_server.members.session import Session
 from rennala_server.rounds.job_dispatch import JobDispatcher
-from rennala_server.run.outcome import Outcome
-from rennala_server.run.recorder import Recorder
-from rennala_server.run.round_timer import RoundTimer
+from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
@@ -46,43 +39,29 @@ class _RoundResult(NamedTuple):
     snapshot: Model | None
 
 
-class Execute(Protocol):
-    def __call__(self, commands: list[do.Command], delivery: Delivery | None = None) -> None: ...
-
-
-@dataclass
 class CommandExecutor:
-    """Others are given only `execute`.
+    """A heavy model's arithmetic goes to a thread, so that the event loop still answers.
 
-    A heavy model's arithmetic goes to a thread, so that the event loop still answers. The
-    coordinator goes on meanwhile, and its commands wait their turn.
+    The coordinator goes on meanwhile, and its commands wait their turn.
     """
 
-    experiment: Experiment
-    coordinator: Coordinator
-    learner: Learner
-    dispatcher: JobDispatcher
-    timer: RoundTimer
-    places: Places
-    accounts: Accounts
-    recorder: Recorder
-    outcome: Outcome
-
-    def __post_init__(self) -> None:
+    def __init__(self, run: Run, members: Members) -> None:
+        self._run, self._places, self._accounts = run, members.places, members.accounts
+        self.dispatcher = JobDispatcher(run, members.schedules)
         self._waiting: deque[tuple[do.Command, Delivery | None]] = deque()
         self._learning: asyncio.Future[_RoundResult | None] | None = None
         self._thread = ThreadPoolExecutor(1, "learner")
         # A method that measures distances reads the model as it decides.
-        self._is_heavy = self.learner.model.x.nbytes > HEAVY and not self.learner.points
+        self._is_heavy = run.learner.model.x.nbytes > HEAVY and not run.learner.points
         if self._is_heavy:
             switch_at_once()
 
     def execute(self, commands: list[do.Command], delivery: Delivery | None = None) -> None:
         """`delivery` is the one that brought the commands about."""
-        for command in commands if not self.outcome.ending else ():
+        for command in commands if not self._run.outcome.ending else ():
             self._waiting.append((command, delivery if isinstance(command, do.Keep) else None))
             if isinstance(command, do.Step):
-                self.accounts.settle(command)
+                self._accounts.settle(command)
         self._go_on()
 
     async def come_to_rest(self) -> None:
@@ -92,13 +71,13 @@ class CommandExecutor:
         self._thread.shutdown()
 
     def _go_on(self) -> None:
-        while self._waiting and not self._learning and not self.outcome.ending:
+        while self._waiting and not self._learning and not self._run.outcome.ending:
             if not isinstance(self._waiting[0][0], do.Keep | do.Step):
                 self._tell(self._waiting.popleft()[0])
                 continue
-            now = self.timer.clock.now()
-            if now > (self.experiment.max_time or math.inf):
-                return self.outcome.end("finished", "max_time was reached")
+            now = self._run.clock.now()
+            if now > (self._run.experiment.max_time or math.inf):
+                return self._run.outcome.end("finished", "max_time was reached")
             learn = partial(self._learn, self._next_arithmetic(), now)
             if self._is_heavy:
                 self._learning = asyncio.get_running_loop().run_in_executor(self._thread, learn)
@@ -119,12 +98,13 @@ class CommandExecutor:
         return arithmetic
 
     def _learn(self, arithmetic: _Arithmetic, now: float) -> _RoundResult | None:
+        learner = self._run.learner
         while arithmetic.deliveries:
-            self.learner.add(*arithmetic.deliveries.pop(0))
+            learner.add(*arithmetic.deliveries.pop(0))
         if arithmetic.step is None:
             return None
-        stepped = self.learner.step(arithmetic.step)
-        snapshot = self.learner.snapshot() if stepped and self.recorder.wants_checkpoint else None
+        stepped = learner.step(arithmetic.step)
+        snapshot = learner.snapshot() if stepped and self._run.recorder.wants_checkpoint else None
         return _RoundResult(now, arithmetic.step, stepped, snapshot)
 
     def _back_from_thread(self, learning: "asyncio.Future[_RoundResult | None]") -> None:
@@ -133,7 +113,7 @@ class CommandExecutor:
             self._record(learning.result())
             self._go_on()
         except Exception as error:
-            self.outcome.fail(error)
+            self._run.outcome.fail(error)
 
     def _record(self, result: _RoundResult | None) -> None:
         if result is None:
@@ -141,39 +121,38 @@ class CommandExecutor:
         now, step, stepped, snapshot = result
         if stepped is None:
             reason = f"the step of round {step.round} is not finite; lower step_size"
-            self.outcome.end("diverged", reason)
+            self._run.outcome.end("diverged", reason)
             return
         self.dispatcher.renew()
-        delays = self.timer.lap(now)
+        delays = self._run.timer.lap(now)
         entry = Entry(now, step, stepped.fingerprint, delays, train_loss=stepped.train_loss)
-        self.recorder.round(entry, self.learner.model, snapshot)
-        if self.learner.points:
-            self.learner.points.keep_only(self.coordinator.rounds_in_use)
-        if step.round == self.experiment.rounds:
-            self.outcome.end("finished")
+        self._run.recorder.round(entry, self._run.learner.model, snapshot)
+        if self._run.learner.points:
+            self._run.learner.points.keep_only(self._run.coordinator.rounds_in_use)
+        if step.round == self._run.experiment.rounds:
+            self._run.outcome.end("finished")
 
     def _tell(self, command: do.Command) -> None:
         """A worker may have left while its command waited."""
         match command:
             case do.Compute(worker, job):
                 # Those who give the most lose the most by waiting, so they get the point first.
-                workers = self.coordinator.present if worker is None else [worker]
-                ranked = sorted(workers, key=self.accounts.used.__getitem__, reverse=True)
-                self.dispatcher.give(job, worker, filter(None, map(self.places.worker, ranked)))
-            case do.Upload(worker, job_id) if session := self.places.worker(worker):
-                rest = self.timer.asked(session.shares)
+                workers = self._run.coordinator.present if worker is None else [worker]
+                ranked = sorted(workers, key=self._accounts.used.__getitem__, reverse=True)
+                self.dispatcher.give(job, worker, filter(None, map(self._places.worker, ranked)))
+            case do.Upload(worker, job_id) if session := self._places.worker(worker):
+                rest = self._run.timer.asked(session.shares)
                 upload = pb.Upload(
-                    job=job_id, recorded=self.accounts.recorded.get(worker), rest=rest
+                    job=job_id, recorded=self._accounts.recorded.get(worker), rest=rest
                 )
                 session.send(pb.ToWorker(upload=upload))
-            case do.Drop(worker) if session := self.places.worker(worker):
+            case do.Drop(worker) if session := self._places.worker(worker):
                 self._drop(session)
             case do.Diverged():
-                self.outcome.end("diverged", "no worker's gradient is finite; lower step_size")
+                self._run.outcome.end("diverged", "no worker's gradient is finite; lower step_size")
 
     def _drop(self, session: Session) -> None:
         reason = f"it failed {MAX_FAILURES} times in a row; the last time, {session.last_error}"
         log.warning("worker %d is dropped after %d failures in a row", session.worker, MAX_FAILURES)
-        now = self.timer.clock.now()
-        self.recorder.event(Event(now, "dropped", session.worker, reason=reason))
+        self._run.log("dropped", session.worker, reason=reason)
         session.dismiss(reason)

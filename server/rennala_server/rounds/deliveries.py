@@ -3,49 +3,36 @@
 import asyncio
 import logging
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from rennala_core.arrays import Array
-from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Draws, Job
-from rennala_core.folder.records import Event
-from rennala_core.learning.precision import Precision
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import delivery_of, trail_in
 from rennala_proto.framing import TYPES, ProtocolError
 from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.shared import Unshared
-from rennala_server.members.accounts import Accounts
+from rennala_server.members import Members
 from rennala_server.members.session import Session
-from rennala_server.rounds.command_executor import HEAVY, Execute
-from rennala_server.run.outcome import Outcome
-from rennala_server.run.recorder import Recorder
-from rennala_server.run.round_timer import RoundTimer
+from rennala_server.rounds.command_executor import HEAVY, CommandExecutor
+from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
 
-@dataclass
 class DeliveryReceiver:
-    run_id: str
-    local: bool
-    sums: bool
-    precision: Precision
-    coordinator: Coordinator
-    execute: Execute
-    timer: RoundTimer
-    accounts: Accounts
-    recorder: Recorder
-    outcome: Outcome
-    _last_error: str = field(default="", init=False)
+    def __init__(self, run: Run, members: Members, executor: CommandExecutor) -> None:
+        self._run, self._coordinator, self._precision = run, run.coordinator, run.learner.precision
+        self._accounts, self._execute = members.accounts, executor.execute
+        self._local = run.experiment.local is not None
+        self._last_error = ""
 
     def announced(self, session: Session, announce: pb.Announce) -> None:
         if not announce.end:
             self._came_to_nothing(session, announce.job)
         elif self._is_live(session):
-            self.execute(self.coordinator.finished(session.worker, announce.job, announce.end))
+            self._execute(self._coordinator.finished(session.worker, announce.job, announce.end))
 
     def wants(self, session: Session, header: pb.Header) -> bool:
         """Whether to set memory aside for the gradients that this header announces."""
@@ -55,7 +42,7 @@ class DeliveryReceiver:
             raise ProtocolError("this connection does not share memory")
         gradients = header.gradients
         session.received(gradients.job)
-        self.accounts.note_effort(session, gradients.effort)
+        self._accounts.note_effort(session, gradients.effort)
         if (job := self._job_for(session, gradients)) is None:
             return False
         if flaw := self._flaw_in(header, job) or self._flaw_in_trail(session, gradients):
@@ -63,7 +50,7 @@ class DeliveryReceiver:
         return not flaw
 
     def passed(self, session: Session, header: pb.Header, skipped: bool) -> None:
-        self.accounts.note_upload(session.worker, header.gradients.released)
+        self._accounts.note_upload(session.worker, header.gradients.released)
         if skipped:
             self._came_to_nothing(session)
 
@@ -73,9 +60,9 @@ class DeliveryReceiver:
             return self._refuse(session, header.failure.job, 1, header.failure.error)
         worker, gradients, count = session.worker, header.gradients, header.gradients.count
         if header.HasField("shared"):
-            self.accounts.totals[worker]["bytes_sent"] += self.precision.row_bytes
-            rows = np.empty((1, self.precision.wire_size), self.precision.wire_type)
-        if self.precision.point_bytes > HEAVY:
+            self._accounts.totals[worker]["bytes_sent"] += self._precision.row_bytes
+            rows = np.empty((1, self._precision.wire_size), self._precision.wire_type)
+        if self._precision.point_bytes > HEAVY:
             is_finite = await asyncio.to_thread(self._fetch_and_check, session, header, rows)
         else:
             is_finite = self._fetch_and_check(session, header, rows)
@@ -85,13 +72,13 @@ class DeliveryReceiver:
             error = "a gradient was refused: it is not finite"
             self._refuse(session, job.id, count, error, not_finite=True)
             return self._came_to_nothing(session)
-        if job is self.coordinator.job_of(worker):
-            self.timer.arrived(worker, gradients)
-        self.accounts.pending[worker] += count
+        if job is self._coordinator.job_of(worker):
+            self._run.timer.arrived(worker, gradients)
+        self._accounts.pending[worker] += count
         delivery, first = delivery_of(gradients, rows), gradients.first
-        divisible, trail = not self.sums and len(rows) == count, delivery.trail
-        commands = self.coordinator.delivered(worker, job.id, first, count, divisible, trail)
-        return self.execute(commands, delivery)
+        divisible, trail = not self._run.learner.wants_sums and len(rows) == count, delivery.trail
+        commands = self._coordinator.delivered(worker, job.id, first, count, divisible, trail)
+        return self._execute(commands, delivery)
 
     def _fetch_and_check(self, session: Session, header: pb.Header, rows: Array) -> bool:
         """Whether the rows are finite. Shared ones are copied first, and the copy is checked."""
@@ -100,28 +87,28 @@ class DeliveryReceiver:
                 session.reader.copy(header.shared, rows)
             except Unshared as error:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
-        return self.precision.is_finite(rows)
+        return self._precision.is_finite(rows)
 
     def _came_to_nothing(self, session: Session, spent: int | None = None) -> None:
         if self._is_live(session):
-            self.execute(self.coordinator.came_to_nothing(session.worker, spent))
+            self._execute(self._coordinator.came_to_nothing(session.worker, spent))
 
     def _is_live(self, session: Session) -> bool:
-        return session.is_live and not self.outcome.ending
+        return session.is_live and not self._run.outcome.ending
 
     def _job_for(self, session: Session, gradients: pb.Gradients) -> Job | None:
         """None, if they come too late or twice. They are then counted as dropped."""
         worker = session.worker
-        job = self.coordinator.wants(worker, gradients.job, gradients.first)
+        job = self._coordinator.wants(worker, gradients.job, gradients.first)
         if job and self._is_live(session):
             return job
-        self.accounts.dropped[worker] += gradients.count
+        self._accounts.dropped[worker] += gradients.count
         return None
 
     def _flaw_in(self, header: pb.Header, job: Job) -> str | None:
-        gradients, shape, precision = header.gradients, header.shape, self.precision
-        if gradients.run != self.run_id:
-            return f"it is for run {gradients.run[:40]!r}, and this is run {self.run_id!r}"
+        gradients, shape, precision = header.gradients, header.shape, self._precision
+        if gradients.run != (run := self._run.summary.id):
+            return f"it is for run {gradients.run[:40]!r}, and this is run {run!r}"
         if gradients.round != job.round:
             return f"it is for round {gradients.round}, and its job is for round {job.round}"
         if shape.type != (expected := TYPES[precision.wire_type]):
@@ -143,20 +130,20 @@ class DeliveryReceiver:
         return None
 
     def _flaw_in_trail(self, session: Session, gradients: pb.Gradients) -> str | None:
-        if not self.local and not gradients.trail:
+        if not self._local and not gradients.trail:
             return None
         draws = Draws(session.worker, gradients.round, gradients.first, gradients.count)
-        sound = draws._replace(trail=trail_in(gradients)).has_sound_trail(self.local)
+        sound = draws._replace(trail=trail_in(gradients)).has_sound_trail(self._local)
         return None if sound else "its list of local steps does not fit it"
 
     def _refuse(
         self, session: Session, job: int, count: int, error: str, not_finite: bool = False
     ) -> None:
         worker = session.worker
-        current = self.coordinator.job_of(worker)
+        current = self._coordinator.job_of(worker)
         if self._is_live(session) and current and current.id == job:
             if error != self._last_error:
                 log.warning("worker %d, round %d: %s", worker, current.round, error)
             session.last_error = self._last_error = error
-            self.recorder.event(Event(self.timer.clock.now(), "refused", worker, reason=error))
-            self.execute(self.coordinator.failed(worker, job, count, not_finite))
+            self._run.log("refused", worker, reason=error)
+            self._execute(self._coordinator.failed(worker, job, count, not_finite))

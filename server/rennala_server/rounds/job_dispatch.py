@@ -3,26 +3,21 @@
 from collections.abc import Iterable
 
 from rennala_core.coordinator.commands import Job
-from rennala_core.learning.learner import Learner
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import SlabPool
 from rennala_server.members.encoded_point import EncodedPoint
 from rennala_server.members.power_schedules import PowerSchedules
 from rennala_server.members.session import Session
-from rennala_server.run.round_timer import RoundTimer
+from rennala_server.run import Run
 
 _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a round
 
 
 class JobDispatcher:
-    def __init__(
-        self, learner: Learner, schedules: PowerSchedules, timer: RoundTimer, late: int
-    ) -> None:
-        self._late = late > 0
-        self._pool = SlabPool()
-        self._learner = learner
+    def __init__(self, run: Run, schedules: PowerSchedules) -> None:
+        self._learner, self._timer, self._late = run.learner, run.timer, run.late > 0
         self._schedules = schedules
-        self._timer = timer
+        self._pool = SlabPool()
         self.renew()
 
     def renew(self) -> None:

@@ -4,55 +4,43 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rennala_core.coordinator import Coordinator
-from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.members.accounts import Accounts
-from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members import Members
 from rennala_server.members.session import Session
-from rennala_server.rounds.command_executor import Execute
-from rennala_server.rounds.job_dispatch import JobDispatcher
-from rennala_server.run.clock import RunClock
-from rennala_server.run.outcome import Outcome
-from rennala_server.run.recorder import Recorder
+from rennala_server.rounds.command_executor import CommandExecutor
+from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
 
 @dataclass(frozen=True)
 class Membership:
-    coordinator: Coordinator
-    execute: Execute
-    clock: RunClock
-    schedules: PowerSchedules
-    dispatcher: JobDispatcher
-    accounts: Accounts
-    recorder: Recorder
-    outcome: Outcome
+    run: Run
+    members: Members
+    executor: CommandExecutor
     on_join: Callable[[], None]
 
     def joined(self, session: Session) -> None:
-        if session.shares and not self.recorder.is_crowded:
-            self.recorder.is_crowded = True
-            self.dispatcher.begin_sharing()
-        private = session.private or None
-        self.recorder.event(Event(self.clock.now(), "join", session.worker, private=private))
-        if self.coordinator.started:
+        run = self.run
+        if session.shares and not run.recorder.is_crowded:
+            run.recorder.is_crowded = True
+            self.executor.dispatcher.begin_sharing()
+        run.log("join", session.worker, private=session.private or None)
+        if run.coordinator.started:
             log.info("worker %d joined", session.worker)
-        self.execute(self.coordinator.joined(session.worker))
+        self.executor.execute(run.coordinator.joined(session.worker))
         self.on_join()
 
     def left(self, session: Session) -> None:
         if session.role == pb.Hello.SUPERVISOR:
             return
         self.close_accounts(session)
-        if session.attached and not self.outcome.ending:
+        if session.attached and not self.run.outcome.ending:
             log.info("worker %d left", session.worker)
             cut = session.incoming.bytes_so_far if session.incoming else 0
-            now = self.clock.now()
-            self.recorder.event(Event(now, "leave", session.worker, upload_cut_at=cut or None))
-            self.execute(self.coordinator.left(session.worker))
+            self.run.log("leave", session.worker, upload_cut_at=cut or None)
+            self.executor.execute(self.run.coordinator.left(session.worker))
 
     def close_accounts(self, session: Session) -> None:
-        self.schedules.close(session)
-        self.accounts.report_speed(session.worker)
+        self.members.schedules.close(session)
+        self.members.accounts.report_speed(session.worker)

@@ -4,15 +4,10 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from rennala_core.coordinator import Coordinator
-from rennala_core.spec.experiment import Experiment
-from rennala_server.members.places import Places
-from rennala_server.members.power_schedules import PowerSchedules
-from rennala_server.rounds.command_executor import Execute
-from rennala_server.run.outcome import Outcome
-from rennala_server.run.round_timer import RoundTimer
+from rennala_server.members import Members
+from rennala_server.rounds.command_executor import CommandExecutor
+from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
@@ -27,19 +22,19 @@ _WORDS = {
 }
 
 
-@dataclass
 class Watchdog:
-    experiment: Experiment
-    coordinator: Coordinator
-    execute: Execute
-    timer: RoundTimer
-    schedules: PowerSchedules
-    places: Places
-    outcome: Outcome
-    reached_target: Callable[[], bool]
-    on_start: Callable[[float], None]
+    """`on_start` is given the clock's epoch."""
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        run: Run,
+        members: Members,
+        executor: CommandExecutor,
+        on_start: Callable[[float], None],
+    ) -> None:
+        self._run, self._experiment, self._coordinator = run, run.experiment, run.coordinator
+        self._places, self._schedules = members.places, members.schedules
+        self._execute, self._on_start = executor.execute, on_start
         self._first_ready: float | None = None
         self._said = _NOTHING
         self._excused_until = self._next_word = 0.0
@@ -48,39 +43,39 @@ class Watchdog:
         self._due: tuple[tuple[float, int, set[int]], float] | None = None
 
     def tick(self) -> None:
-        self.schedules.top_up()
-        self.places.close_silent(time.monotonic())
-        if self.coordinator.round > self.experiment.rounds and not self.coordinator.started:
-            self.outcome.end("finished")
-        elif not self.coordinator.started:
+        self._schedules.top_up()
+        self._places.close_silent(time.monotonic())
+        if self._coordinator.round > self._experiment.rounds and not self._coordinator.started:
+            self._run.outcome.end("finished")
+        elif not self._coordinator.started:
             self._start_if_ready()
-        elif self.timer.clock.now() >= (self.experiment.max_time or math.inf):
-            self.outcome.end("finished", "max_time was reached")
-        elif self.reached_target():
-            self.outcome.end("finished", "target_loss was reached")
+        elif self._run.clock.now() >= (self._experiment.max_time or math.inf):
+            self._run.outcome.end("finished", "max_time was reached")
+        elif self._run.recorder.writer.evaluations.reached_target:
+            self._run.outcome.end("finished", "target_loss was reached")
         else:
             self._watch_round()
 
     def _start_if_ready(self) -> None:
-        ready, clock = len(self.coordinator.present), self.timer.clock
+        ready, clock = len(self._coordinator.present), self._run.clock
         self._first_ready = (self._first_ready or time.monotonic()) if ready else None
         waited = time.monotonic() - (self._first_ready or math.inf)
         if (
-            ready >= (self.experiment.min_workers or self.experiment.size)
+            ready >= (self._experiment.min_workers or self._experiment.size)
             or clock.epoch is not None
-            or (self.coordinator.round > 1 and waited > _RESUME_GRACE)
+            or (self._coordinator.round > 1 and waited > _RESUME_GRACE)
         ):
-            self.timer.start()
-            self.execute(self.coordinator.start())
-            self.on_start(clock.start())
+            self._run.timer.start()
+            self._execute(self._coordinator.start())
+            self._on_start(clock.start())
         elif (so_far := time.monotonic() - self._made) > self._next_notice:
             self._next_notice = so_far + min(so_far, _REMINDER)
-            unready = set(range(self.experiment.size)) - self.coordinator.present
+            unready = set(range(self._experiment.size)) - self._coordinator.present
             log.warning("after %.0f s, still waiting for %s", so_far, self._named(sorted(unready)))
 
     def _watch_round(self) -> None:
-        coordinator, began = self.coordinator, self.timer.round_began
-        now, timeout = self.timer.clock.now(), self.experiment.stall_timeout
+        coordinator, began = self._coordinator, self._run.timer.round_began
+        now, timeout = self._run.clock.now(), self._experiment.stall_timeout
         notice = min(_WAITING_NOTICE, timeout)
         if not coordinator.resting and now - began < notice:
             self._said = _NOTHING
@@ -90,17 +85,17 @@ class Watchdog:
             self._excused_until = min(due, now)  # so far the wait has been on schedule
         overdue = now - max(began, self._excused_until)
         if overdue > timeout and not coordinator.resting:  # a link that moves bytes is alive
-            sessions = map(self.places.worker, coordinator.waiting_for() or coordinator.present)
+            sessions = map(self._places.worker, coordinator.waiting_for() or coordinator.present)
             overdue = now - max([now - overdue, *(each.moved_at for each in sessions if each)])
         if coordinator.resting and (due == math.inf or overdue > notice / 2):
             # The round cannot end without them: the others have no power, or have gone silent.
-            self.execute(coordinator.wake())
+            self._execute(coordinator.wake())
         elif overdue > timeout:
             reason = f"round {coordinator.round} did not end in {timeout:g} s: {self._why(due)}"
             awaited = coordinator.waiting_for() or coordinator.present
-            if due < math.inf and any(self.places.doing(each) in _WORDS for each in awaited):
+            if due < math.inf and any(self._places.doing(each) in _WORDS for each in awaited):
                 reason += "; if that can take so long, raise stall_timeout"
-            self.outcome.end("stalled", reason)
+            self._run.outcome.end("stalled", reason)
         elif overdue > notice and now >= self._next_word:
             self._next_word = now + notice
             news = coordinator.waiting_for(), overdue // _REMINDER
@@ -110,18 +105,18 @@ class Watchdog:
 
     def _when_due(self) -> float:
         """When the workers that are at work should end this round, by their powers alone."""
-        coordinator, began = self.coordinator, self.timer.round_began
+        coordinator, began = self._coordinator, self._run.timer.round_began
         working = coordinator.present - coordinator.resting
-        key = began, self.schedules.changes_made, working
+        key = began, self._schedules.changes_made, working
         if self._due is None or self._due[0] != key:
             # Work starts afresh when a worker joins or is woken, which changes the key.
             same_round = self._due is not None and self._due[0][0] == began
-            start = self.timer.clock.now() if same_round else began
-            self._due = key, self.schedules.round_end(working, start)
+            start = self._run.clock.now() if same_round else began
+            self._due = key, self._schedules.round_end(working, start)
         return self._due[1]
 
     def _why(self, due: float) -> str:
-        coordinator = self.coordinator
+        coordinator = self._coordinator
         missing = coordinator.waiting_for()
         if not missing and not coordinator.present:
             return "no worker is connected"
@@ -130,6 +125,6 @@ class Watchdog:
         return f"waiting for {self._named(missing or sorted(coordinator.present))}"
 
     def _named(self, workers: list[int]) -> str:
-        doings = ((worker, self.places.doing(worker)) for worker in workers[:20])
+        doings = ((worker, self._places.doing(worker)) for worker in workers[:20])
         names = ", ".join(f"{worker} ({_WORDS.get(doing, doing)})" for worker, doing in doings)
         return f"worker {names}{', …' if workers[20:] else ''}"

@@ -1,43 +1,33 @@
 """The gRPC service behind `rennala status`, `cancel`, `power` and `stop`."""
 
 import asyncio
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import TypeVar
 
 import grpc
 
-from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Cancel
 from rennala_core.errors import InputError
 from rennala_core.folder.records import Event
 from rennala_core.spec.loading import parse_value, read_power
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.members.places import Places, Refusal
-from rennala_server.members.power_schedules import PowerSchedules
-from rennala_server.rounds.command_executor import Execute
-from rennala_server.run.clock import RunClock
-from rennala_server.run.outcome import Outcome
-from rennala_server.run.recorder import Recorder
+from rennala_server.members import Members
+from rennala_server.members.places import Refusal
+from rennala_server.rounds.command_executor import CommandExecutor
+from rennala_server.rounds.status import status_of
+from rennala_server.run import Run
 
 T = TypeVar("T")
 
 ANSWER_SECONDS = 5.0
 
 
-@dataclass
 class OperatorService:
-    snapshot: Callable[[], pb.RunStatus]
-    coordinator: Coordinator
-    execute: Execute
-    clock: RunClock
-    places: Places
-    schedules: PowerSchedules
-    recorder: Recorder
-    outcome: Outcome
-
-    def __post_init__(self) -> None:
+    def __init__(self, run: Run, members: Members, executor: CommandExecutor) -> None:
+        self.snapshot = partial(status_of, run, members)
+        self._run, self._execute = run, executor.execute
+        self._places, self._schedules = members.places, members.schedules
         self._cancels: dict[tuple[int, int], asyncio.Future[pb.Cancelled]] = {}
         self._numbers = count(1)
         self.saved = asyncio.Event()
@@ -47,15 +37,15 @@ class OperatorService:
 
     async def cancel(self, request: pb.CancelRequest, _: object) -> pb.Cancelled:
         worker = self._check_worker(request.worker)
-        session = self.places.worker(worker)
+        session = self._places.worker(worker)
         if session is None or not session.is_live:
             raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, f"worker {worker} is not connected")
-        cancel, *others = self.coordinator.cancelled(worker)
+        cancel, *others = self._run.coordinator.cancelled(worker)
         assert isinstance(cancel, Cancel)
         number = next(self._numbers)
         session.send(pb.ToWorker(cancel=pb.CancelJob(job=cancel.job, request=number)))
-        asked = self.clock.now()
-        self.execute(others)
+        asked = self._run.clock.now()
+        self._execute(others)
         answer = self._cancels[worker, number] = asyncio.Future()
         event = Event(asked, "cancel", worker)
         try:
@@ -66,7 +56,7 @@ class OperatorService:
             return cancelled
         finally:
             del self._cancels[worker, number]
-            self.recorder.event(event)
+            self._run.recorder.event(event)
 
     def acknowledged(self, worker: int, cancelled: pb.Cancelled) -> None:
         answer = self._cancels.get((worker, cancelled.request))
@@ -81,26 +71,26 @@ class OperatorService:
                 raise InputError("POWER cannot name a file or code for the server to load")
         except InputError as error:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
-        applied = self.schedules.change(worker, table, self.places.worker(worker))
+        applied = self._schedules.change(worker, table, self._places.worker(worker))
         late = f"worker {worker} has not answered; it gets the new power when it can be reached"
         try:
             return pb.Applied(time=await _answered(applied, late))
         finally:
-            self.schedules.stop_waiting_for(worker)  # the recorder is held up until then
+            self._schedules.stop_waiting_for(worker)  # the recorder is held up until then
 
     async def stop(self, request: pb.StopRequest, _: object) -> pb.RunStatus:
-        self.outcome.end("stopped", "an operator stopped it")
+        self._run.outcome.end("stopped", "an operator stopped it")
         await self.saved.wait()
-        if (ending := self.outcome.ending) and ending.error:
+        if (ending := self._run.outcome.ending) and ending.error:
             raise Refusal(grpc.StatusCode.ABORTED, f"the run has failed: {ending.reason}")
         return self.snapshot()
 
     def _check_worker(self, worker: int) -> int:
-        size = self.places.size
+        size = self._places.size
         if worker >= size:
             message = f"there is no worker {worker}; they count from 0 to {size - 1}"
             raise Refusal(grpc.StatusCode.OUT_OF_RANGE, message)
-        if self.outcome.ending:
+        if self._run.outcome.ending:
             raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, "the run has ended")
         return worker
 

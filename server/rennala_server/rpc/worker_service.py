@@ -4,7 +4,6 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Coroutine
-from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeAlias, TypeVar
@@ -16,15 +15,11 @@ from rennala_core.problems.base import Remark
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES, PROTOCOL
-from rennala_server.members.accounts import Accounts
-from rennala_server.members.places import Places, Refusal
-from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members.places import Refusal
 from rennala_server.members.session import Session
 from rennala_server.members.welcome import Welcomer
 from rennala_server.rounds.deliveries import DeliveryReceiver
 from rennala_server.rounds.joins_and_leaves import Membership
-from rennala_server.run.clock import RunClock
-from rennala_server.run.recorder import Recorder
 
 log = logging.getLogger("rennala")
 
@@ -33,20 +28,18 @@ EOF = grpc.aio.EOF
 T = TypeVar("T")
 
 
-@dataclass
 class WorkerService:
-    places: Places
-    welcomer: Welcomer
-    membership: Membership
-    deliveries: DeliveryReceiver
-    clock: RunClock
-    schedules: PowerSchedules
-    accounts: Accounts
-    recorder: Recorder
-    ended: asyncio.Event
-    on_cancelled: Callable[[int, pb.Cancelled], None]
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        membership: Membership,
+        welcomer: Welcomer,
+        on_cancelled: Callable[[int, pb.Cancelled], None],
+    ) -> None:
+        run, members = membership.run, membership.members
+        self._run, self._membership, self._welcomer = run, membership, welcomer
+        self._places, self._schedules = members.places, members.schedules
+        self._accounts, self._on_cancelled = members.accounts, on_cancelled
+        self._deliveries = DeliveryReceiver(run, members, membership.executor)
         self.farewell: asyncio.Future[pb.Finish] = asyncio.Future()  # known once the run is saved
 
     async def control(self, _: object, context: Context) -> None:
@@ -54,14 +47,14 @@ class WorkerService:
         if first is EOF or not first.HasField("hello"):
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "a control stream starts with Hello")
         _check_version(first.hello)
-        if lacking := self.welcomer.lacking(first.hello):
+        if lacking := self._welcomer.lacking(first.hello):
             raise Refusal(
                 grpc.StatusCode.FAILED_PRECONDITION,
                 f"this run uses {' and '.join(lacking)}, which this worker's release of rennala "
                 "lacks; upgrade the worker",
             )
         say_wait = partial(context.write, pb.ToWorker(wait=pb.Wait()))
-        session = await self.places.claim(first.hello, say_wait, self.ended)
+        session = await self._places.claim(first.hello, say_wait, self._run.outcome.ended)
         if session is None:
             return await context.write(pb.ToWorker(finish=await asyncio.shield(self.farewell)))
         self._welcome(session)
@@ -73,7 +66,7 @@ class WorkerService:
 
     async def fetch(self, request: pb.FetchRequest, context: Context) -> None:
         session = self._session_named(request.session)
-        share = await asyncio.shield(self.welcomer.share(session, frozenset(request.held)))
+        share = await asyncio.shield(self._welcomer.share(session, frozenset(request.held)))
         write = self._metered(session, context, pb.Share.ByteSize)
         for start in range(0, len(share), CHUNK_BYTES):
             await write(pb.Share(data=share[start : start + CHUNK_BYTES]))
@@ -88,30 +81,30 @@ class WorkerService:
         session = self._session_named(attach.session)
         if session.attached or session.role == pb.Hello.SUPERVISOR:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "this session cannot attach")
-        session.shares = self.welcomer.may_share(session, context.peer(), attach)
+        session.shares = self._welcomer.may_share(session, context.peer(), attach)
         write = self._metered(session, context, len)
         await self._until_closed(
             session,
             self._read_gradients(session, context),
-            session.write_points(write, partial(self.accounts.count_received, session.worker)),
+            session.write_points(write, partial(self._accounts.count_received, session.worker)),
         )
 
     def _metered(
         self, session: Session, context: Context, size: Callable[[T], int]
     ) -> Callable[[T], Awaitable[None]]:
         def write(message: T) -> Awaitable[None]:
-            self.accounts.count_received(session.worker, size(message))
+            self._accounts.count_received(session.worker, size(message))
             return context.write(message)
 
         return write
 
     def _welcome(self, session: Session) -> None:
-        welcome = self.welcomer.welcome(session, self.clock.now())
+        welcome = self._welcomer.welcome(session, self._run.clock.now())
         session.send(pb.ToWorker(welcome=welcome))
         if not welcome.plan:
-            self.schedules.open(session)
+            self._schedules.open(session)
         elif session.role == pb.Hello.WORKER:
-            self.places.reserve(session.worker)
+            self._places.reserve(session.worker)
 
     async def _until_closed(self, session: Session, *loops: Coroutine[Any, Any, None]) -> None:
         """When one of a session's streams ends, in any way, the whole session does."""
@@ -129,62 +122,62 @@ class WorkerService:
         finally:
             for task in tasks:
                 task.cancel()
-            self.places.release(session)
+            self._places.release(session)
 
     async def _read_messages(self, session: Session, context: Context) -> None:
         while (message := await context.read()) is not EOF and not session.closed.is_set():
             session.last_heard = time.monotonic()
-            self.accounts.totals[session.worker]["bytes_sent"] += message.ByteSize()
+            self._accounts.totals[session.worker]["bytes_sent"] += message.ByteSize()
             self._handle(session, message)
 
     def _handle(self, session: Session, message: pb.FromWorker) -> None:
         worker = session.worker
         match message.WhichOneof("kind"):
             case "announce":
-                self.deliveries.announced(session, message.announce)
+                self._deliveries.announced(session, message.announce)
             case "received":
                 session.received(message.received.job)
             case "probe":
                 echo = pb.Echo(
-                    sent=message.probe.sent, now=time.monotonic(), epoch=self.clock.epoch
+                    sent=message.probe.sent, now=time.monotonic(), epoch=self._run.clock.epoch
                 )
-                echo.pace = session.pace = self.places.pace
+                echo.pace = session.pace = self._places.pace
                 session.send(pb.ToWorker(echo=echo))
-                self.accounts.note_effort(session, message.probe.effort)
+                self._accounts.note_effort(session, message.probe.effort)
             case "cancelled":
-                self.on_cancelled(worker, message.cancelled)
+                self._on_cancelled(worker, message.cancelled)
             case "remark":
-                self.recorder.notes.hear(Remark(message.remark.text, message.remark.echo), worker)
+                self._run.notes.hear(Remark(message.remark.text, message.remark.echo), worker)
             case "applied":
-                self.schedules.applied(worker, message.applied.change, message.applied.time)
+                self._schedules.applied(worker, message.applied.change, message.applied.time)
             case "fault" if session.role == pb.Hello.SUPERVISOR:
                 fault, name = message.fault, "fault" if message.fault.begins else "heal"
                 log.info(
                     "worker %d: %s %s", worker, fault.kind, "begins" if fault.begins else "ends"
                 )
-                self.recorder.event(Event(fault.time, name, worker, kind=fault.kind))
+                self._run.recorder.event(Event(fault.time, name, worker, kind=fault.kind))
 
     async def _read_gradients(self, session: Session, context: Context) -> None:
         incoming = session.incoming = framing.Incoming(
-            partial(self.deliveries.wants, session), partial(self.deliveries.passed, session)
+            partial(self._deliveries.wants, session), partial(self._deliveries.passed, session)
         )
         if session.closed.is_set():
             return
         session.attached = True
-        self.membership.joined(session)
+        self._membership.joined(session)
         while (frame := await context.read()) is not EOF:
             session.last_heard = time.monotonic()
-            self.accounts.totals[session.worker]["bytes_sent"] += len(frame)
+            self._accounts.totals[session.worker]["bytes_sent"] += len(frame)
             if whole := incoming.feed(frame):
-                await self.deliveries.take(session, *whole)
+                await self._deliveries.take(session, *whole)
                 del whole  # or it would stay in memory until the next frame
             elif incoming.bytes_so_far:
-                session.moved_at = self.clock.now()
+                session.moved_at = self._run.clock.now()
 
     def _session_named(self, key: str) -> Session:
-        if key not in self.places.by_key:
+        if key not in self._places.by_key:
             raise Refusal(grpc.StatusCode.ABORTED, "this session has ended; join again")
-        return self.places.by_key[key]
+        return self._places.by_key[key]
 
 
 def _check_version(hello: pb.Hello) -> None:

@@ -1,1 +1,35 @@
 """What all the parts of a server share."""
+
+from typing import Any
+
+from rennala_core.coordinator import coordinator_for
+from rennala_core.folder.records import Event
+from rennala_core.learning.learner import Learner
+from rennala_core.power.schedule import Power
+from rennala_core.runs.writer import RunWriter
+from rennala_core.spec.experiment import lateness_of, method_of
+from rennala_server.run.clock import RunClock
+from rennala_server.run.outcome import Outcome
+from rennala_server.run.recorder import Recorder
+from rennala_server.run.round_timer import RoundTimer
+
+
+class Run:
+    """`powers` are those of the throttled workers, and follow an operator's changes."""
+
+    def __init__(
+        self, writer: RunWriter, learner: Learner, clock: RunClock, powers: dict[int, Power]
+    ) -> None:
+        experiment = self.experiment = writer.experiment
+        self.task, self.summary, self.notes = writer.task, writer.summary, writer.notes
+        self.learner, self.clock, self.powers = learner, clock, powers
+        self.late = lateness_of(experiment)
+        self.timer, self.outcome = RoundTimer(clock), Outcome()
+        self.recorder = Recorder(writer, self.outcome.fail_from_thread)
+        self.coordinator = coordinator_for(
+            method_of(experiment), learner.model.rounds + 1, learner.distance, self.late
+        )
+
+    def log(self, event: str, worker: int, **details: Any) -> None:
+        """Record what has happened to a worker just now."""
+        self.recorder.event(Event(self.clock.now(), event, worker, **details))

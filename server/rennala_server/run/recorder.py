@@ -15,7 +15,6 @@ from rennala_core.folder.entry import Entry
 from rennala_core.folder.records import Event
 from rennala_core.learning.model import Model
 from rennala_core.runs.writer import RunWriter
-from rennala_core.spec.experiment import Experiment
 
 BACKLOG = 200_000  # rounds and events; at this many, the event loop waits for the disk
 HELD_BYTES = 64 << 20  # of models waiting to be evaluated, beyond the first
@@ -30,20 +29,18 @@ Write = Callable[[], None]
 class Recorder:
     """`on_error` is called from the thread. After it, nothing more is written."""
 
-    def __init__(
-        self, writer: RunWriter, experiment: Experiment, on_error: Callable[[Exception], None]
-    ) -> None:
-        self.writer, self.notes = writer, writer.notes
+    def __init__(self, writer: RunWriter, on_error: Callable[[Exception], None]) -> None:
+        self.writer = writer
         self.is_crowded = False  # workers on this host need its cores
         self.error: Exception | None = None
-        self._experiment = experiment
+        self._experiment = writer.experiment
         self._on_error = on_error
         self._backlog: deque[Write | Future[Write]] = deque()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._models_queued = self._models_passed_on = 0  # each is written by one thread
         self._next_evaluation = 0.0
-        self._next_checkpoint = time.monotonic() + experiment.checkpoint_every
+        self._next_checkpoint = time.monotonic() + self._experiment.checkpoint_every
         self._thread.start()
 
     @property

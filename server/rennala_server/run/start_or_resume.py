@@ -2,7 +2,6 @@
 
 import secrets
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,27 +12,18 @@ from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Event
 from rennala_core.folder.tensors import load_checkpoint, load_start
-from rennala_core.learning.model import Model, Optimizer
-from rennala_core.power.schedule import Power
+from rennala_core.learning.learner import Learner
+from rennala_core.learning.model import Optimizer
 from rennala_core.problems.task import Task
 from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.experiment import Experiment, powers_of
+from rennala_server.run import Run
 from rennala_server.run.clock import RunClock
-
-
-@dataclass
-class Opened:
-    experiment: Experiment
-    optimizer: Optimizer
-    writer: RunWriter
-    model: Model
-    clock: RunClock
-    powers: dict[int, Power]
 
 
 def open_run(
     experiment: Experiment, task: Task, folder: Path, resume: bool, epoch: float | None
-) -> Opened:
+) -> Run:
     """`epoch` is given when the run's clock has been running while the server was down."""
     if resume and (folder / files.CHECKPOINT).exists():
         return _reopen(experiment, task, RunFolder(folder), epoch)
@@ -42,10 +32,11 @@ def open_run(
     writer = RunWriter(folder, experiment, task, model, time.monotonic)
     writer.summary.id = secrets.token_hex(8)
     writer.create(start, optimizer.snapshot(model))
-    return Opened(experiment, optimizer, writer, model, RunClock(), powers_of(experiment))
+    learner = Learner(experiment, task.problem, optimizer, model)
+    return Run(writer, learner, RunClock(), powers_of(experiment))
 
 
-def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float | None) -> Opened:
+def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float | None) -> Run:
     (saved, saved_at), fresh = load_checkpoint(stored.path), task.problem.initial_point()
     if (saved.x.shape, saved.x.dtype) != (fresh.shape, fresh.dtype):
         raise InputError(
@@ -70,7 +61,7 @@ def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float 
     writer.reopen(model, saved_at)
     clock = RunClock(saved_at, epoch)
     writer.event(Event(clock.now(), "resume", round=saved.rounds))
-    return Opened(experiment, optimizer, writer, model, clock, stored.powers())
+    return Run(writer, Learner(experiment, task.problem, optimizer, model), clock, stored.powers())
 
 
 def _check_by_name(task: Task, folder: Path, result: Array) -> None:
