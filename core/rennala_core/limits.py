@@ -15,6 +15,7 @@ FEATURES = 100_000_000
 CLASSES = 1_000
 CATEGORIES = 1_000  # of one text column
 COLUMNS = 100_000
+FRAME_BYTES = 1 << 20  # of a tensor in one message
 EXPERIMENT_BYTES = 16 << 20
 TABLE_BYTES = 256 << 20
 DATA_BYTES = 2 << 30

@@ -7,7 +7,7 @@ from rennala_core import limits
 PROTOCOL = 1
 FEATURES = ("local", "int8")  # which a worker must have only if its run uses them
 
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = limits.FRAME_BYTES
 LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)
 UPLOAD_WINDOW = 8 << 20  # bytes on their way from one worker
 LARGEST_REPLY = 64 << 20  # a status of 100,000 workers, or a factory's arguments

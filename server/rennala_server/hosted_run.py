@@ -8,7 +8,6 @@ from contextlib import closing, suppress
 from rennala_core.errors import RunError
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
-from rennala_server.members.welcome import Welcomer
 from rennala_server.rounds.command_executor import CommandExecutor
 from rennala_server.rounds.joins_and_leaves import Membership
 from rennala_server.rounds.link_advice import LinkAdvisor
@@ -23,20 +22,18 @@ _FAREWELL_SECONDS = 2.0
 
 
 class HostedRun:
-    """The only object that knows all the parts. `on_start` is given the clock's epoch."""
+    """The only object that knows all the parts."""
 
     def __init__(self, run: Run, port: int, on_start: Callable[[float], None]) -> None:
         members = Members(run)
-        self._run, self._places, self._on_start = run, members.places, on_start
-        self.outcome = run.outcome
+        self._run, self._places, self.outcome = run, members.places, run.outcome
         executor = self._executor = CommandExecutor(run, members)
         self._advisor = LinkAdvisor(run, members)
-        self._watchdog = Watchdog(run, members, executor, self._started)
+        self._watchdog = Watchdog(run, members, executor, on_start)
         self._membership = Membership(run, members, executor, self._watchdog.tick)
         members.places.on_release = self._membership.left
         self.operator = OperatorService(run, members, executor)
-        welcomer = Welcomer(run, port)
-        self.workers = WorkerService(self._membership, welcomer, self.operator.acknowledged)
+        self.workers = WorkerService(self._membership, self.operator, port)
 
     async def train(self, show: Callable[[pb.RunStatus], None]) -> None:
         """Returns when the run has ended, in any way."""
@@ -74,12 +71,6 @@ class HostedRun:
             await asyncio.sleep(0.01)
         for session in places:
             places.release(session)
-
-    def _started(self, epoch: float) -> None:
-        self._on_start(epoch)
-        for session in self._places:
-            if session.role == pb.Hello.SUPERVISOR:
-                session.send(pb.ToWorker(echo=pb.Echo(epoch=epoch)))
 
     def _save(self, hurried: Callable[[], bool]) -> None:
         assert self.outcome.ending is not None

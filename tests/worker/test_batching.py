@@ -17,7 +17,7 @@ def test_a_steady_link_is_not_taken_for_a_crowd_however_long_it_is(trip, held):
     assert after([trip] * 100) == pytest.approx((0.003, held), abs=1e-6)
 
 
-def test_points_that_queue_lengthen_the_hush_up_to_a_bound_and_only_for_a_while():
+def test_points_that_queue_lengthen_the_rest_up_to_a_bound_and_only_for_a_while():
     crowded = [0.0005] + [0.005] * 100
     assert after(crowded) == pytest.approx((0.015, 0.105), abs=1e-6)
     assert after([0.0005] + [1.0] * 100) == pytest.approx((0.015, 0.114), abs=1e-6)

@@ -18,11 +18,7 @@ _WAITS = 8  # a round's end waits in about this many queues like the point's
 class Batching:
     def __init__(self) -> None:
         self._quickest = math.inf  # of a point's trips
-        self._extra = 0.0
-
-    @property
-    def rest(self) -> float:
-        return REST + self._extra
+        self._extra, self.rest = 0.0, REST
 
     def can_afford_rest(self, late: float) -> bool:
         """A batch that was later than the crowding explains has compute too slow to catch up."""
@@ -33,4 +29,5 @@ class Batching:
         trip = began - order.issued
         self._quickest = min(self._quickest + 1e-6, trip)  # it drifts, as clocks do
         self._extra += (min(_WAITS * (trip - self._quickest), _MOST_EXTRA) - self._extra) / 8
+        self.rest = REST + self._extra
         return min(began, order.issued + _SLACK + self._extra) + order.quiet + 1e-9

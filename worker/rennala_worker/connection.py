@@ -59,12 +59,8 @@ class Connection:
         match message.WhichOneof("kind"):
             case "upload":
                 self._driver.ask(message.upload)
-                self._control.wake.set()
-                self._gradients_ready.set()
             case "cancel":
-                cancelled = self._driver.cancel(message.cancel.job)
-                cancelled.request = message.cancel.request
-                self._control.send(pb.FromWorker(cancelled=cancelled))
+                self._control.send(pb.FromWorker(cancelled=self._driver.cancel(message.cancel)))
             case "schedule":
                 time = self._driver.follow(message.schedule)
                 if change := message.schedule.change:
@@ -75,7 +71,7 @@ class Connection:
         if self._pool:
             await asyncio.to_thread(self._pool.stock, welcome.point_bytes, private=0)
         await self._control.synchronised.wait()  # the schedule came before the first echo
-        if self._driver.seat(learner):
+        if self._driver.adopt(learner):
             ComputeThread(self._driver, learner).start()
         name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
         untrained = learner.problem.untrained
@@ -142,7 +138,7 @@ class Connection:
             await self._gradients_ready.wait()
 
     async def _send_what_is_ready(self, call: Any, welcome: pb.Welcome) -> bool:
-        if (taken := self._driver.take()) is None:
+        if (taken := self._driver.take_upload()) is None:
             return False
         if isinstance(taken, pb.Failure):
             await through(call, call.write(framing.encode(pb.Header(failure=taken))))
@@ -163,7 +159,7 @@ class Connection:
             handle, self._lent = self._pool.share(tensor[0]) or (None, None)
         for frame in framing.Outgoing(tensor, handle=handle).frames(pb.Header(gradients=gradients)):
             await through(call, call.write(frame))
-            if not self._driver.is_current(gradients.job):
+            if not self._driver.state.is_wanted(gradients.job):
                 break
         return True
 

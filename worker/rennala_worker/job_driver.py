@@ -1,103 +1,111 @@
-"""What the event loop and the compute thread share: the job in hand, under one lock.
-
-The methods are the event loop's, and never wait for a gradient.
-"""
+"""The worker's state machine, driven by the event loop and the compute thread under one lock."""
 
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from rennala_core.arrays import Array, frozen
-from rennala_core.learning.accumulators import WorkerLearner
+from rennala_core.coordinator.commands import Job
+from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
 from rennala_core.power.piece import Piece
 from rennala_core.problems.base import Remark
+from rennala_core.worker import commands as do
+from rennala_core.worker.state import WorkerState
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.deliveries import describe
+from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.clock import Clock
-from rennala_worker.job import Job
 from rennala_worker.throttle import Throttle
 
 LONGEST_TEXT = 8000  # characters of an error or a remark
 
 
-class JobDriver:
-    """It outlives a connection, and so does its job, for as long as one server holds the run."""
+@dataclass(eq=False, kw_only=True)
+class ActiveJob(do.Progress):
+    order: pb.Compute
+    point: Array
+    began: float
+    accumulator: Accumulator = field(init=False)  # made by the compute thread, before any release
+    set_aside: Delivery | None = None
+    is_stopped: bool = False
+    rest_until: float = 0.0  # on the monotonic clock
+    rested: float = 0.0  # seconds
+    released_at: float = 0.0
+    late: float = 0.0
+    paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then
 
-    def __init__(self) -> None:
-        self.clock = Clock()
+
+class JobDriver:
+    """Its methods never wait for a gradient. It lasts as long as its state machine."""
+
+    def __init__(self, late: bool) -> None:
+        self.state: WorkerState[ActiveJob] = WorkerState(late)
+        self.changed = threading.Condition(threading.Lock())
+        self.clock, self.throttle = Clock(), Throttle()
         self.wake_tensors: Callable[[], None] = lambda: None
         self.wake_control: Callable[[], None] = lambda: None
-        self._learner: WorkerLearner | None = None
-        self.changed = threading.Condition(threading.Lock())
-        self.throttle = Throttle()
-        self.job: Job | None = None
-        self._before: Job | None = None  # the job that it replaced, while that holds late steps
-        self._orphan: Job | None = None  # the job of a connection that broke
-        self._owed = 0  # the job of an Upload that must be answered
-        self._cancelled_through = 0
-        self._last_cancelled = 0, pb.Cancelled()
         self.closed = False
         self.effort = pb.Effort()
         self.remarks: deque[Remark] = deque()
+        self._learner: WorkerLearner | None = None
+        self._dropped_before = 0  # this connection was made
+
+    def carry_out(self, commands: list[do.Command[ActiveJob]]) -> None:
+        """To be called with the lock, after each event."""
+        for command in commands:
+            if isinstance(command, do.Stop):
+                job = command.progress
+                job.is_stopped = True
+                job.set_aside = job.accumulator.take() if command.set_aside else None
+            self.changed.notify()
+        if self.state.has_upload:
+            self.wake_tensors()
+        if self.state.has_announcement:
+            self.wake_control()
 
     def connect(self, wake_tensors: Callable[[], None], wake_control: Callable[[], None]) -> None:
         """These tell the event loop that there is something to take."""
         with self.changed:
             self.wake_tensors, self.wake_control = wake_tensors, wake_control
-            self.effort, self._owed, self._before = pb.Effort(), 0, None
-            self._orphan = self.job
+            self.state.connected()
+            self.effort, self._dropped_before = pb.Effort(), self.state.dropped
 
-    def seat(self, learner: WorkerLearner) -> bool:
-        """Returns whether it is new here, and so needs an engine."""
+    def adopt(self, learner: WorkerLearner) -> bool:
+        """Returns whether it is new here, and so needs a compute thread."""
         is_new, self._learner = self._learner is None, learner
         self.remarks = learner.problem.remarks
         self.wake_control()
         return is_new
 
-    def expect(self, order: pb.Compute) -> None:
-        """A job's point has begun to arrive. If the job is the old connection's, that goes on."""
-        with self.changed:
-            orphan, self._orphan = self._orphan, None
-            goes_on = orphan is not None and orphan is self.job and orphan.becomes(order)
-        if goes_on:
-            self.wake_control()
-            self.wake_tensors()
-        elif orphan or not (self._learner and self._learner.late):
-            self.cancel(order.job - 1)
-
     def close(self) -> None:
         with self.changed:
-            self.closed, self.job = True, None
-            self.changed.notify()
+            self.closed = True
+            self.carry_out(self.state.cancelled(2**64))
+
+    def expect(self, order: pb.Compute) -> None:
+        with self.changed:
+            self.carry_out(self.state.point_coming(_job_in(order)))
 
     def begin(self, order: pb.Compute, point: Array) -> None:
+        new = ActiveJob(
+            job=_job_in(order),
+            sums=order.sums,
+            most_unsent=CHUNK_BYTES // point.nbytes,
+            order=order,
+            point=frozen(point),
+            began=self.clock.now(),
+        )
         with self.changed:
-            if order.job > max(self._cancelled_through, self.job.order.job if self.job else 0):
-                self._set_aside(self.job)
-                self.job = Job(order, frozen(point), began=self.clock.now())
-                self.changed.notify()
+            self.carry_out(self.state.point_arrived(new))
 
-    def cancel(self, through: int) -> pb.Cancelled:
-        """Says what job `through` lost, even if the next point overtook this and stopped it."""
+    def cancel(self, cancel: pb.CancelJob) -> pb.Cancelled:
         with self.changed:
-            self._cancelled_through = max(self._cancelled_through, through)
-            job = self.job
-            self._set_aside(None)
-            if job and job.order.job <= through:
-                self.job = None
-                self.effort.dropped += job.computed - job.sent
-                self.changed.notify()
-                unfinished = job.released < job.computed or job.wants_more()
-                lost = pb.Cancelled(
-                    round=job.order.round, finished=job.holds, unfinished=unfinished
-                )
-                self._last_cancelled = job.order.job, lost
-            elif self._last_cancelled[0] != through:
-                return pb.Cancelled()
-            return self._last_cancelled[1]
-
-    def is_current(self, job: int) -> bool:
-        return job > self._cancelled_through
+            *stop, lost = self.state.cancelled(cancel.job)
+            self.carry_out(stop)
+        assert isinstance(lost, do.Acknowledge)
+        return pb.Cancelled(request=cancel.request, **lost._asdict())
 
     def follow(self, schedule: pb.Schedule) -> float:
         """Returns the time from which the schedule counts."""
@@ -106,46 +114,40 @@ class JobDriver:
             for p in schedule.pieces
         ]
         with self.changed:
-            now = self.clock.now()
+            now, current = self.clock.now(), self.state.current
             at = max(now, pieces[0].start) if schedule.change else pieces[0].start
-            needed_from = self.job.began if self.job else now - 1
-            self.throttle.replace(pieces, schedule.until, at, needed_from)
+            self.throttle.replace(pieces, schedule.until, at, current.began if current else now - 1)
             self.changed.notify()
         return at
 
     def ask(self, upload: pb.Upload) -> None:
         with self.changed:
-            if self._learner is None:
-                return
-            self._learner.recorded(upload.recorded.life, upload.recorded.number)
-            self._owed = upload.job if self._learner.late else 0
-            for job in self._before, self.job:
-                if job and job.order.job == upload.job:
-                    job.asked = job.holds > 0 or not self._owed
-                    job.rest_until = upload.rest and time.monotonic() + upload.rest
+            if self._learner:
+                self._learner.recorded(upload.recorded.life, upload.recorded.number)
+            if upload.rest and (current := self.state.current) and current.job.id == upload.job:
+                current.rest_until = time.monotonic() + upload.rest
+            self.carry_out(self.state.asked(upload.job))
 
-    def take(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
+    def take_upload(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
         with self.changed:
-            job = None if self.job is self._orphan else self.job
-            if job and job.is_full:
+            if (current := self.state.current) and not current.may_release:
                 self.changed.notify()
-            taken = (self._before and self._before.take()) or (job and job.take())
-            if not taken:
-                return job.take_failure() if job else None
-            self._owed = 0
-            self._set_aside(None)  # older steps must not follow newer ones
-            return taken
+            match self.state.uplink_free():
+                case [do.Deliver(active, first, count)]:
+                    return _delivery(active, first, count)
+                case [do.Fail(job, error)]:
+                    return pb.Failure(job=job, error=error)
+        return None
 
     def take_report(self) -> pb.FromWorker | None:
         if self.remarks:
             text, echo = self.remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:LONGEST_TEXT], echo=echo))
         with self.changed:
-            jobs = [job for job in (self._before, self.job) if job and job is not self._orphan]
-            if self._owed and not any(job.asked for job in jobs):
-                owed, self._owed = self._owed, 0
-                return pb.FromWorker(announce=pb.Announce(job=owed))
-            return next(filter(None, (job.take_report() for job in jobs)), None)
+            match self.state.control_free():
+                case [do.Announce(job, end)]:
+                    return pb.FromWorker(announce=pb.Announce(job=job, end=end))
+        return None
 
     def count_received(self, size: int, seconds: float) -> None:
         with self.changed:
@@ -155,13 +157,23 @@ class JobDriver:
     def copy_effort(self, into: pb.Effort) -> None:
         with self.changed:
             into.CopyFrom(self.effort)
+            into.dropped = self.state.dropped - self._dropped_before
 
-    def _set_aside(self, job: Job | None) -> None:
-        """Take a replaced job's steps out of the model, which the next job is about to move."""
-        self.effort.dropped += self._before.holds if self._before else 0
-        self.effort.dropped += job.computed - job.released if job else 0
-        self._before = job if job and job.holds else None
-        if self._before:
-            self._before.set_aside = self._before.accumulator.take()
-        if self._owed:
-            self.wake_control()
+
+def _job_in(order: pb.Compute) -> Job:
+    return Job(order.job, order.round, order.first, order.limit or None)
+
+
+def _delivery(active: ActiveJob, first: int, count: int) -> tuple[pb.Gradients, Array]:
+    header = pb.Gradients(
+        round=active.job.round,
+        job=active.job.id,
+        first=first,
+        count=count,
+        began=active.began,
+        released=active.released_at,
+        late=active.late,
+    )
+    delivery, active.set_aside = active.set_aside or active.accumulator.take(), None
+    describe(delivery, header)
+    return header, delivery.rows

@@ -2,9 +2,12 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from operator import attrgetter
 
 from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve, Power, Work
+
+_start = attrgetter("start")
 
 
 class Throttle:
@@ -32,7 +35,3 @@ class Throttle:
         if self._work is None or self._work[0] != start:
             self._work = start, self._power.begin(start)
         return self._work[1].finish(gradients)
-
-
-def _start(piece: Piece) -> float:
-    return piece.start

@@ -60,7 +60,7 @@ class Worker:
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._learner: WorkerLearner | None = None
         self._unshared: str | None = None  # the opening of a server whose memory would not open
-        self._driver, self._seat = JobDriver(), ("", 0)
+        self._driver, self._seat = JobDriver(late=False), ("", 0)
 
     async def run(self) -> None:
         """Returns when the run has ended."""
@@ -87,7 +87,8 @@ class Worker:
                 raise NeedsSupervisor(welcome.place)
             if not welcome.opening or (welcome.opening, welcome.place) != self._seat:
                 self._driver.close()  # its job and its optimizer belong to another server's time
-                self._driver, self._learner = JobDriver(), None
+                late = json.loads(welcome.local or "{}").get("late", 0)
+                self._driver, self._learner = JobDriver(late > 0), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
             is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
             shares = welcome.opening != self._unshared and is_direct and dialer.address.is_loopback

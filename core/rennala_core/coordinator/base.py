@@ -50,6 +50,9 @@ class Coordinator(ABC):
         resting, self.resting = sorted(self.resting), set()
         return [command for worker in resting for command in self._assign(worker)]
 
+    def announced(self, worker: int, job: int, end: int) -> list[Command]:
+        return self.finished(worker, job, end) if end else self.came_to_nothing(worker, job)
+
     def finished(self, worker: int, job: int, end: int) -> list[Command]:
         """A worker announces that its sum now holds the job's gradients before number `end`."""
         return []

@@ -16,11 +16,6 @@ class Job(NamedTuple):
     first: int
     limit: int | None
 
-    def is_rest_of(self, old: "Job", sent: int) -> bool:
-        """Whether it asks for the very gradients that are left of `old`, after `sent` of them."""
-        left = old.limit and old.limit - sent
-        return (self.round, self.first, self.limit) == (old.round, old.first + sent, left)
-
 
 class Stint(NamedTuple):
     """The local steps of one job, used or not. They are numbered in the life of an optimizer."""

@@ -120,7 +120,6 @@ class Sum(Accumulator):
 class WorkerLearner:
     """One worker's side of the learning, from job to job."""
 
-    late = 0  # rounds for which a job still counts after its own
     allocate: Allocate | None = None  # for sums, if they are wanted somewhere special
     points_are_lent = False  # and may be overwritten once their job is over
 

@@ -125,9 +125,3 @@ class Learner:
         if self.points is None:
             raise ValueError("a method that calls distance() must set uses_distance = True")
         return self.points.distance(round)
-
-
-def int8_share(precision: Precision, like: Array, untrained: int) -> float:
-    """The bytes of a steady round in 8 bits, over those that it takes now."""
-    narrow = precision_for("int8", 0, like, untrained).row_bytes
-    return 2 * narrow / (precision.bytes_down(1) + precision.row_bytes)

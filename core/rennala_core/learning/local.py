@@ -49,8 +49,8 @@ class FlatLocalOptimizer(LocalOptimizer):
 class OptimizerLife:
     """An optimizer, from when it is made until it starts afresh."""
 
-    def __init__(self, optimizer: LocalOptimizer, number: int) -> None:
-        self.optimizer, self.trail = optimizer, Trail(number)
+    def __init__(self, optimizer: LocalOptimizer, trail: Trail) -> None:
+        self.optimizer, self.trail = optimizer, trail
         self.is_spoilt = False  # its state may not be finite, or half of a step was taken
 
 
@@ -105,13 +105,12 @@ class LocalLearner(WorkerLearner):
         self, problem: Problem, seed: int, worker: int, table: LocalTable, rounds: int, life: int
     ) -> None:
         super().__init__(problem, seed, worker)
-        self.late = table.late
         self._settings = table, rounds
-        self._life = self._new_life(life)  # now: a first optimizer can take seconds
+        self._life = self._new_life(Trail(life))  # now: a first optimizer can take seconds
 
     def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
-        if self._life.is_spoilt or self._life.trail.is_full:
-            self._life = self._new_life(self._life.trail.life + 1)
+        if (trail := self._life.trail.for_new_job(self._life.is_spoilt)) is not self._life.trail:
+            self._life = self._new_life(trail)
         rng = partial(gradient_rng, self.seed, self.worker, round)
         point = frozen(point.copy()) if self.points_are_lent else point
         return Displacement(self._life, point, self.problem.untrained, round, rng)
@@ -119,11 +118,11 @@ class LocalLearner(WorkerLearner):
     def recorded(self, life: int, number: int) -> None:
         self._life.trail.recorded(life, number)
 
-    def _new_life(self, number: int) -> OptimizerLife:
+    def _new_life(self, trail: Trail) -> OptimizerLife:
         optimizer = self.problem.local_optimizer(*self._settings) or FlatLocalOptimizer(
             self.problem, *self._settings
         )
-        return OptimizerLife(optimizer, number)
+        return OptimizerLife(optimizer, trail)
 
 
 class LocalReplay:

@@ -71,6 +71,11 @@ class Precision:
         """For a worker whose point is that many rounds old, if it has one."""
         return behind * self.row_bytes if behind and behind <= self.catch_up else self.point_bytes
 
+    def int8_share(self) -> float:
+        """The bytes of a steady round in 8 bits, over those that it takes now."""
+        narrow = Int8(0, np.empty(self._size, self._dtype), self._size - self._trained)
+        return 2 * narrow.row_bytes / (self.bytes_down(1) + self.row_bytes)
+
 
 class Rounded(Precision, ABC):
     def encode(self, rows: Array, worker: int, round: int, first: int) -> Array:

@@ -13,9 +13,9 @@ class Trail:
         self.stints: tuple[Stint, ...] = ()
         self._begun = 0
 
-    @property
-    def is_full(self) -> bool:
-        return len(self.stints) >= LONGEST
+    def for_new_job(self, afresh: bool = False) -> "Trail":
+        """Itself, or the trail of the next life."""
+        return Trail(self.life + 1) if afresh or len(self.stints) >= LONGEST else self
 
     def stepped(self, round: int, first: int, steps: int) -> None:
         """A job has now taken that many steps."""

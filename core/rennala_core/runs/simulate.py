@@ -9,7 +9,6 @@ from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.entry import Delays, Entry
 from rennala_core.folder.records import Account, Event, Status, Summary
-from rennala_core.learning.learner import int8_share
 from rennala_core.learning.replay import Replay
 from rennala_core.problems.task import Task
 from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
@@ -58,7 +57,7 @@ class Simulation:
             account["computed"], account["bytes_sent"], account["bytes_received"] = totals
         if summary.rounds >= ROUNDS_SEEN and self._trips:
             paces = list(map(self._pace, summary.workers))
-            share = int8_share(replay.precision, replay.model.x, self._task.problem.untrained)
+            share = replay.precision.int8_share()
             if advice := advise(self._experiment, paces, summary.time / summary.rounds, share):
                 self.writer.notes.add(advice)
         self.writer.finish(replay.snapshot(), status, reason, lambda: status == "stopped")

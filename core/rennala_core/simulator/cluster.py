@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from rennala_core.coordinator import coordinator_for
-from rennala_core.coordinator.commands import Command, Compute, Job, Step, Upload
+from rennala_core.coordinator.commands import Cancel, Command, Compute, Job, Step, Upload
 from rennala_core.learning.precision import Precision
 from rennala_core.power.schedule import TIE, Power
 from rennala_core.simulator.event_queue import EventQueue
-from rennala_core.simulator.workers import LinkedNode, Log, Node, World
+from rennala_core.simulator.workers import Context, IdealWorker, LinkedWorker, Log
 from rennala_core.spec.experiment import (
     Experiment,
     fault_plans_of,
@@ -52,12 +52,14 @@ class Cluster:
         local = self._local = experiment.local is not None
         sums = (local or bool(plans)) and uploads_sums(experiment, precision.point_bytes)
         late = lateness_of(experiment) > 0
-        world = World(
+        context = Context(
             self.events, self.coordinator, self.execute, log, precision, sums, local, late
         )
         self._broadcast_bytes = 0  # to each worker that has an ideal link
-        self._linked = {w: LinkedNode(world, powers[w], plan) for w, plan in plans.items()}
-        self._nodes = [self._linked.get(w) or Node(world, w, powers[w]) for w in range(len(powers))]
+        self._linked = {w: LinkedWorker(context, powers[w], plan) for w, plan in plans.items()}
+        self.workers = [
+            self._linked.get(w) or IdealWorker(context, w, powers[w]) for w in range(len(powers))
+        ]
         self._sort_sleepers()
         self._broadcast: tuple[Job, float] | None = None
         self._steps: deque[tuple[float, Step]] = deque()
@@ -66,8 +68,8 @@ class Cluster:
 
     def steps(self, until: float = math.inf) -> Iterator[tuple[float, Step]]:
         """Ends when the cluster stalls, or when its next event comes after `until`."""
-        for node in self._nodes:
-            self.execute(self.coordinator.joined(node.worker))
+        for each in self.workers:
+            self.execute(self.coordinator.joined(each.worker))
         self.execute(self.coordinator.start())
         self._lose_unsaved_rounds()
         timeout = math.inf if self._ideal else self._experiment.stall_timeout
@@ -87,17 +89,17 @@ class Cluster:
 
     def rounds_in_use(self) -> set[int]:
         """The rounds whose points a later step may need."""
-        stepped_at = (k for node in self._nodes if self._local for k in node.rounds_in_use())
+        stepped_at = (k for each in self.workers if self._local for k in each.rounds_in_use())
         return {*self.coordinator.rounds_in_use(), *stepped_at}
 
     def totals(self, worker: int) -> tuple[int, int, int]:
         """The gradients that it has computed, and the bytes that it has sent and received."""
-        node, common = self._nodes[worker], self._broadcast_bytes * (worker not in self._linked)
-        return node.computed, node.bytes_sent, node.bytes_received + common
+        each, common = self.workers[worker], self._broadcast_bytes * (worker not in self._linked)
+        return each.computed, each.bytes_sent, each.bytes_received + common
 
     def set_power(self, worker: int, power: Power) -> None:
         """To be called between steps."""
-        self._nodes[worker].set_power(power)
+        self.workers[worker].set_power(power)
         self._sort_sleepers()
         if self._broadcast:
             self._broadcast = (self._broadcast[0], self._broadcast[1])  # a new object: start over
@@ -109,29 +111,31 @@ class Cluster:
                 case Step():
                     self._steps.append((self.events.now, command))
                     for draws in command.used if self._local else ():
-                        self._nodes[draws.worker].trail.recorded(*draws.trail[-1][:2])
+                        self.workers[draws.worker].trail.recorded(*draws.trail[-1][:2])
                 case Compute(None, job):
                     self._broadcast_bytes += self._precision.bytes_down(self._broadcast and 1)
                     self._broadcast = (job, self.events.now)
                     self._set_alarm(self._broadcast, 0)
-                    for node in self._linked.values():
-                        node.send_job(job)
+                    for each in self._linked.values():
+                        each.send_job(job)
                 case Compute(int(worker), job):
-                    self._nodes[worker].send_job(job)
+                    self.workers[worker].send_job(job)
+                case Cancel(worker, job_id):
+                    self.workers[worker].cancel(job_id)
                 case Upload(worker, job_id):
                     self.events.add(
-                        self.events.now, partial(self._nodes[worker].ask_for_sum, job_id)
+                        self.events.now, partial(self.workers[worker].ask_for_sum, job_id)
                     )
 
     def _sort_sleepers(self) -> None:
-        direct = (n for n in self._nodes if n.worker not in self._linked and n.power.peak > 0)
-        self._sleepers = sorted(direct, key=lambda node: -float(f"{node.power.peak:.12g}"))
+        direct = (n for n in self.workers if n.worker not in self._linked and n.power.peak > 0)
+        self._sleepers = sorted(direct, key=lambda each: -float(f"{each.power.peak:.12g}"))
 
     def _set_alarm(self, broadcast: tuple[Job, float], index: int) -> None:
         if index < len(self._sleepers):
-            node = self._sleepers[index]
+            each = self._sleepers[index]
             wake = partial(self._wake, broadcast, index)
-            self.events.add(broadcast[1] + 1 / node.power.peak, wake, node.worker)
+            self.events.add(broadcast[1] + 1 / each.power.peak, wake, each.worker)
 
     def _wake(self, broadcast: tuple[Job, float], index: int) -> None:
         if broadcast is self._broadcast:
@@ -139,7 +143,7 @@ class Cluster:
             self._set_alarm(broadcast, index + 1)
 
     def _scheduled_end(self, start: float) -> float:
-        present = {w: self._nodes[w].power for w in self.coordinator.present}
+        present = {w: self.workers[w].power for w in self.coordinator.present}
         end = scheduled_end(self._method, present, start)
         return end if end < math.inf else start
 
@@ -159,8 +163,8 @@ class Cluster:
     def _undergo(self, change: Change, logged: bool = False) -> None:
         if logged:
             self._log(change.time, change.event, "server", change.fault.kind)
-        for node in self._linked.values():
-            node.apply(change)
+        for each in self._linked.values():
+            each.apply(change)
 
     def _lose_unsaved_rounds(self) -> None:
         """A killed server redoes the rounds after its last checkpoint, so here it skips them."""

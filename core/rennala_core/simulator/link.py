@@ -2,47 +2,44 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from rennala_core.simulator.event_queue import Action, EventQueue
 from rennala_core.spec.faults import Conditions
 
+Message: TypeAlias = tuple[int, Action]  # its bytes, and what its arrival does
+
 
 class Direction:
-    """Messages arrive in the order in which they were sent, or not at all."""
+    """It asks `source` for a message whenever it is free. They arrive in order, or not at all."""
 
     def __init__(
-        self, events: EventQueue, conditions: Conditions, rng: np.random.Generator
+        self,
+        events: EventQueue,
+        conditions: Conditions,
+        rng: np.random.Generator,
+        source: Callable[[], Message | None],
     ) -> None:
-        self._events = events
-        self._conditions = conditions
-        self._rng = rng
+        self._events, self._conditions, self._rng, self._source = events, conditions, rng, source
         self.reset()
 
     def reset(self) -> None:
         """Lose everything on the way, as a broken connection does."""
-        self._unsent: deque[tuple[Callable[[], int | None], Action]] = deque()
         self._flying: deque[Action] = deque()
         self._arrived: deque[Action] = deque()
         self._sending = False
         self._last_arrival = 0.0
 
-    def send(self, size: Callable[[], int | None], deliver: Action) -> None:
-        """`size` is asked when the message's turn comes, and is None if it is no longer wanted."""
-        self._unsent.append((size, deliver))
-        self.flow()
-
     def flow(self) -> None:
         """Move whatever can move. A frozen worker's connection looks like a partitioned one."""
-        if self._conditions.has("partition", "freeze"):
+        if self._conditions.has("partition", "freeze", "kill", "disconnect"):
             return
         while self._arrived:
             self._arrived.popleft()()
-        while self._unsent and not self._sending:
-            measure, deliver = self._unsent.popleft()
-            if (size := measure()) is not None:
-                self._transmit(size, deliver)
+        while not self._sending and (message := self._source()):
+            self._transmit(*message)
 
     def _transmit(self, size: int, deliver: Action) -> None:
         link, flying = self._conditions.link, self._flying

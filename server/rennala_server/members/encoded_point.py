@@ -1,11 +1,10 @@
 """A round's point, in the form that each worker needs. Each form is serialised once, for all."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from rennala_core.arrays import Array
+from rennala_core.learning.learner import Learner
 from rennala_proto.framing import Outgoing
 from rennala_proto.shared import SlabPool
 
@@ -13,11 +12,9 @@ from rennala_proto.shared import SlabPool
 class EncodedPoint:
     """With `outlasts`, the point is still of use when the next is out, and is never cut short."""
 
-    def __init__(
-        self, round: int, point: Array, differences: Sequence[Array], outlasts: bool, pool: SlabPool
-    ) -> None:
-        self.round, self.outlasts, self.size = round, outlasts, point.nbytes
-        self._differences = list(differences)
+    def __init__(self, learner: Learner, outlasts: bool, pool: SlabPool) -> None:
+        point, self._differences = learner.model.point, list(learner.differences)
+        self.round, self.outlasts, self.size = learner.model.rounds + 1, outlasts, point.nbytes
         self._forms = {0: Outgoing(point, for_many=True)}  # by the round that they start from
         self._point, self._pool = point, pool
 

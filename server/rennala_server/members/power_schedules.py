@@ -40,6 +40,7 @@ class PowerSchedules:
     def __init__(self, run: Run) -> None:
         self.changes_made = 0
         self._run, self._powers, self._clock = run, run.powers, run.clock
+        self._recorder = run.recorder
         self._method = method_of(run.experiment)
         self._predictor: Predictor | None = None
         self._streams: dict[Session, tuple[Power, float]] = {}  # and how far it has been sent
@@ -86,9 +87,7 @@ class PowerSchedules:
             self._send(session, power, now, number)
         # The rounds that end before the answer comes must be predicted with the new power.
         applied: asyncio.Future[float] = asyncio.Future()
-        self._pending[number] = _Change(
-            worker, table, now, self._run.recorder.placeholder(), applied
-        )
+        self._pending[number] = _Change(worker, table, now, self._recorder.placeholder(), applied)
         if not session:
             self.applied(worker, number, now)
         return applied
@@ -96,12 +95,11 @@ class PowerSchedules:
     def applied(self, worker: int, number: int, time: float) -> None:
         if number not in self._pending or self._pending[number].worker != worker:
             return
-        change, writer = self._pending.pop(number), self._run.recorder.writer
+        change, writer = self._pending.pop(number), self._recorder.writer
         time = time if change.asked <= time < math.inf else change.asked
         power, recorders_copy = self._build(change.table, worker), self._build(change.table, worker)
-        self._powers[worker] = (
-            self._powers[worker].then(time, power) if worker in self._powers else power
-        )
+        before = self._powers.get(worker)
+        self._powers[worker] = before.then(time, power) if before else power
         self.changes_made += 1
         self._predictor = None
 

@@ -23,13 +23,8 @@ from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
-
 HEAVY = 1 << 20  # bytes of a model
-
-
-class _Arithmetic(NamedTuple):
-    deliveries: list[tuple[do.Keep, Delivery]]
-    step: do.Step | None
+Kept = list[tuple[do.Keep, Delivery]]
 
 
 class _RoundResult(NamedTuple):
@@ -78,7 +73,7 @@ class CommandExecutor:
             now = self._run.clock.now()
             if now > (self._run.experiment.max_time or math.inf):
                 return self._run.outcome.end("finished", "max_time was reached")
-            learn = partial(self._learn, self._next_arithmetic(), now)
+            learn = partial(self._learn, *self._next_arithmetic(), now)
             if self._is_heavy:
                 self._learning = asyncio.get_running_loop().run_in_executor(self._thread, learn)
                 self._learning.add_done_callback(self._back_from_thread)
@@ -86,26 +81,26 @@ class CommandExecutor:
                 self._record(learn())
         return None
 
-    def _next_arithmetic(self) -> _Arithmetic:
+    def _next_arithmetic(self) -> tuple[Kept, do.Step | None]:
         """The deliveries at the head of the queue, and the step after them if there is one."""
-        arithmetic = _Arithmetic([], None)
+        kept: Kept = []
         while self._waiting and isinstance(command := self._waiting[0][0], do.Keep | do.Step):
             delivery = self._waiting.popleft()[1]
             if isinstance(command, do.Step):
-                return arithmetic._replace(step=command)
+                return kept, command
             assert delivery is not None
-            arithmetic.deliveries.append((command, delivery))
-        return arithmetic
+            kept.append((command, delivery))
+        return kept, None
 
-    def _learn(self, arithmetic: _Arithmetic, now: float) -> _RoundResult | None:
+    def _learn(self, kept: Kept, step: do.Step | None, now: float) -> _RoundResult | None:
         learner = self._run.learner
-        while arithmetic.deliveries:
-            learner.add(*arithmetic.deliveries.pop(0))
-        if arithmetic.step is None:
+        while kept:
+            learner.add(*kept.pop(0))
+        if step is None:
             return None
-        stepped = learner.step(arithmetic.step)
+        stepped = learner.step(step)
         snapshot = learner.snapshot() if stepped and self._run.recorder.wants_checkpoint else None
-        return _RoundResult(now, arithmetic.step, stepped, snapshot)
+        return _RoundResult(now, step, stepped, snapshot)
 
     def _back_from_thread(self, learning: "asyncio.Future[_RoundResult | None]") -> None:
         self._learning = None

@@ -29,10 +29,8 @@ class DeliveryReceiver:
         self._last_error = ""
 
     def announced(self, session: Session, announce: pb.Announce) -> None:
-        if not announce.end:
-            self._came_to_nothing(session, announce.job)
-        elif self._is_live(session):
-            self._execute(self._coordinator.finished(session.worker, announce.job, announce.end))
+        if self._is_live(session):
+            self._execute(self._coordinator.announced(session.worker, announce.job, announce.end))
 
     def wants(self, session: Session, header: pb.Header) -> bool:
         """Whether to set memory aside for the gradients that this header announces."""
@@ -89,9 +87,9 @@ class DeliveryReceiver:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
         return self._precision.is_finite(rows)
 
-    def _came_to_nothing(self, session: Session, spent: int | None = None) -> None:
+    def _came_to_nothing(self, session: Session) -> None:
         if self._is_live(session):
-            self._execute(self._coordinator.came_to_nothing(session.worker, spent))
+            self._execute(self._coordinator.came_to_nothing(session.worker))
 
     def _is_live(self, session: Session) -> bool:
         return session.is_live and not self._run.outcome.ending

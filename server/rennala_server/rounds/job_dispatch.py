@@ -22,10 +22,7 @@ class JobDispatcher:
 
     def renew(self) -> None:
         """The point has moved."""
-        model, differences = self._learner.model, self._learner.differences
-        self._encoded = EncodedPoint(
-            model.rounds + 1, model.point, differences, self._late, self._pool
-        )
+        self._encoded = EncodedPoint(self._learner, self._late, self._pool)
 
     def begin_sharing(self) -> None:
         """From now on, each point is made in shared memory."""

@@ -1,6 +1,5 @@
 """Looking at the measured times now and then, for a worker that its link is wasting."""
 
-from rennala_core.learning.learner import int8_share
 from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
 from rennala_server.members import Members
 from rennala_server.run import Run
@@ -13,11 +12,8 @@ class LinkAdvisor:
 
     def __init__(self, run: Run, members: Members) -> None:
         self._run, self._places, self._accounts = run, members.places, members.accounts
-        learner = run.learner
-        self._int8_share = int8_share(
-            learner.precision, learner.model.x, run.task.problem.untrained
-        )
-        self._first = learner.model.rounds, run.timer.round_began
+        self._int8_share = run.learner.precision.int8_share()
+        self._first = run.learner.model.rounds, run.timer.round_began
         self._next_look = _FIRST_LOOK
 
     def look(self) -> None:

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 
+from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.rounds.command_executor import CommandExecutor
 from rennala_server.run import Run
@@ -68,6 +69,9 @@ class Watchdog:
             self._run.timer.start()
             self._execute(self._coordinator.start())
             self._on_start(clock.start())
+            for session in self._places:
+                if session.role == pb.Hello.SUPERVISOR:
+                    session.send(pb.ToWorker(echo=pb.Echo(epoch=clock.epoch)))
         elif (so_far := time.monotonic() - self._made) > self._next_notice:
             self._next_notice = so_far + min(so_far, _REMINDER)
             unready = set(range(self._experiment.size)) - self._coordinator.present

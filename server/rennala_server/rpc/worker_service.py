@@ -20,6 +20,7 @@ from rennala_server.members.session import Session
 from rennala_server.members.welcome import Welcomer
 from rennala_server.rounds.deliveries import DeliveryReceiver
 from rennala_server.rounds.joins_and_leaves import Membership
+from rennala_server.rpc.operator_service import OperatorService
 
 log = logging.getLogger("rennala")
 
@@ -29,16 +30,11 @@ T = TypeVar("T")
 
 
 class WorkerService:
-    def __init__(
-        self,
-        membership: Membership,
-        welcomer: Welcomer,
-        on_cancelled: Callable[[int, pb.Cancelled], None],
-    ) -> None:
+    def __init__(self, membership: Membership, operator: OperatorService, port: int) -> None:
         run, members = membership.run, membership.members
-        self._run, self._membership, self._welcomer = run, membership, welcomer
+        self._run, self._membership, self._welcomer = run, membership, Welcomer(run, port)
         self._places, self._schedules = members.places, members.schedules
-        self._accounts, self._on_cancelled = members.accounts, on_cancelled
+        self._accounts, self._on_cancelled = members.accounts, operator.acknowledged
         self._deliveries = DeliveryReceiver(run, members, membership.executor)
         self.farewell: asyncio.Future[pb.Finish] = asyncio.Future()  # known once the run is saved
 

@@ -1,5 +1,6 @@
 """Random clusters under random faults, in virtual time: first safety, and then progress.
 
+The coordinator and the workers' state machines are those of a real run.
 CHAOS_SEEDS sets how many seeds run, and CHAOS_FIRST_SEED where they start.
 """
 
@@ -90,7 +91,14 @@ def check_seed(seed):
     for _ in range(rng.randint(0, 12)):
         cluster.events.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
     run_next = cluster.events.run_next
-    cluster.events.run_next = lambda: (run_next(), cluster.coordinator.check())
+
+    def run_and_check():
+        run_next()
+        cluster.coordinator.check()
+        for worker in cluster.workers:
+            worker.state.check()
+
+    cluster.events.run_next = run_and_check
 
     in_rounds = method.name in IN_ROUNDS
     floor = Predictor(method_of(experiment), powers_of(experiment)).times() if in_rounds else None
@@ -120,7 +128,7 @@ def check_seed(seed):
 
 
 @pytest.mark.parametrize("start", range(0, len(SEEDS), 100))
-def test_the_coordinator_is_safe_under_faults_and_live_after_them(start):
+def test_the_protocol_is_safe_under_faults_and_live_after_them(start):
     late_steps, seeds = 0, SEEDS[start : start + 100]
     for seed in seeds:
         try:
