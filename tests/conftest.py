@@ -12,8 +12,11 @@ from hypothesis import HealthCheck, settings
 
 from harness import Lab
 
-# A shell starts a background job deaf to Ctrl-C, and its children would inherit that.
+# A background job ignores Ctrl-C, and one under nohup a hang-up. Children would inherit either, but
+# they do not inherit a handler.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda number, frame: None)
 
 settings.register_profile(
     "repeatable", deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)

@@ -13,7 +13,7 @@ import tempfile
 import pytest
 import yaml
 
-from harness import RENNALA, ROOT, Folder, wait_for
+from harness import PATIENCE, RENNALA, ROOT, Folder, wait_for
 from hosts import SERVER, hosts
 
 BASE, IMAGE = "localhost/rennala-base", "localhost/rennala"
@@ -22,24 +22,32 @@ LIMITS = ["--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024"]
 
 
 def podman(*args):
-    return subprocess.check_output([*PODMAN, *map(str, args)], text=True).strip()
+    return subprocess.check_output(
+        [*PODMAN, *map(str, args)], text=True, timeout=10 * PATIENCE
+    ).strip()
 
 
 def build_image(scratch, host):
-    if subprocess.run([*PODMAN, "image", "exists", BASE]).returncode:
+    if subprocess.run([*PODMAN, "image", "exists", BASE], timeout=10 * PATIENCE).returncode:
         with tempfile.TemporaryDirectory() as root:
             include = "--include=python3,python3-venv"
             subprocess.run(
-                ["debootstrap", "--variant=minbase", include, "bookworm", root], check=True
+                ["debootstrap", "--variant=minbase", include, "bookworm", root],
+                check=True,
+                timeout=10 * PATIENCE,
             )
             unwanted = ["--exclude=./var/cache/apt", "--exclude=./var/lib/apt/lists"]
             subprocess.run(
-                ["tar", "-C", root, *unwanted, "-cf", scratch / "base.tar", "."], check=True
+                ["tar", "-C", root, *unwanted, "-cf", scratch / "base.tar", "."],
+                check=True,
+                timeout=10 * PATIENCE,
             )
         podman("import", "--change", "ENV PATH=/usr/bin:/bin", scratch / "base.tar", BASE)
     wheels = scratch / "wheels"
     subprocess.run(
-        [sys.executable, "-m", "pip", "wheel", "-q", "-w", wheels, ROOT, "hatchling"], check=True
+        [sys.executable, "-m", "pip", "wheel", "-q", "-w", wheels, ROOT, "hatchling"],
+        check=True,
+        timeout=10 * PATIENCE,
     )
     arguments = [f"BASE={BASE}", "PIP_NO_INDEX=1", "PIP_FIND_LINKS=/wheels"]
     podman(
@@ -77,7 +85,7 @@ def start(compose, service, folder, host):
 def test_a_run_in_containers_survives_a_killed_worker_and_a_killed_server(tmp_path):
     compose = yaml.safe_load((ROOT / "deploy" / "compose.yaml").read_text())
     shutil.copy(ROOT / "deploy" / "experiment.toml", tmp_path)
-    subprocess.run([RENNALA, "credentials", tmp_path / "keys"], check=True)
+    subprocess.run([RENNALA, "credentials", tmp_path / "keys"], check=True, timeout=10 * PATIENCE)
     (tmp_path / "runs").mkdir()
     for path in tmp_path / "runs", *(tmp_path / "keys").iterdir():
         shutil.chown(path, 1000)
@@ -98,7 +106,7 @@ def test_a_run_in_containers_survives_a_killed_worker_and_a_killed_server(tmp_pa
             assert [podman("wait", container) for container in containers] == ["0"] * 4
         finally:
             for container in containers:
-                subprocess.run([*PODMAN, "logs", "--tail=5", container])
+                subprocess.run([*PODMAN, "logs", "--tail=5", container], timeout=10 * PATIENCE)
                 podman("rm", "--force", container)
         mount = f"--volume={tmp_path}/runs:/runs"
         said = podman("run", "--rm", "--network=none", *LIMITS, mount, IMAGE, "verify", "run")

@@ -5,6 +5,7 @@ import queue
 import grpc
 import numpy as np
 
+from harness import PATIENCE
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 
@@ -19,12 +20,12 @@ class HandMadeWorker:
     def __init__(self, channel, protocol=1, card=None):
         stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
         self.control.put(pb.FromWorker(hello=pb.Hello(protocol=protocol, identity="by hand")))
-        self.messages = stub.Control(iter(self.control.get, None))
+        self.messages = stub.Control(iter(self.control.get, None), timeout=PATIENCE)
         self.welcome = next(self.messages).welcome
         self.tensors.put(
             pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session, card=card)))
         )
-        self.points = stub.Tensors(iter(self.tensors.get, None))
+        self.points = stub.Tensors(iter(self.tensors.get, None), timeout=PATIENCE)
 
     def answer(self, gradient, size=None, **wrong):
         order = next(self.points).header.compute

@@ -156,7 +156,7 @@ class Process:
 
     def scrape(self):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(self.wait_to_say(r"metrics at (\S+)")[1]) as page:
+        with opener.open(self.wait_to_say(r"metrics at (\S+)")[1], timeout=PATIENCE) as page:
             pairs = (line.rsplit(" ", 1) for line in page.read().decode().splitlines())
         return {name: float(value) for name, value in pairs if name[0] != "#"}
 
@@ -187,7 +187,7 @@ class Lab:
         for process in self._processes:
             if process.popen.poll() is None:
                 process.popen.kill()
-                process.popen.wait()
+                process.popen.wait(PATIENCE)
             print(process.popen.args, process.output[-3000:], sep="\n")
 
     def write(self, name="experiment.toml", /, **experiment):

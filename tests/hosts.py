@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from harness import PATIENCE
+
 SERVER = "10.77.0.1"  # exists only inside these namespaces
 
 
@@ -17,16 +19,18 @@ class Host:
         self.prefix = ["ip", "netns", "exec", name]
 
     def ip(self, *args):
-        subprocess.run(["ip", "-n", self.name, *args], check=True)
+        subprocess.run(["ip", "-n", self.name, *args], check=True, timeout=PATIENCE)
 
     def nft(self, rules):
-        subprocess.run([*self.prefix, "nft", "-f", "-"], input=rules, text=True, check=True)
+        subprocess.run(
+            [*self.prefix, "nft", "-f", "-"], input=rules, text=True, check=True, timeout=PATIENCE
+        )
 
     def shape(self, device, bits):
         """Hold what leaves by that device to so many bits a second."""
         limits = "rate", f"{bits}bit", "burst", str(max(4000, bits // 2000)), "latency", "200ms"
         command = "tc", "-n", self.name, "qdisc", "add", "dev", device, "root", "tbf", *limits
-        subprocess.run(command, check=True)
+        subprocess.run(command, check=True, timeout=PATIENCE)
 
     def cut_off(self):
         chains = (
@@ -44,7 +48,7 @@ def skip_without_namespaces():
         pytest.skip("network namespaces need root")
     if not (shutil.which("ip") and shutil.which("nft")):
         pytest.skip("network namespaces need iproute2 and nftables")
-    if subprocess.run(["unshare", "--net", "true"]).returncode:
+    if subprocess.run(["unshare", "--net", "true"], timeout=PATIENCE).returncode:
         pytest.skip("this machine does not allow network namespaces")
 
 
@@ -55,7 +59,7 @@ def hosts(count, bits=None):
     try:
         for number in range(count):
             host = Host(f"rennala-{tag}-{number}", f"10.77.0.{number + 1}")
-            subprocess.run(["ip", "netns", "add", host.name], check=True)
+            subprocess.run(["ip", "netns", "add", host.name], check=True, timeout=PATIENCE)
             made.append(host)
             if number:
                 made[0].ip(
@@ -73,4 +77,4 @@ def hosts(count, bits=None):
         yield made
     finally:
         for host in made:
-            subprocess.run(["ip", "netns", "delete", host.name], check=True)
+            subprocess.run(["ip", "netns", "delete", host.name], check=True, timeout=PATIENCE)

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import rennala
-from harness import ROOT
+from harness import PATIENCE, ROOT
 
 DEPLOY, BIN = ROOT / "deploy", Path(sys.executable).parent
 
@@ -23,7 +23,9 @@ DEPLOY, BIN = ROOT / "deploy", Path(sys.executable).parent
 )
 def test_a_deployment_file_passes_its_checker(check):
     tool, *args = check.split()
-    done = subprocess.run([BIN / tool, *args], cwd=DEPLOY, capture_output=True, text=True)
+    done = subprocess.run(
+        [BIN / tool, *args], cwd=DEPLOY, capture_output=True, text=True, timeout=PATIENCE
+    )
     assert done.returncode == 0 and "WARN" not in done.stdout, done.stdout + done.stderr
 
 
@@ -49,7 +51,12 @@ def test_the_slurm_script_ends_with_its_run_or_with_its_last_worker(lab, srun, s
     file = lab.write(rounds=2, problem={"kind": "chain"}, workers=[{}])
     job = {"SLURM_JOB_ID": str(os.getpid()), "SLURM_PROCID": "0"}
     job["PATH"] = os.pathsep.join([str(lab.path), str(BIN), os.environ["PATH"]])
-    subprocess.run(["bash", "-c", script, "-", file, "out"], cwd=lab.path, env=os.environ | job)
+    subprocess.run(
+        ["bash", "-c", script, "-", file, "out"],
+        cwd=lab.path,
+        env=os.environ | job,
+        timeout=PATIENCE,
+    )
     assert lab.out.summary["status"] == status
 
 

@@ -5,13 +5,13 @@ import venv
 
 import pytest
 
-from harness import ROOT, Folder
+from harness import PATIENCE, ROOT, Folder
 
 USERS_FILE = "raise SystemExit('the user\\'s own file was imported')\n"
 
 
 def sh(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
+    done = subprocess.run(command, capture_output=True, text=True, **options, timeout=PATIENCE)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

@@ -97,7 +97,7 @@ async def test_both_sides_notice_a_silent_peer_and_neither_minds_the_pings():
         assert not call.done()
         wire.set("partition")
         assert await call.code() == grpc.StatusCode.UNAVAILABLE
-        await noticed.wait()
+        await asyncio.wait_for(noticed.wait(), 50)
     wire.relay.close()
     await server.stop(None)
 

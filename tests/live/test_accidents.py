@@ -3,13 +3,14 @@
 import json
 import os
 import pty
+import select
 import shutil
 import signal
 
 import pytest
 
 import rennala
-from harness import ENDLESS, PROBLEMS, Folder, is_gone, own_problem, wait_for
+from harness import ENDLESS, PATIENCE, PROBLEMS, Folder, is_gone, own_problem, wait_for
 
 TWO = {"method": {"batch_size": 2, "step_size": 0.05}, "workers": [{"count": 2, "power": 100}]}
 
@@ -76,11 +77,12 @@ def test_closing_the_terminal_saves_the_run(lab, command):
     process = lab.start(command, file, "--out", "out", "--listen", ":0", prefix=prefix, env=None)
     shown = b""
     while b"round" not in shown and b"workers:" not in shown:
+        assert select.select([terminal], [], [], PATIENCE)[0], shown
         shown += os.read(terminal, 1000)
     os.close(terminal)
     os.close(screen)
     process.popen.send_signal(signal.SIGHUP)
-    process.popen.wait()
+    process.popen.wait(PATIENCE)
     assert lab.out.summary["reason"] == "interrupted by SIGHUP"
     lab.verify()
 

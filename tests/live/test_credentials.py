@@ -8,7 +8,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from prometheus_client.parser import text_string_to_metric_families
 
-from harness import wait_for
+from harness import PATIENCE, wait_for
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address
 from rennala_proto.credentials import Credentials
@@ -45,7 +45,7 @@ def test_only_the_right_key_opens_each_door_and_the_run_goes_on(lab):
     for client in replace(theirs, authority=ours.authority), replace(ours, key="", certificate=""):
         channel = Dialer(Address.parse(address), client).blocking_channel()
         with channel, pytest.raises(grpc.RpcError, match="UNAVAILABLE"):
-            OperatorStub(channel).Stop(pb.StopRequest())
+            OperatorStub(channel).Stop(pb.StopRequest(), timeout=PATIENCE)
 
     lab.out.wait_for_rounds(3)
     secret = Credentials.read(lab.path / "ours" / "worker.key").key.splitlines()[2]
@@ -88,7 +88,9 @@ def test_keys_are_private_never_overwritten_and_needed_off_loopback(lab):
 def test_health_and_metrics(lab):
     server = lab.serve("--metrics", "0", **ENDLESS, workers=[{"power": 200}, {"power": 0.01}])
     with Dialer(Address.parse(server.address)).blocking_channel() as channel:
-        reply = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
+        reply = health_pb2_grpc.HealthStub(channel).Check(
+            health_pb2.HealthCheckRequest(), timeout=PATIENCE
+        )
     assert reply.status == health_pb2.HealthCheckResponse.SERVING
     for number in 0, 1:
         lab.start("worker", server.address, "--id", number)

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from harness import wait_for
+from harness import PATIENCE, wait_for
 from hosts import SERVER, hosts, skip_without_namespaces
 
 ADDRESS = f"{SERVER}:7070"
@@ -49,7 +49,10 @@ def test_a_host_that_is_cut_off_is_not_waited_for_and_comes_back(lab, network):
 
 def test_workers_with_only_a_key_and_wrong_clocks_train_on_the_servers_data(lab, network):
     home, *away = network
-    if not shutil.which("faketime") or subprocess.run(["unshare", "--time", "true"]).returncode:
+    if (
+        not shutil.which("faketime")
+        or subprocess.run(["unshare", "--time", "true"], timeout=PATIENCE).returncode
+    ):
         pytest.skip("skewing a clock needs faketime and time namespaces")
     (lab.path / "secret").mkdir()
     (lab.path / "secret" / "rows.csv").write_text(

@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 
 import torch_problems
 from handmade import HandMadeWorker, channel_to
-from harness import ENDLESS, PROBLEMS, own_problem, wait_for
+from harness import ENDLESS, PATIENCE, PROBLEMS, own_problem, wait_for
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
 
@@ -71,7 +71,7 @@ def test_in_a_container_with_little_shared_memory_tensors_travel_by_grpc(lab):
         'mount -t tmpfs -o size=4m none /dev/shm && "$@"',
         "-",
     )
-    if os.geteuid() or subprocess.run([*prefix, "true"]).returncode:
+    if os.geteuid() or subprocess.run([*prefix, "true"], timeout=PATIENCE).returncode:
         pytest.skip("mounting needs root")
     file = lab.write(rounds=6, problem=LARGE, method={"batch_size": 4}, workers=[{"count": 2}])
     lab.call("run", file, "--out", "out", prefix=prefix)

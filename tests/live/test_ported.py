@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ported
-from harness import ENDLESS, ROOT, free_address, is_gone, own_problem, wait_for
+from harness import ENDLESS, PATIENCE, ROOT, free_address, is_gone, own_problem, wait_for
 
 
 @pytest.mark.parametrize("name", ["AdamW", "SGD", "RMSprop", "NAdam"])
@@ -28,7 +28,7 @@ def test_a_run_that_is_killed_and_then_extended_matches_a_plain_loop(lab, name):
     server, first = lab.start(*serve, lab.write(**experiment)), workers()
     wait_for(lambda: len(lab.out.rounds) >= 6)
     server.popen.kill()
-    server.popen.wait()
+    server.popen.wait(PATIENCE)
     lab.call(*serve)
     for worker in first:
         worker.popen.kill()
@@ -107,7 +107,7 @@ def test_the_tutorial_runs_and_ends_as_well_as_its_plain_loop(lab):
 
     def accuracy(script):
         done = subprocess.run(
-            [sys.executable, script], cwd=lab.path, capture_output=True, text=True
+            [sys.executable, script], cwd=lab.path, capture_output=True, text=True, timeout=PATIENCE
         )
         assert done.returncode == 0, done.stderr
         return float(done.stdout.split()[-1])

@@ -1,12 +1,12 @@
 import subprocess
 import sys
 
-from harness import ROOT
+from harness import PATIENCE, ROOT
 from hosts import skip_without_namespaces
 
 
 def test_a_run_on_ray_survives_the_loss_of_a_node(lab):
     skip_without_namespaces()
     scenario = [sys.executable, ROOT / "tests" / "ray_scenario.py", lab.path]
-    subprocess.run([ROOT / "benchmarks" / "loopback-only", *scenario], check=True)
+    subprocess.run([ROOT / "benchmarks" / "loopback-only", *scenario], check=True, timeout=PATIENCE)
     assert lab.out.summary["status"] == "stopped"

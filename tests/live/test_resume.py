@@ -9,7 +9,7 @@ import time
 import psutil
 import pytest
 
-from harness import ENDLESS, Folder, free_address, own_problem, wait_for
+from harness import ENDLESS, PATIENCE, Folder, free_address, own_problem, wait_for
 
 EXPERIMENT = {
     "checkpoint_every": 0.05,
@@ -115,7 +115,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(lab):
     disk = lab.path / "disk"
     disk.mkdir()
     mount = ["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", disk]
-    if os.geteuid() or subprocess.run(mount).returncode:
+    if os.geteuid() or subprocess.run(mount, timeout=PATIENCE).returncode:
         pytest.skip("mounting a small disk needs root")
     try:
         run = lab.start("run", lab.write(rounds=10**6, **EXPERIMENT), "--out", "disk/out")
@@ -127,7 +127,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(lab):
         assert "No space left on device" in said and "Traceback" not in said
         assert "verified" in lab.call("verify", "disk/out").stdout
     finally:
-        subprocess.run(["umount", "--lazy", disk], check=True)
+        subprocess.run(["umount", "--lazy", disk], check=True, timeout=PATIENCE)
 
 
 def test_a_frozen_server_is_really_stopped_and_ctrl_c_still_ends_it(lab):
@@ -180,4 +180,7 @@ never_lose_ctrl_c()
 Struck()
 time.sleep(200)
 """
-    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGINT
+    assert (
+        subprocess.run([sys.executable, "-c", script], timeout=PATIENCE).returncode
+        == -signal.SIGINT
+    )

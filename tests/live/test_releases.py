@@ -1,0 +1,90 @@
+"""Each release's own code, out of git's history, beside today's."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from itertools import product
+
+import pytest
+
+import torch_problems
+from harness import PATIENCE, ROOT, free_address
+
+FORMATS = {"dd1e7a4": 1, "8f910fc": 2}
+PACKAGES = ["lab", "server", "worker", "proto", "core"]
+PROBLEM = {"kind": "torch", "factory": f"{torch_problems.__file__}:wide", "split": "iid"}
+EXPERIMENT = {
+    "rounds": 5,
+    "problem": PROBLEM,
+    "method": {"name": "malenia", "batch_size": 4, "update": "adam", "step_size": 0.01},
+    "workers": [{"count": 2}],
+}
+
+
+@pytest.fixture
+def old(lab, release):
+    archive = subprocess.run(
+        ["git", "-C", ROOT, "archive", release, *PACKAGES], capture_output=True, timeout=PATIENCE
+    )
+    if archive.returncode:
+        pytest.skip("this copy has no history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(lab.path / "old", filter="data")
+    path = os.pathsep.join(str(lab.path / "old" / name) for name in PACKAGES)
+
+    def start(*args):
+        return lab.start(*args, env=start.env)
+
+    start.env = os.environ | {"PYTHONPATH": path}
+    return start
+
+
+@pytest.mark.parametrize("release", FORMATS)
+def test_each_works_with_the_other_and_its_run_goes_on_here_to_the_bit(lab, old, release):
+    address, file = free_address(), lab.write(**EXPERIMENT)
+    join = "worker", address, "--problem", PROBLEM["factory"]
+
+    def train(server):
+        for process in server, *[start(*join) for start in (old, lab.start)]:
+            process.wait()
+        assert "match exactly" in lab.call("verify", "out").stdout
+        return lab.out.summary["format"], lab.out.summary["rounds"]
+
+    assert train(old("server", file, "--out", "out", "--listen", address)) == (FORMATS[release], 5)
+    resume = "--resume", "out", "--set", "rounds=9", "--listen", address
+    assert train(lab.start("server", *resume)) == (2, 9)
+
+
+@pytest.mark.parametrize("release", ["dd1e7a4"])
+def test_its_worker_is_refused_a_run_with_local_steps(lab, old):
+    server = lab.serve(problem={"kind": "chain"}, local={})
+    assert "this run uses local" in old("worker", server.address).wait(expect=2)
+
+
+SIMULATE = """
+import itertools, sys, rennala
+names = "rennala", "malenia", "minibatch", "async", "picky", "ringmaster"
+outages = {"kind": "outages", "value": 10, "mean_up": 1, "mean_down": 0.3}
+for name, precision, late in itertools.product(names, ["full", "int8"], [None, 0, 2]):
+    method = {"name": name, "precision": precision, "batch_size": 5, "step_size": 0.1}
+    document = {"rounds": 20, "problem": {"kind": "quadratic", "noise": 1}, "method": method}
+    document["workers"] = [{"count": 3, "power": outages, "decay": 1}, {"count": 2, "power": 5}]
+    if late is None or name in names[:3]:
+        document |= {} if late is None else {"local": {"late": late, "step_size": 0.01}}
+        folder = f"{sys.argv[1]}/{name}-{precision}-{late}"
+        rennala.simulate(rennala.load(document), folder, report=False)
+"""
+
+
+@pytest.mark.parametrize("release", ["8f910fc"])
+def test_with_no_link_or_fault_a_simulation_has_the_releases_bits(lab, old):
+    for name, env in ("then", old.env), ("now", None):
+        command = sys.executable, "-c", SIMULATE, lab.path / name
+        subprocess.run(command, env=env, check=True, timeout=PATIENCE)
+    runs = [path.name for path in (lab.path / "then").iterdir()]
+    assert len(runs) == 24
+    for run, file in product(runs, ["rounds.csv", "record.jsonl", "model.safetensors"]):
+        then, now = (lab.path / name / run / file for name in ("then", "now"))
+        assert then.read_bytes() == now.read_bytes(), now
