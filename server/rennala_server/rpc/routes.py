@@ -1,5 +1,6 @@
 """Which handler serves each RPC, who may call it, and what becomes of its exceptions."""
 
+import asyncio
 import hmac
 import logging
 from collections.abc import Awaitable, Callable, Iterator
@@ -25,9 +26,8 @@ class Routes:
     """With `secure`, a call needs its role's key. With a `token`, a worker's call needs that."""
 
     def __init__(self, agreement: DataAgreement, secure: bool, token: str | None) -> None:
-        self._secure = secure
-        self._agreement = agreement
-        self._token = token
+        self._secure, self._agreement, self._token = secure, agreement, token
+        self._opened = asyncio.Event()
         self._handlers: dict[str, Handler] = {"Describe": agreement.describe}
         self._on_error: Callable[[Exception], None] = lambda error: log.error("%r", error)
 
@@ -39,6 +39,7 @@ class Routes:
     ) -> None:
         """Until now there was no run, and only `Describe` was served. `on_error` ends the run."""
         self._on_error = on_error
+        self._opened.set()
         self._handlers |= {
             "Control": workers.control,
             "Fetch": workers.fetch,
@@ -69,6 +70,8 @@ class Routes:
         async def guarded(request: Any, context: Context) -> Any:
             try:
                 self._admit(role, context)
+                if self._agreement.agreed.done():
+                    await self._opened.wait()  # the run is being made
                 if name not in self._handlers:
                     raise Refusal(
                         grpc.StatusCode.FAILED_PRECONDITION,
