@@ -16,6 +16,7 @@ CLASSES = 1_000
 CATEGORIES = 1_000  # of one text column
 COLUMNS = 100_000
 FRAME_BYTES = 1 << 20  # of a tensor in one message
+WINDOW_BYTES = 128 << 20  # on their way to or from one worker
 EXPERIMENT_BYTES = 16 << 20
 TABLE_BYTES = 256 << 20
 DATA_BYTES = 2 << 30

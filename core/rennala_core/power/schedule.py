@@ -175,7 +175,7 @@ class Work:
         total = self._power.curve.total
         return None if total == math.inf else self._whole(total * self._power.scale)
 
-    def finish(self, gradients: int) -> float:
+    def finish(self, gradients: float) -> float:
         """When that many have finished. Infinity means never."""
         scale, work = self._power.scale, self._base + gradients
         return max(self._start, self._power.curve.reach(work / scale, self._slack(work) / scale))
