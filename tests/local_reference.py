@@ -9,14 +9,14 @@ def walk(x, optimizer, worker, round, indices, noise):
     (own,) = optimizer.param_groups[0]["params"]
     own.copy_(x)
     for index in indices:
-        drawn = np.random.default_rng([0, worker, round, index]).normal(0, noise, 3)
-        own.grad = own - (worker + 1) * torch.arange(1, 4) + torch.tensor(drawn)
+        drawn = np.random.default_rng([0, worker, round, index]).normal(0, noise, len(x))
+        own.grad = own - (worker + 1) * torch.arange(1, len(x) + 1) + torch.tensor(drawn)
         optimizer.step()
     return x - own
 
 
-def zeros():
-    return torch.zeros(3, dtype=torch.float64)
+def zeros(size=3):
+    return torch.zeros(size, dtype=torch.float64)
 
 
 def federated(rounds, workers, steps, inner, outer, noise):
@@ -32,7 +32,7 @@ def federated(rounds, workers, steps, inner, outer, noise):
 
 def by_the_formula(run, name, step_size, noise):
     """With local SGD, from rounds.csv and from the record's word on which steps were late."""
-    points, sgd = [zeros()], torch.optim.SGD([zeros()], step_size)
+    points, sgd = [zeros(len(run.x))], torch.optim.SGD([zeros(len(run.x))], step_size)
     for row, entry in zip(run.rounds, run.record, strict=True):
         steps = {i: row["counts"].get(i, 0) + row["late"].get(i, 0) for i in range(9)}
         steps = {i: count for i, count in steps.items() if count}

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from rennala.console import log
 from rennala.folders import Destination
 from rennala_core.arrays import Array
 from rennala_core.data.encoding import encode_new_rows
@@ -21,7 +22,7 @@ from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.problems.linear import Linear
 from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.simulate import Simulation
-from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
+from rennala_core.spec.experiment import Experiment, all_powers_of, has_free_network, method_of
 from rennala_core.spec.loading import from_document, read_experiment
 from rennala_core.spec.problems import LinearTable
 from rennala_core.timing.theory import apply_theory, lower_bound, theorem_time
@@ -106,6 +107,8 @@ def predict(experiment: Experiment) -> Prediction:
             "use `rennala simulate` for its times"
         )
     powers = all_powers_of(experiment, "predict")
+    if not has_free_network(experiment):
+        log.warning("note: predict ignores links and faults; `rennala simulate` models them")
     forecast, times = ExpectedTimes(experiment, powers), [math.inf] * experiment.rounds
     for index in range(experiment.rounds):
         times[index] = forecast.next_round().predicted or 0.0

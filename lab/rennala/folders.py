@@ -63,6 +63,8 @@ class Destination(NamedTuple):
             return False
         extended = experiment.rounds > stored.experiment.rounds
         then, now = (to_document(each, filled=True) for each in (stored.experiment, experiment))
+        for fault in *then["faults"], *now["faults"]:  # format 2 filled these in
+            fault |= {"delay": 0.0, "jitter": 0.0} | fault
         for key, old, new in _differences(then, now):
             if key == "rounds" and extended:
                 self._check_extension(experiment)

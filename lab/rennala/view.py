@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rich.live import Live
 
 _ROWS = 20
+_SILENT = 2.5  # seconds
 _LINE_EVERY = 2.0  # seconds, at first; a long run prints less often
 
 
@@ -26,26 +27,53 @@ def headline(status: pb.RunStatus) -> str:
     train_loss = status.train_loss if status.HasField("train_loss") else None
     scores = describe_metrics(dict(status.metrics))
     parts += [describe_metrics({}, train_loss), scores and f"at {status.metrics_round:,}: {scores}"]
+    silent = [w for w in status.workers if w.connected and is_silent(w, len(status.workers))]
+    parts += [f"worker {worker.id} silent {worker.silent:,.0f} s" for worker in silent[:3]]
     return "  ".join(filter(None, parts))
 
 
 def worker_rows(status: pb.RunStatus) -> list[tuple[str, ...]]:
     header: list[tuple[str, ...]] = [
-        ("worker", "state", "power", "computed", "used", "dropped", "sent", "received")
+        (
+            "worker",
+            "state",
+            "power",
+            "computed",
+            "used",
+            "dropped",
+            "sent",
+            "received",
+            "round trip",
+            "faults",
+        )
     ]
     return header + [
         (
             str(worker.id),
-            "connected" if worker.connected else "absent",
+            _state_of(worker, len(status.workers)),
             f"{worker.power:.4g}/s" if worker.HasField("power") else "flat out",
             f"{worker.computed:,}",
             f"{worker.gradients:,}",
             f"{worker.dropped:,}",
             in_bytes(worker.bytes_sent),
             in_bytes(worker.bytes_received),
+            f"{worker.round_trip * 1000:,.0f} ms" if worker.HasField("round_trip") else "",
+            ",".join(worker.faults),
         )
         for worker in status.workers
     ]
+
+
+def is_silent(worker: pb.WorkerStatus, workers: int) -> bool:
+    """A live one is heard every second, or less often among hundreds."""
+    return worker.silent > _SILENT * max(1, workers / 128)
+
+
+def _state_of(worker: pb.WorkerStatus, workers: int) -> str:
+    state = "absent" if not worker.connected else "silent" if is_silent(worker, workers) else ""
+    return (
+        f"{state} {worker.silent:,.0f} s" if state and worker.silent > 1 else state or "connected"
+    )
 
 
 class View:
@@ -91,7 +119,7 @@ def _panel(status: pb.RunStatus) -> "RenderableType":
     most = max(worker.gradients for worker in status.workers) or 1
     for row, worker in zip(rows[:_ROWS], status.workers, strict=False):
         bar = "▇" * round(
-            max(0, min(20, shutil.get_terminal_size().columns - 80)) * worker.gradients / most
+            max(0, min(20, shutil.get_terminal_size().columns - 100)) * worker.gradients / most
         )
-        table.add_row(*row, bar, style=None if worker.connected else "dim")
+        table.add_row(*map(Text, row), bar, style=None if worker.connected else "dim")
     return Group(Text(headline(status)), ProgressBar(status.rounds, status.round, 64), "", table)

@@ -4,6 +4,7 @@ The two fields of a frame are written and read by hand, because protobuf would c
 more. The bytes are still a valid `Frame`, so a client in another language can use generated code.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from rennala_core.arrays import Array
+from rennala_core.network.flow import Window
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES
 
@@ -26,7 +28,6 @@ DTYPES: dict[pb.Shape.Type, np.dtype[Any]] = {
 }
 TYPES = {dtype: code for code, dtype in DTYPES.items()}
 _HEADER_TAG, _DATA_TAG = b"\x0a", b"\x12"
-_INLINE_BYTES = 256 << 10  # a larger tensor starts after its header, in frames that can be shared
 
 
 class ProtocolError(Exception):
@@ -69,33 +70,27 @@ class Outgoing:
         rows, size = tensor.shape if tensor.ndim == 2 else (1, len(tensor))
         self._shape = pb.Shape(type=TYPES[tensor.dtype], size=size, rows=rows)
         self._data = np.ascontiguousarray(tensor).reshape(-1).view(np.uint8).data
-        self._chunks: list[bytes] | None = [] if for_many else None
+        self._chunks: dict[int, bytes] | None = {} if for_many else None
 
-    def first(self, header: pb.Header) -> bytes:
-        header.shape.CopyFrom(self._shape)
-        if self._handle:
-            header.shared.CopyFrom(self._handle)
-            return encode(header)
-        header.ClearField("shared")
-        return encode(header, self._data if self.size <= _INLINE_BYTES else b"")
+    def frame(self, start: int, end: int, header: pb.Header | None = None) -> bytes:
+        """Those bytes of it. The first frame has the header."""
+        if header is not None:
+            header.shape.CopyFrom(self._shape)
+            header.ClearField("shared")
+            if self._handle:
+                header.shared.CopyFrom(self._handle)
+        is_chunk = not start % CHUNK_BYTES and end == min(self.size, start + CHUNK_BYTES)
+        if header is not None or self._chunks is None or not is_chunk:
+            return encode(header, self._data[start:end])
+        if start not in self._chunks:
+            self._chunks[start] = encode(None, self._data[start:end])
+        return self._chunks[start]
 
-    def following(self, index: int) -> bytes | None:
-        """The frames after the first, from index 0 and in order; None after the last."""
-        if self.size <= _INLINE_BYTES or index * CHUNK_BYTES >= self.size:
-            return None
-        if self._chunks is not None and index < len(self._chunks):
-            return self._chunks[index]
-        chunk = encode(None, self._data[index * CHUNK_BYTES : (index + 1) * CHUNK_BYTES])
-        if self._chunks is not None:
-            self._chunks.append(chunk)
-        return chunk
-
-    def frames(self, header: pb.Header) -> Iterator[bytes]:
-        frame: bytes | None = self.first(header)
-        index = 0
-        while frame is not None:
-            yield frame
-            frame, index = self.following(index), index + 1
+    def frames(self, header: pb.Header, window: Window | None = None) -> Iterator[bytes]:
+        """Each is cut when it is asked for, to the size that the window then wants."""
+        cuts = (window or Window(0.0, near=True)).frames(self.size, time.monotonic)
+        yield self.frame(*next(cuts), header)
+        yield from (self.frame(*cut) for cut in cuts)
 
 
 class Incoming:
@@ -112,12 +107,13 @@ class Incoming:
     ) -> None:
         self._wanted, self._passed = wanted, passed
         self.header = pb.Header()  # of the tensor under way, or of the last
-        self._missing = 0
+        self._missing, self._has_begun = 0, False
         self._partial: tuple[pb.Header, Array, memoryview] | None = None
 
     def feed(self, frame: bytes) -> tuple[pb.Header, Array] | None:
         """The header and the rows of the tensor that this frame completes, if it does."""
         header, data = decode(frame)
+        self._has_begun = header is not None
         if header is not None and header.HasField("failure"):
             self._partial, self._missing = None, 0
             return header, np.empty((0, 0))
@@ -139,6 +135,11 @@ class Incoming:
             return None
         self._partial = None
         return header, rows
+
+    @property
+    def edges(self) -> tuple[bool, bool]:
+        """Whether the last frame began a tensor, and whether it ended one."""
+        return self._has_begun, not self._missing
 
     @property
     def bytes_so_far(self) -> int:

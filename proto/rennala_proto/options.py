@@ -5,11 +5,10 @@ from typing import NamedTuple
 from rennala_core import limits
 
 PROTOCOL = 1
-FEATURES = ("local", "int8")  # which a worker must have only if its run uses them
+FEATURES = ("local", "int8", "links")  # which a worker must have only if its run uses them
 
 CHUNK_BYTES = limits.FRAME_BYTES
 LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)
-UPLOAD_WINDOW = 8 << 20  # bytes on their way from one worker
 LARGEST_REPLY = 64 << 20  # a status of 100,000 workers, or a factory's arguments
 
 Options = list[tuple[str, int | str]]
@@ -22,9 +21,10 @@ class Keepalive(NamedTuple):
 
 # No round waits for a death, so even the control connection can afford to be generous.
 WATCHFUL = Keepalive(10.0, 30.0)
-# A ping queues behind a tensor, for as long as the link is slow. So a connection that may carry one
-# is left alone: the worker watches its other connection, and the server listens for its probes.
-PATIENT = Keepalive(3600.0, 7 * 86400.0)
+# A ping queues behind a tensor, for as long as the link is slow. So on a connection that may carry
+# one, pings only keep a NAT from forgetting it. The server judges it by the counts in the probes.
+PATIENT = Keepalive(60.0, 7 * 86400.0)
+_UNPROMPTED = Keepalive(3600.0, PATIENT.timeout)  # a server leaves the pings to its workers
 LONGEST_SILENCE = sum(WATCHFUL)
 
 
@@ -36,10 +36,13 @@ def _shared(keepalive: Keepalive) -> Options:
         ("grpc.http2.ping_timeout_ms", round(keepalive.timeout * 1000)),
         ("grpc.keepalive_permit_without_calls", 1),
         ("grpc.http2.max_pings_without_data", 0),
+        # Our own flow control bounds what is on the way. gRPC's would take many trips to open.
+        ("grpc.http2.bdp_probe", 0),
+        ("grpc.http2.lookahead_bytes", limits.WINDOW_BYTES),
     ]
 
 
-def server_options(keepalive: Keepalive = PATIENT) -> Options:
+def server_options(keepalive: Keepalive = _UNPROMPTED) -> Options:
     return [
         *_shared(keepalive),
         (
@@ -47,9 +50,6 @@ def server_options(keepalive: Keepalive = PATIENT) -> Options:
             round(min(keepalive, WATCHFUL).idle * 500),
         ),
         ("grpc.max_receive_message_length", LARGEST_REQUEST),
-        # Left to grow, the window lets each upload pile up in gRPC beside our own copy of it.
-        ("grpc.http2.bdp_probe", 0),
-        ("grpc.http2.lookahead_bytes", UPLOAD_WINDOW),
         # Thousands of workers may dial at once, and gRPC would turn away all past the first 1,000.
         ("grpc.server.max_pending_requests", 3 * limits.WORKERS),
         ("grpc.server.max_pending_requests_hard_limit", 3 * limits.WORKERS),

@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromWorker(_message.Message):
-    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "received", "fault", "remark")
+    __slots__ = ("hello", "probe", "announce", "cancelled", "applied", "received", "fault", "remark", "receipt")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
@@ -17,6 +17,7 @@ class FromWorker(_message.Message):
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
     REMARK_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     probe: Probe
     announce: Announce
@@ -25,10 +26,11 @@ class FromWorker(_message.Message):
     received: Received
     fault: FaultReport
     remark: Remark
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ..., remark: _Optional[_Union[Remark, _Mapping]] = ...) -> None: ...
+    receipt: Receipt
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., announce: _Optional[_Union[Announce, _Mapping]] = ..., cancelled: _Optional[_Union[Cancelled, _Mapping]] = ..., applied: _Optional[_Union[Applied, _Mapping]] = ..., received: _Optional[_Union[Received, _Mapping]] = ..., fault: _Optional[_Union[FaultReport, _Mapping]] = ..., remark: _Optional[_Union[Remark, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ...) -> None: ...
 
 class ToWorker(_message.Message):
-    __slots__ = ("welcome", "wait", "echo", "schedule", "upload", "cancel", "finish")
+    __slots__ = ("welcome", "wait", "echo", "schedule", "upload", "cancel", "finish", "receipt", "strike")
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     WAIT_FIELD_NUMBER: _ClassVar[int]
     ECHO_FIELD_NUMBER: _ClassVar[int]
@@ -36,6 +38,8 @@ class ToWorker(_message.Message):
     UPLOAD_FIELD_NUMBER: _ClassVar[int]
     CANCEL_FIELD_NUMBER: _ClassVar[int]
     FINISH_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
+    STRIKE_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     wait: Wait
     echo: Echo
@@ -43,7 +47,9 @@ class ToWorker(_message.Message):
     upload: Upload
     cancel: CancelJob
     finish: Finish
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., schedule: _Optional[_Union[Schedule, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., cancel: _Optional[_Union[CancelJob, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ...) -> None: ...
+    receipt: Receipt
+    strike: Strike
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., schedule: _Optional[_Union[Schedule, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., cancel: _Optional[_Union[CancelJob, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., strike: _Optional[_Union[Strike, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
     __slots__ = ("protocol", "version", "identity", "role", "place", "insist", "private", "features")
@@ -74,7 +80,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes", "flow", "near_port")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -89,6 +95,8 @@ class Welcome(_message.Message):
     OPENING_FIELD_NUMBER: _ClassVar[int]
     SHARING_PORT_FIELD_NUMBER: _ClassVar[int]
     POINT_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FLOW_FIELD_NUMBER: _ClassVar[int]
+    NEAR_PORT_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -103,19 +111,31 @@ class Welcome(_message.Message):
     opening: str
     sharing_port: int
     point_bytes: int
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ...) -> None: ...
+    flow: bool
+    near_port: int
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., flow: bool = ..., near_port: _Optional[int] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Probe(_message.Message):
-    __slots__ = ("sent", "effort")
+    __slots__ = ("sent", "effort", "round_trip", "echoes", "bytes_sent", "bytes_received", "faults")
     SENT_FIELD_NUMBER: _ClassVar[int]
     EFFORT_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
+    ECHOES_FIELD_NUMBER: _ClassVar[int]
+    BYTES_SENT_FIELD_NUMBER: _ClassVar[int]
+    BYTES_RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    FAULTS_FIELD_NUMBER: _ClassVar[int]
     sent: float
     effort: Effort
-    def __init__(self, sent: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ...) -> None: ...
+    round_trip: float
+    echoes: int
+    bytes_sent: int
+    bytes_received: int
+    faults: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, sent: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., round_trip: _Optional[float] = ..., echoes: _Optional[int] = ..., bytes_sent: _Optional[int] = ..., bytes_received: _Optional[int] = ..., faults: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Echo(_message.Message):
     __slots__ = ("sent", "now", "epoch", "pace")
@@ -223,15 +243,50 @@ class Received(_message.Message):
     job: int
     def __init__(self, job: _Optional[int] = ...) -> None: ...
 
+class Receipt(_message.Message):
+    __slots__ = ("received", "peak", "rate")
+    RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    PEAK_FIELD_NUMBER: _ClassVar[int]
+    RATE_FIELD_NUMBER: _ClassVar[int]
+    received: int
+    peak: float
+    rate: float
+    def __init__(self, received: _Optional[int] = ..., peak: _Optional[float] = ..., rate: _Optional[float] = ...) -> None: ...
+
+class Strike(_message.Message):
+    __slots__ = ("fault", "request")
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    fault: str
+    request: int
+    def __init__(self, fault: _Optional[str] = ..., request: _Optional[int] = ...) -> None: ...
+
 class FaultReport(_message.Message):
-    __slots__ = ("time", "kind", "begins")
+    __slots__ = ("time", "kind", "begins", "direction", "link", "live", "duration", "faults")
+    class LinkEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
     TIME_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     BEGINS_FIELD_NUMBER: _ClassVar[int]
+    DIRECTION_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
+    LIVE_FIELD_NUMBER: _ClassVar[int]
+    DURATION_FIELD_NUMBER: _ClassVar[int]
+    FAULTS_FIELD_NUMBER: _ClassVar[int]
     time: float
     kind: str
     begins: bool
-    def __init__(self, time: _Optional[float] = ..., kind: _Optional[str] = ..., begins: bool = ...) -> None: ...
+    direction: str
+    link: _containers.ScalarMap[str, float]
+    live: bool
+    duration: float
+    faults: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, time: _Optional[float] = ..., kind: _Optional[str] = ..., begins: bool = ..., direction: _Optional[str] = ..., link: _Optional[_Mapping[str, float]] = ..., live: bool = ..., duration: _Optional[float] = ..., faults: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Remark(_message.Message):
     __slots__ = ("text", "echo")
@@ -286,20 +341,22 @@ class Frame(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Header(_message.Message):
-    __slots__ = ("attach", "compute", "gradients", "failure", "shape", "shared")
+    __slots__ = ("attach", "compute", "gradients", "failure", "trial", "shape", "shared")
     ATTACH_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_FIELD_NUMBER: _ClassVar[int]
     GRADIENTS_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
+    TRIAL_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     SHARED_FIELD_NUMBER: _ClassVar[int]
     attach: Attach
     compute: Compute
     gradients: Gradients
     failure: Failure
+    trial: Trial
     shape: Shape
     shared: Shared
-    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ..., shared: _Optional[_Union[Shared, _Mapping]] = ...) -> None: ...
+    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., compute: _Optional[_Union[Compute, _Mapping]] = ..., gradients: _Optional[_Union[Gradients, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., trial: _Optional[_Union[Trial, _Mapping]] = ..., shape: _Optional[_Union[Shape, _Mapping]] = ..., shared: _Optional[_Union[Shared, _Mapping]] = ...) -> None: ...
 
 class Shared(_message.Message):
     __slots__ = ("process", "file", "token")
@@ -334,15 +391,29 @@ class Shape(_message.Message):
     def __init__(self, type: _Optional[_Union[Shape.Type, str]] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Attach(_message.Message):
-    __slots__ = ("session", "card")
+    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     CARD_FIELD_NUMBER: _ClassVar[int]
+    FLOW_FIELD_NUMBER: _ClassVar[int]
+    FAR_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
+    STARTUP_FIELD_NUMBER: _ClassVar[int]
+    RATE_FIELD_NUMBER: _ClassVar[int]
     session: str
     card: Shared
-    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ...) -> None: ...
+    flow: bool
+    far: bool
+    round_trip: float
+    startup: float
+    rate: float
+    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ...) -> None: ...
+
+class Trial(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class Compute(_message.Message):
-    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base")
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
@@ -352,6 +423,7 @@ class Compute(_message.Message):
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     QUIET_FIELD_NUMBER: _ClassVar[int]
     BASE_FIELD_NUMBER: _ClassVar[int]
+    MAY_SUM_FIELD_NUMBER: _ClassVar[int]
     job: int
     round: int
     first: int
@@ -361,7 +433,8 @@ class Compute(_message.Message):
     epoch: float
     quiet: float
     base: int
-    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ...) -> None: ...
+    may_sum: bool
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ...) -> None: ...
 
 class Gradients(_message.Message):
     __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort", "tallies", "trail")
@@ -463,7 +536,7 @@ class RunStatus(_message.Message):
     def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ..., metrics_round: _Optional[int] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
-    __slots__ = ("id", "connected", "power", "gradients", "dropped", "computed", "bytes_sent", "bytes_received")
+    __slots__ = ("id", "connected", "power", "gradients", "dropped", "computed", "bytes_sent", "bytes_received", "silent", "round_trip", "faults")
     ID_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
@@ -472,6 +545,9 @@ class WorkerStatus(_message.Message):
     COMPUTED_FIELD_NUMBER: _ClassVar[int]
     BYTES_SENT_FIELD_NUMBER: _ClassVar[int]
     BYTES_RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    SILENT_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
+    FAULTS_FIELD_NUMBER: _ClassVar[int]
     id: int
     connected: bool
     power: float
@@ -480,7 +556,10 @@ class WorkerStatus(_message.Message):
     computed: int
     bytes_sent: int
     bytes_received: int
-    def __init__(self, id: _Optional[int] = ..., connected: bool = ..., power: _Optional[float] = ..., gradients: _Optional[int] = ..., dropped: _Optional[int] = ..., computed: _Optional[int] = ..., bytes_sent: _Optional[int] = ..., bytes_received: _Optional[int] = ...) -> None: ...
+    silent: float
+    round_trip: float
+    faults: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, id: _Optional[int] = ..., connected: bool = ..., power: _Optional[float] = ..., gradients: _Optional[int] = ..., dropped: _Optional[int] = ..., computed: _Optional[int] = ..., bytes_sent: _Optional[int] = ..., bytes_received: _Optional[int] = ..., silent: _Optional[float] = ..., round_trip: _Optional[float] = ..., faults: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class CancelRequest(_message.Message):
     __slots__ = ("worker",)
@@ -499,3 +578,17 @@ class SetPowerRequest(_message.Message):
 class StopRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class FaultRequest(_message.Message):
+    __slots__ = ("workers", "fault")
+    WORKERS_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    workers: _containers.RepeatedScalarFieldContainer[int]
+    fault: str
+    def __init__(self, workers: _Optional[_Iterable[int]] = ..., fault: _Optional[str] = ...) -> None: ...
+
+class HealRequest(_message.Message):
+    __slots__ = ("workers",)
+    WORKERS_FIELD_NUMBER: _ClassVar[int]
+    workers: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, workers: _Optional[_Iterable[int]] = ...) -> None: ...

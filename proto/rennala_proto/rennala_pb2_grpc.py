@@ -261,6 +261,16 @@ class OperatorStub(object):
                 request_serializer=rennala__proto_dot_rennala__pb2.StopRequest.SerializeToString,
                 response_deserializer=rennala__proto_dot_rennala__pb2.RunStatus.FromString,
                 _registered_method=True)
+        self.Fault = channel.unary_unary(
+                '/rennala.v1.Operator/Fault',
+                request_serializer=rennala__proto_dot_rennala__pb2.FaultRequest.SerializeToString,
+                response_deserializer=rennala__proto_dot_rennala__pb2.Applied.FromString,
+                _registered_method=True)
+        self.Heal = channel.unary_unary(
+                '/rennala.v1.Operator/Heal',
+                request_serializer=rennala__proto_dot_rennala__pb2.HealRequest.SerializeToString,
+                response_deserializer=rennala__proto_dot_rennala__pb2.Applied.FromString,
+                _registered_method=True)
 
 
 class OperatorServicer(object):
@@ -290,6 +300,19 @@ class OperatorServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Fault(self, request, context):
+        """These answer when each worker's supervisor has acted.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Heal(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OperatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -312,6 +335,16 @@ def add_OperatorServicer_to_server(servicer, server):
                     servicer.Stop,
                     request_deserializer=rennala__proto_dot_rennala__pb2.StopRequest.FromString,
                     response_serializer=rennala__proto_dot_rennala__pb2.RunStatus.SerializeToString,
+            ),
+            'Fault': grpc.unary_unary_rpc_method_handler(
+                    servicer.Fault,
+                    request_deserializer=rennala__proto_dot_rennala__pb2.FaultRequest.FromString,
+                    response_serializer=rennala__proto_dot_rennala__pb2.Applied.SerializeToString,
+            ),
+            'Heal': grpc.unary_unary_rpc_method_handler(
+                    servicer.Heal,
+                    request_deserializer=rennala__proto_dot_rennala__pb2.HealRequest.FromString,
+                    response_serializer=rennala__proto_dot_rennala__pb2.Applied.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -422,6 +455,60 @@ class Operator(object):
             '/rennala.v1.Operator/Stop',
             rennala__proto_dot_rennala__pb2.StopRequest.SerializeToString,
             rennala__proto_dot_rennala__pb2.RunStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Fault(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rennala.v1.Operator/Fault',
+            rennala__proto_dot_rennala__pb2.FaultRequest.SerializeToString,
+            rennala__proto_dot_rennala__pb2.Applied.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Heal(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rennala.v1.Operator/Heal',
+            rennala__proto_dot_rennala__pb2.HealRequest.SerializeToString,
+            rennala__proto_dot_rennala__pb2.Applied.FromString,
             options,
             channel_credentials,
             insecure,

@@ -24,8 +24,15 @@ _FAREWELL_SECONDS = 2.0
 class HostedRun:
     """The only object that knows all the parts."""
 
-    def __init__(self, run: Run, port: int, on_start: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        run: Run,
+        port: int,
+        on_start: Callable[[float], None],
+        on_fault: Callable[[int], None],
+    ) -> None:
         members = Members(run)
+        members.faults.on_server_fault = on_fault
         self._run, self._places, self.outcome = run, members.places, run.outcome
         executor = self._executor = CommandExecutor(run, members)
         self._advisor = LinkAdvisor(run, members)

@@ -15,13 +15,16 @@ from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.network.conditions import Conditions
 from rennala_core.plugins import in_thread
 from rennala_core.problems.task import Task, keeps_data_at_workers
+from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.experiment import Experiment
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address, check_free
 from rennala_proto.credentials import Credentials
 from rennala_proto.options import server_options
+from rennala_proto.relay import Relay
 from rennala_server.hosted_run import HostedRun
 from rennala_server.rpc.data_agreement import DataAgreement
 from rennala_server.rpc.routes import Routes
@@ -49,6 +52,7 @@ class Settings:
     metrics: Address | None = None
     device: str | None = None  # to evaluate on
     evaluates: bool = True
+    launched: bool = False  # by someone who can kill and freeze it
 
 
 class Observer:
@@ -60,6 +64,8 @@ class Observer:
 
     def started(self, epoch: float) -> None: ...
 
+    def fault_is_due(self, round: int) -> None: ...
+
     def progress(self, status: pb.RunStatus) -> None: ...
 
 
@@ -69,6 +75,7 @@ class Server:
         self._observer = observer
         self._health = health.HealthServicer()  # which starts as SERVING
         self._metrics: Metrics | None = None
+        self._port: Relay | None = None  # which holds all traffic to `server_link`
         self.signal: signal.Signals | None = None  # that stopped the run
 
     async def run(self) -> None:
@@ -79,7 +86,7 @@ class Server:
         self._routes = Routes(agreement, settings.credentials is not None, settings.token)
         server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
         add_HealthServicer_to_server(self._health, server)
-        address = self._bind(server)
+        address = await self._bind(server)
         self._observer.bound(address)
         if settings.metrics:
             from rennala_server.rpc.metrics import Metrics
@@ -101,6 +108,8 @@ class Server:
                 await self._host(task, address, None if gathers else server)
         finally:
             await server.stop(grace=0.2)
+            if self._port:
+                self._port.close()
 
     async def _unless_signalled(self, future: asyncio.Future[T]) -> T | None:
         self._on_signal(future.cancel)
@@ -119,8 +128,15 @@ class Server:
         settings = self._settings
         if not settings.evaluates:
             task.stop_evaluating("warning: the server crashed, and goes on without evaluating")
-        run = open_run(settings.experiment, task, settings.folder, settings.resume, settings.epoch)
-        host = HostedRun(run, address.port, self._observer.started)
+        run = open_run(
+            settings.experiment,
+            task,
+            settings.folder,
+            settings.resume,
+            settings.epoch,
+            settings.launched,
+        )
+        host = HostedRun(run, address.port, self._started, self._observer.fault_is_due)
         self._routes.open(host.workers, host.operator, host.outcome.fail)
         self._on_signal(
             lambda: host.outcome.end(
@@ -137,12 +153,17 @@ class Server:
             # Only now: were the server killed while saving, it would need its workers again.
             await host.say_farewell(may_return=self.signal in (signal.SIGTERM, signal.SIGHUP))
 
+    def _started(self, epoch: float) -> None:
+        self._observer.started(epoch)
+        if self._port:
+            self._port.update(epoch)
+
     def _show(self, status: pb.RunStatus) -> None:
         self._observer.progress(status)
         if self._metrics:
             self._metrics.status = status
 
-    def _bind(self, server: grpc.aio.Server) -> Address:
+    async def _bind(self, server: grpc.aio.Server) -> Address:
         listen, credentials = self._settings.listen, self._settings.credentials
         if credentials and credentials.role != "server":
             raise InputError(f"--credentials is the {credentials.role}'s key; use server.key")
@@ -152,13 +173,20 @@ class Server:
                 f"--listen {listen} is open to other machines: give --credentials server.key "
                 "(see `rennala credentials`), or --insecure on a network that you trust"
             )
+        experiment = self._settings.experiment
+        inner = Address("127.0.0.1", 0) if experiment.server_link else listen
         try:
             if credentials:
-                return listen._replace(
-                    port=server.add_secure_port(str(listen), credentials.for_server())
-                )
-            return listen._replace(port=server.add_insecure_port(str(listen)))
-        except RuntimeError:
+                port = server.add_secure_port(str(inner), credentials.for_server())
+            else:
+                port = server.add_insecure_port(str(inner))
+            if not experiment.server_link:
+                return listen._replace(port=port)
+            self._observer.bound(inner := inner._replace(port=port))
+            conditions = Conditions(experiment.server_link, experiment.seed)
+            self._port = Relay(inner, conditions, rng_for(experiment.seed, Purpose.JITTER))
+            return await self._port.start(listen)
+        except (RuntimeError, OSError):
             remedy = "check that the key file is whole, or " * bool(credentials)
             raise InputError(
                 f"cannot listen on {listen}; {remedy}choose another --listen"

@@ -11,6 +11,7 @@ import pytest
 
 import torch_problems
 from harness import PATIENCE, ROOT, free_address
+from rennala_core.folder.files import FORMAT
 
 FORMATS = {"dd1e7a4": 1, "8f910fc": 2}
 PACKAGES = ["lab", "server", "worker", "proto", "core"]
@@ -54,7 +55,7 @@ def test_each_works_with_the_other_and_its_run_goes_on_here_to_the_bit(lab, old,
 
     assert train(old("server", file, "--out", "out", "--listen", address)) == (FORMATS[release], 5)
     resume = "--resume", "out", "--set", "rounds=9", "--listen", address
-    assert train(lab.start("server", *resume)) == (2, 9)
+    assert train(lab.start("server", *resume)) == (FORMAT, 9)
 
 
 @pytest.mark.parametrize("release", ["dd1e7a4"])
@@ -88,3 +89,27 @@ def test_with_no_link_or_fault_a_simulation_has_the_releases_bits(lab, old):
     for run, file in product(runs, ["rounds.csv", "record.jsonl", "model.safetensors"]):
         then, now = (lab.path / name / run / file for name in ("then", "now"))
         assert then.read_bytes() == now.read_bytes(), now
+
+
+@pytest.mark.parametrize("release", FORMATS)
+@pytest.mark.parametrize("is_old", ["server", "worker"])
+def test_a_plain_link_and_its_faults_work_across_releases(lab, old, is_old):
+    file = lab.write(
+        rounds=4,
+        problem={"kind": "quadratic", "dimension": 5000},
+        method={"name": "minibatch", "batch_size": 1},
+        workers=[{"power": 100, "link": {"bandwidth": 2e5}}],
+        faults=[{"kind": "delay", "delay": 0.1}],
+    )
+    start = {"server": lab.start, "worker": lab.start, is_old: old}
+    server = start["server"]("server", file, "--out", "out", "--listen", ":0")
+    start["worker"]("worker", server.address).wait()
+    server.wait()
+    assert lab.out.events("fault", kind="delay") and lab.out.summary["time"] > 4 * 0.4
+    lab.verify()
+
+
+@pytest.mark.parametrize("release", ["8f910fc"])
+def test_its_worker_is_refused_a_link_that_it_cannot_follow(lab, old):
+    server = lab.serve(problem={"kind": "chain"}, workers=[{"link": {"up": {"delay": 0.1}}}])
+    assert "upgrade the worker" in old("worker", server.address).wait(expect=2)

@@ -7,6 +7,7 @@ from unittest.mock import Mock
 
 import rennala
 from rennala_core.coordinator import coordinator_for
+from rennala_core.network.planner import LinkPlanner
 from rennala_core.spec.experiment import method_of, powers_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
@@ -28,6 +29,7 @@ class Watched(RunClock):
         self.experiment, self.powers, self.clock = experiment, powers_of(experiment), self
         self.timer, self.summary, self.recorder = RoundTimer(self), Mock(workers=[]), Mock()
         self.recorder.writer.evaluations.reached_target = False
+        self.planner = LinkPlanner(self.now, 0, 0)
         members = Members(self)
         self.places = members.places
         self._watchdog = Watchdog(self, members, Mock(), lambda epoch: None)

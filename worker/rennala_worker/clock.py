@@ -16,9 +16,11 @@ class Clock:
     def __init__(self) -> None:
         self.epoch: float | None = None  # the server's clock at time 0 of the run
         self._probes: deque[tuple[float, float]] = deque(maxlen=_PROBES_KEPT)
+        self.round_trip: float | None = None  # of the last probe
         self._offset = 0.0  # the server's clock less ours
 
     def observe(self, sent: float, server_time: float, received: float) -> None:
+        self.round_trip = received - sent
         self._probes.append((server_time - received, server_time - sent))
         lowest = max(low for low, _ in self._probes)
         highest = min(high for _, high in self._probes)

@@ -19,6 +19,7 @@ from rennala_worker.batching import REST, Batching
 from rennala_worker.job_driver import LONGEST_TEXT, ActiveJob, JobDriver
 
 _LONGEST_WAIT = 0.5  # seconds before reading the clock again, whose estimate moves
+_BUSY_LINK = 0.001  # seconds for a gradient
 
 _one_gradient_at_a_time = threading.Lock()  # an earlier thread may still be in one
 
@@ -52,6 +53,8 @@ class ComputeThread(threading.Thread):
     def _work_on(self, job: ActiveJob) -> None:
         driver, order = self._driver, job.order
         quiet_until = self._batching.until(order, job.began)
+        if not job.sums and (pace := driver.pace(job, job.began)) and pace.row > _BUSY_LINK:
+            quiet_until = job.began  # a batch would leave the link idle, and then queue for it
         with _one_gradient_at_a_time:
             job.accumulator = self._learner.begin(job.point, order.round, order.sums)
             self._learner.problem.interrupt_when(partial(self._must_stop, job))
@@ -145,7 +148,7 @@ class ComputeThread(threading.Thread):
             job.accumulator.keep()
             job.released_at = now
             job.late = max(0.0, ready - deadline) if job.paced_from else 0.0
-            driver.carry_out(driver.state.released(job))
+            driver.carry_out(driver.state.released(job, driver.pace(job, now)))
         return True
 
     def _deadline(self, job: ActiveJob, gradients: int) -> float:

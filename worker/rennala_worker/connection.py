@@ -6,59 +6,59 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import grpc
-
-from rennala_core.arrays import Array
 from rennala_core.learning.accumulators import WorkerLearner
-from rennala_core.learning.precision import Precision, precision_for
-from rennala_proto import framing
+from rennala_core.network.flow import Receipt
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.dialing import Dialer
-from rennala_proto.options import CHUNK_BYTES
-from rennala_proto.scheduling import switch_at_once
-from rennala_proto.shared import SlabPool, trial_handle, view_of
+from rennala_proto.shared import SlabPool, trial_handle
 from rennala_worker.compute_thread import ComputeThread
-from rennala_worker.control_stream import ControlStream, through, together
+from rennala_worker.control_stream import ControlStream, together
 from rennala_worker.job_driver import JobDriver
+from rennala_worker.points import PointReceiver
+from rennala_worker.uploads import Uploader
 
 SetUp = Callable[[], Awaitable[WorkerLearner]]
+Attach = Callable[[pb.Attach], Awaitable[Any]]
 
 
 class Connection:
+    """With a `pool`, it offers the server shared memory. A `near` link is not measured."""
+
     def __init__(
         self,
-        dialer: Dialer,
         control: ControlStream,
-        data: grpc.aio.Channel,
         driver: JobDriver,
+        welcome: pb.Welcome,
         pool: SlabPool | None,
+        near: bool,
     ) -> None:
-        """With a `pool`, it offers the server shared memory."""
-        self._dialer, self._control, self._data = dialer, control, data
-        self._driver, self._clock = driver, driver.clock
-        self._gradients_ready = asyncio.Event()
-        self._unacknowledged = 0  # the cost of the points that the server may think are on the way
-        self._newest_job = 0
-        self._precision: Precision | None = None  # known from the first point
-        self._held: Array | None = None  # the last point, if differences may follow
-        self._pool, self._shares = pool, False
-        self._lent: Array | None = None  # the last sum, which the server may still be reading
+        self._control, self._driver, self._welcome = control, driver, welcome
+        self._pool, self._near = pool, near
+        self._points = PointReceiver(control, driver, welcome, pool, near)
+        self._uploads = Uploader(control, driver, welcome, self._points, near)
         wake = partial(_wake, asyncio.get_running_loop())
-        driver.connect(partial(wake, self._gradients_ready), partial(wake, control.wake))
+        driver.connect(partial(wake, self._uploads.wake), partial(wake, control.wake))
 
-    async def work(self, welcome: pb.Welcome, set_up: SetUp) -> None:
+    async def work(self, set_up: SetUp, attach: Attach) -> None:
         """Ends only by raising."""
         await together(
-            self._control.listen(self._clock, self._obey),
+            self._control.listen(self._driver.clock, self._obey),
             self._control.speak(self._driver.take_report),
-            self._control.probe(self._driver.copy_effort),
-            self._exchange_tensors(welcome, set_up),
+            self._control.probe(self._fill),
+            self._exchange_tensors(set_up, attach),
         )
+
+    def _fill(self, probe: pb.Probe) -> None:
+        self._driver.copy_effort(probe.effort)
+        probe.bytes_sent = self._uploads.window.sent
+        probe.bytes_received = self._points.meter.received
 
     def _obey(self, message: pb.ToWorker) -> None:
         match message.WhichOneof("kind"):
             case "upload":
                 self._driver.ask(message.upload)
+            case "receipt":
+                receipt = message.receipt
+                self._uploads.acknowledged(Receipt(receipt.received, receipt.peak, receipt.rate))
             case "cancel":
                 self._control.send(pb.FromWorker(cancelled=self._driver.cancel(message.cancel)))
             case "schedule":
@@ -66,107 +66,25 @@ class Connection:
                 if change := message.schedule.change:
                     self._control.send(pb.FromWorker(applied=pb.Applied(change=change, time=time)))
 
-    async def _exchange_tensors(self, welcome: pb.Welcome, set_up: SetUp) -> None:
-        learner = await set_up()
+    async def _exchange_tensors(self, set_up: SetUp, attach: Attach) -> None:
+        learner, welcome, clock = await set_up(), self._welcome, self._driver.clock
         if self._pool:
             await asyncio.to_thread(self._pool.stock, welcome.point_bytes, private=0)
-        await self._control.synchronised.wait()  # the schedule came before the first echo
+        if clock.round_trip is None:  # or else the last connection's clock and schedule still hold
+            await self._control.synchronised.wait()  # the schedule came before the first echo
         if self._driver.adopt(learner):
             ComputeThread(self._driver, learner).start()
-        name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
-        untrained = learner.problem.untrained
-        self._precision_like = partial(precision_for, name, learner.seed, untrained=untrained)
-        method: Callable[..., Any] = self._data.stream_stream(framing.TENSORS_METHOD)
-        call = method(metadata=self._dialer.metadata)
-        attach = pb.Header(
-            attach=pb.Attach(session=welcome.session, card=trial_handle() if self._pool else None)
+        call = await attach(
+            pb.Attach(
+                session=welcome.session,
+                card=trial_handle() if self._pool else None,
+                flow=welcome.flow,
+                far=not self._near,
+                round_trip=clock.round_trip,
+                rate=self._uploads.window.receipt.rate,
+            )
         )
-        await through(call, call.write(framing.encode(attach)))
-        await together(self._receive_points(call, learner), self._send_gradients(call, welcome))
-
-    async def _receive_points(self, call: Any, learner: WorkerLearner) -> None:
-        incoming = framing.Incoming(self._on_header)
-        last_frame = 0.0
-        while True:
-            frame = await through(call, call.read())
-            whole, now = incoming.feed(frame), self._clock.now()
-            waited = now - max(last_frame, incoming.header.compute.issued)
-            if not incoming.header.HasField("shared"):
-                self._driver.count_received(len(frame), max(0.0, waited))
-            last_frame = now
-            if whole:
-                header, rows = whole
-                order = header.compute
-                if self._pool and header.HasField("shared"):
-                    rows = view_of(
-                        header.shared, framing.DTYPES[header.shape.type], header.shape.size
-                    )[None]
-                    learner.allocate, learner.points_are_lent = self._pool.allocate, True
-                    self._shares = order.sums or order.limit == 1
-                self._driver.begin(order, await self._point_from(order, rows))
-                self._acknowledge(order.job, rows.nbytes)
-                del whole, rows  # or they would outlive their job by a round
-
-    async def _point_from(self, order: pb.Compute, rows: Array) -> Array:
-        point: Array = rows[0]
-        if point.nbytes > CHUNK_BYTES:
-            switch_at_once()
-        precision = self._precision = self._precision or self._precision_like(point)
-        if order.base and self._held is not None:
-            point = await _aside(self._held.nbytes, partial(precision.apply, self._held, rows))
-        self._held = point if precision.catch_up else None
-        return point
-
-    def _on_header(self, header: pb.Header) -> bool:
-        self._driver.expect(header.compute)
-        self._clock.epoch = header.compute.epoch
-        self._clock.has_passed(header.compute.issued)
-        return True
-
-    def _acknowledge(self, job: int, size: int) -> None:
-        self._newest_job = job
-        self._unacknowledged += framing.point_cost(size)
-        if self._unacknowledged >= framing.POINT_WINDOW // 2:
-            self._unacknowledged = 0
-            self._control.send(pb.FromWorker(received=pb.Received(job=job)))
-
-    async def _send_gradients(self, call: Any, welcome: pb.Welcome) -> None:
-        while True:
-            self._gradients_ready.clear()
-            while await self._send_what_is_ready(call, welcome):
-                pass
-            await self._gradients_ready.wait()
-
-    async def _send_what_is_ready(self, call: Any, welcome: pb.Welcome) -> bool:
-        if (taken := self._driver.take_upload()) is None:
-            return False
-        if isinstance(taken, pb.Failure):
-            await through(call, call.write(framing.encode(pb.Header(failure=taken))))
-            return True
-        gradients, tensor = taken
-        assert self._precision is not None
-        encode = partial(
-            self._precision.encode, tensor, welcome.place, gradients.round, gradients.first
-        )
-        tensor = await _aside(tensor.nbytes * (tensor.dtype != self._precision.wire_type), encode)
-        gradients.run, self._control.has_delivered = welcome.run, True
-        self._driver.copy_effort(gradients.effort)
-        if gradients.job == self._newest_job:
-            self._unacknowledged = 0
-        handle = None
-        if self._pool and self._shares:
-            # The server has read the last one, or no longer wants it, or it would not have asked.
-            handle, self._lent = self._pool.share(tensor[0]) or (None, None)
-        for frame in framing.Outgoing(tensor, handle=handle).frames(pb.Header(gradients=gradients)):
-            await through(call, call.write(frame))
-            if not self._driver.state.is_wanted(gradients.job):
-                break
-        return True
-
-
-async def _aside(size: int, function: Callable[[], Array]) -> Array:
-    """In a thread, if it works through so many bytes that it would hold the event loop up."""
-    return await asyncio.to_thread(function) if size > CHUNK_BYTES else function()
+        await together(self._points.receive(call, learner), self._uploads.send(call))
 
 
 def _wake(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:

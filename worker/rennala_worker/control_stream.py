@@ -1,8 +1,7 @@
-"""The control stream, for a worker or its supervisor: dialling, probing, and dialling again."""
+"""The control stream, for a worker or its supervisor: greeting, probing and writing."""
 
 import asyncio
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 
 import grpc
 
-from rennala_core.errors import InputError, RunError
+from rennala_core.errors import InputError
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer, last_clause
 from rennala_proto.options import FEATURES, PROTOCOL
@@ -88,7 +87,8 @@ class ControlStream:
         self._call = WorkersStub(channel).Control(metadata=dialer.metadata)
         self._outbox: deque[pb.FromWorker] = deque()
         self.wake = asyncio.Event()  # set when there may be something to write
-        self._pace = 1.0
+        self._pace, self._echoes = 1.0, 0
+        self._round_trip: float | None = None
         self.has_delivered = False
         self.synchronised = asyncio.Event()
 
@@ -121,10 +121,12 @@ class ControlStream:
                 await through(self._call, self._call.write(message))
             await self.wake.wait()
 
-    async def probe(self, copy_effort: Callable[[pb.Effort], None] = lambda effort: None) -> None:
+    async def probe(self, fill: Callable[[pb.Probe], None]) -> None:
         for gap in chain(_PROBE_GAPS, repeat(0.0)):
-            message = pb.FromWorker(probe=pb.Probe())
-            copy_effort(message.probe.effort)
+            message = pb.FromWorker(
+                probe=pb.Probe(round_trip=self._round_trip, echoes=self._echoes)
+            )
+            fill(message.probe)
             self.send(message)
             await self.synchronised.wait()  # the first echo sets the pace
             if gap and self._pace == 1:
@@ -149,47 +151,8 @@ class ControlStream:
     def _hear(self, clock: Clock, echo: pb.Echo) -> None:
         if echo.HasField("sent"):
             clock.observe(echo.sent, echo.now, time.monotonic())
-            self._pace = max(1.0, echo.pace)
+            self._pace, self._round_trip = max(1.0, echo.pace), clock.round_trip
+            self._echoes += 1
             self.synchronised.set()
         if echo.HasField("epoch"):
             clock.epoch = echo.epoch
-
-
-class Redialler:
-    """Waits for ever for a first connection, and for the run's `stall_timeout` for a later one."""
-
-    def __init__(self, dialer: Dialer) -> None:
-        self._dialer, self._address = dialer, dialer.address
-        self._patience = math.inf
-        self._lost_at: float | None = None
-        self._paused = False
-
-    def welcomed(self, welcome: pb.Welcome) -> None:
-        self._patience, self._lost_at, self._paused = welcome.patience, None, False
-
-    async def run(self, connect: Callable[[], Awaitable[None]]) -> None:
-        """Returns when the run has ended."""
-        while True:
-            try:
-                return await connect()
-            except Finished as finished:
-                if finished.finish.why == pb.Finish.DROPPED:
-                    raise RunError(
-                        f"the server dropped this worker: {finished.finish.reason}"
-                    ) from None
-                if finished.finish.why == pb.Finish.ENDED:
-                    return log.info("the run has ended: %s", finished.finish.reason)
-                self._paused, reason = True, "it has saved and stopped"
-            except Lost as lost:
-                reason = str(lost)
-                if self._lost_at is not None or self._patience == math.inf:  # dialling failed
-                    await asyncio.to_thread(self._dialer.check_keys)
-            if self._lost_at is None:
-                self._lost_at = time.monotonic()
-                log.info("waiting for the server at %s (%s)", self._address, reason)
-            waited = time.monotonic() - self._lost_at
-            if waited > self._patience:
-                if self._paused:
-                    return None
-                raise RunError(f"no server at {self._address} for {waited:.0f} s ({reason})")
-            await asyncio.sleep(min(0.05 + waited / 10, 1.0))

@@ -1,5 +1,6 @@
 """The worker's state machine, driven by the event loop and the compute thread under one lock."""
 
+import asyncio
 import threading
 import time
 from collections import deque
@@ -9,6 +10,8 @@ from dataclasses import dataclass, field
 from rennala_core.arrays import Array, frozen
 from rennala_core.coordinator.commands import Job
 from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
+from rennala_core.learning.precision import Precision
+from rennala_core.network.flow import Pace, Window
 from rennala_core.power.piece import Piece
 from rennala_core.problems.base import Remark
 from rennala_core.worker import commands as do
@@ -46,10 +49,14 @@ class JobDriver:
         self.clock, self.throttle = Clock(), Throttle()
         self.wake_tensors: Callable[[], None] = lambda: None
         self.wake_control: Callable[[], None] = lambda: None
+        self.uplink = Window(0.0, near=True)
+        self.precision: Precision | None = None  # known from the first point
         self.closed = False
         self.effort = pb.Effort()
         self.remarks: deque[Remark] = deque()
         self._learner: WorkerLearner | None = None
+        self._next_announcement = 0.0
+        self._timer: asyncio.TimerHandle | None = None
         self._dropped_before = 0  # this connection was made
 
     def carry_out(self, commands: list[do.Command[ActiveJob]]) -> None:
@@ -59,6 +66,8 @@ class JobDriver:
                 job = command.progress
                 job.is_stopped = True
                 job.set_aside = job.accumulator.take() if command.set_aside else None
+            elif isinstance(command, do.KeepSum):
+                command.progress.accumulator.sum_from_now()
             self.changed.notify()
         if self.state.has_upload:
             self.wake_tensors()
@@ -92,6 +101,7 @@ class JobDriver:
         new = ActiveJob(
             job=_job_in(order),
             sums=order.sums,
+            may_sum=order.may_sum,
             most_unsent=CHUNK_BYTES // point.nbytes,
             order=order,
             point=frozen(point),
@@ -128,11 +138,14 @@ class JobDriver:
                 current.rest_until = time.monotonic() + upload.rest
             self.carry_out(self.state.asked(upload.job))
 
+    def pace(self, job: ActiveJob, now: float) -> Pace | None:
+        return self.uplink.pace((now - job.began) / max(job.computed, 1), self._row_bytes)
+
     def take_upload(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
         with self.changed:
             if (current := self.state.current) and not current.may_release:
                 self.changed.notify()
-            match self.state.uplink_free():
+            match self.state.uplink_free(self.uplink.rows_at_once(self._row_bytes)):
                 case [do.Deliver(active, first, count)]:
                     return _delivery(active, first, count)
                 case [do.Fail(job, error)]:
@@ -143,9 +156,13 @@ class JobDriver:
         if self.remarks:
             text, echo = self.remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:LONGEST_TEXT], echo=echo))
+        if (wait := self._next_announcement - time.monotonic()) > 0:
+            self._timer = self._timer or asyncio.get_running_loop().call_later(wait, self._ring)
+            return None
         with self.changed:
             match self.state.control_free():
                 case [do.Announce(job, end)]:
+                    self._next_announcement = time.monotonic() + self.uplink.announcement_gap
                     return pb.FromWorker(announce=pb.Announce(job=job, end=end))
         return None
 
@@ -158,6 +175,14 @@ class JobDriver:
         with self.changed:
             into.CopyFrom(self.effort)
             into.dropped = self.state.dropped - self._dropped_before
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.precision.row_bytes if self.precision else 1
+
+    def _ring(self) -> None:
+        self._timer = None
+        self.wake_control()
 
 
 def _job_in(order: pb.Compute) -> Job:
@@ -174,6 +199,6 @@ def _delivery(active: ActiveJob, first: int, count: int) -> tuple[pb.Gradients, 
         released=active.released_at,
         late=active.late,
     )
-    delivery, active.set_aside = active.set_aside or active.accumulator.take(), None
+    delivery, active.set_aside = active.set_aside or active.accumulator.take(count), None
     describe(delivery, header)
     return header, delivery.rows

@@ -4,12 +4,13 @@ import asyncio
 import json
 import logging
 import secrets
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import grpc
 from safetensors.numpy import load
@@ -21,14 +22,16 @@ from rennala_core.plugins import in_thread, mark_of
 from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.worker_problem import WorkerInputs, assemble
+from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
 from rennala_proto.shared import SlabPool, Unshared
 from rennala_worker.connection import Connection
-from rennala_worker.control_stream import ControlStream, Lost, Redialler, replies, through
+from rennala_worker.control_stream import ControlStream, Lost, replies, through
 from rennala_worker.job_driver import JobDriver
+from rennala_worker.redial import Redialler
 
 log = logging.getLogger("rennala")
 T = TypeVar("T")
@@ -43,6 +46,7 @@ class Settings:
     place: int | None = None
     identity: str = field(default_factory=lambda: secrets.token_hex(8))
     supervised: bool = False
+    spawned: float | None = None  # by its supervisor, on the monotonic clock
 
 
 class NeedsSupervisor(Exception):
@@ -56,7 +60,7 @@ class Worker:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._redialler = Redialler(settings.dialer)
-        self._place = settings.place
+        self._place, self._spawned = settings.place, settings.spawned or 0.0
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._learner: WorkerLearner | None = None
         self._unshared: str | None = None  # the opening of a server whose memory would not open
@@ -81,6 +85,7 @@ class Worker:
         async with dialer.channel() as channel, dialer.channel(PATIENT) as data:
             if settings.own.data and not settings.own.factory and self._problem is None:
                 await self._describe(channel, settings.own.data)
+            data.get_state(try_to_connect=True)  # beside the other, which saves a round trip
             control = ControlStream(channel, dialer)
             welcome = await control.greet(hello)
             if welcome.plan:
@@ -90,19 +95,29 @@ class Worker:
                 late = json.loads(welcome.local or "{}").get("late", 0)
                 self._driver, self._learner = JobDriver(late > 0), None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
-            is_direct = welcome.sharing_port == dialer.address.port and not settings.supervised
-            shares = welcome.opening != self._unshared and is_direct and dialer.address.is_loopback
-            connection = Connection(
-                dialer, control, data, self._driver, SlabPool() if shares else None
-            )
+            is_local = dialer.address.is_loopback and not settings.supervised
+            shares = is_local and welcome.sharing_port == dialer.address.port
+            pool = SlabPool() if shares and welcome.opening != self._unshared else None
+            near = not welcome.flow or (is_local and welcome.near_port == dialer.address.port)
+            connection = Connection(control, self._driver, welcome, pool, near)
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)
             try:
-                await connection.work(welcome, lambda: self._set_up(data, welcome))
+                await connection.work(
+                    partial(self._set_up, data, welcome), partial(self._attach, data)
+                )
             except Unshared as error:
                 self._unshared = welcome.opening
                 raise Lost(f"its shared memory cannot be opened: {error}") from None
+
+    async def _attach(self, channel: grpc.aio.Channel, attach: pb.Attach) -> Any:
+        """Opens the tensor stream."""
+        method: Callable[..., Any] = channel.stream_stream(framing.TENSORS_METHOD)
+        call = method(metadata=self._settings.dialer.metadata)
+        attach.startup, self._spawned = self._spawned and time.monotonic() - self._spawned, 0.0
+        await through(call, call.write(framing.encode(pb.Header(attach=attach))))
+        return call
 
     async def _set_up(self, channel: grpc.aio.Channel, welcome: pb.Welcome) -> WorkerLearner:
         """A connection may break at any point of this, and the next goes on from there."""

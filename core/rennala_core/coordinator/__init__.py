@@ -9,6 +9,7 @@ from collections.abc import Callable
 from rennala_core.coordinator.asynchronous import AsyncCoordinator
 from rennala_core.coordinator.base import Coordinator
 from rennala_core.coordinator.late import LateCoordinator
+from rennala_core.coordinator.planner import Planner
 from rennala_core.coordinator.rounds import RoundCoordinator
 from rennala_core.methods.base import AsyncMethod, Method
 
@@ -16,11 +17,15 @@ __all__ = ["Coordinator", "coordinator_for"]
 
 
 def coordinator_for(
-    method: Method | AsyncMethod, first_round: int, distance: Callable[[int], float], late: int = 0
+    method: Method | AsyncMethod,
+    first_round: int,
+    distance: Callable[[int], float],
+    late: int = 0,
+    planner: Planner | None = None,
 ) -> Coordinator:
     """`distance(k)` is how far the point of round k lies from the current point."""
     if isinstance(method, Method):
         if late:
-            return LateCoordinator(method, first_round, late)
-        return RoundCoordinator(method, first_round)
+            return LateCoordinator(method, first_round, planner or Planner(), late)
+        return RoundCoordinator(method, first_round, planner or Planner())
     return AsyncCoordinator(method, first_round, distance)

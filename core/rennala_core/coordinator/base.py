@@ -13,7 +13,7 @@ class Coordinator(ABC):
         self.round = first_round
         self.started = False
         self.present: set[int] = set()
-        self.resting: set[int] = set()  # cancelled, and waiting for the next point
+        self.resting: set[int] = set()  # cancelled or left out, and waiting for the next point
         self._failures: dict[int, int] = {}
         self._not_finite: set[int] = set()  # whose last gradient in this round was not finite
         self._jobs_issued = 0
@@ -45,10 +45,11 @@ class Coordinator(ABC):
         self.resting.add(worker)
         return [cancel, *self._wake_if_needed()]
 
-    def wake(self) -> list[Command]:
-        """Give work to every resting worker."""
-        resting, self.resting = sorted(self.resting), set()
-        return [command for worker in resting for command in self._assign(worker)]
+    def wake(self, workers: Iterable[int] | None = None) -> list[Command]:
+        """Give work to those of them who are resting, or else to all who are."""
+        woken = self.resting.intersection(self.resting if workers is None else workers)
+        self.resting -= woken
+        return [command for worker in sorted(woken) for command in self._assign(worker)]
 
     def announced(self, worker: int, job: int, end: int) -> list[Command]:
         return self.finished(worker, job, end) if end else self.came_to_nothing(worker, job)

@@ -40,6 +40,7 @@ class Draws(NamedTuple):
     size: int
     late: bool = False  # they joined a later round than their own
     trail: tuple[Stint, ...] = ()
+    summed: bool = False  # they came as one row
 
     def has_sound_trail(self, local: bool) -> bool:
         if not local or not self.trail:
@@ -59,6 +60,7 @@ class Compute:
 
     worker: int | None
     job: Job
+    left_out: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True, slots=True)

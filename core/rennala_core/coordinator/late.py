@@ -12,6 +12,7 @@ from collections import deque
 from typing import NamedTuple
 
 from rennala_core.coordinator.commands import Command, Draws, Job, Keep, Stint, Upload
+from rennala_core.coordinator.planner import Planner
 from rennala_core.coordinator.rounds import RoundCoordinator
 from rennala_core.methods.base import Method
 
@@ -28,10 +29,10 @@ class _Past(NamedTuple):
 
 
 class LateCoordinator(RoundCoordinator):
-    def __init__(self, method: Method, first_round: int, late: int) -> None:
-        super().__init__(method, first_round)
+    def __init__(self, method: Method, first_round: int, planner: Planner, late: int) -> None:
+        super().__init__(method, first_round, planner)
         self._past: deque[_Past] = deque(maxlen=late)  # the newest first
-        self._behind: dict[int, tuple[int, int]] = {}  # an old job, and the end announced for it
+        self._behind: dict[int, dict[int, int]] = {}  # old jobs, and the end announced for each
 
     def wants(self, worker: int, job: int, first: int) -> Job | None:
         if past := self._past_of(worker, job):
@@ -40,7 +41,7 @@ class LateCoordinator(RoundCoordinator):
 
     def finished(self, worker: int, job: int, end: int) -> list[Command]:
         if self._past_of(worker, job):
-            self._behind[worker] = job, end
+            self._note_behind(worker, job, end)
             return self._ask_late(worker)
         self._behind.pop(worker, None)
         return super().finished(worker, job, end)
@@ -76,10 +77,13 @@ class LateCoordinator(RoundCoordinator):
             self._past.appendleft(past)
             for worker, end in self._announced.items():
                 if job := past.job_of(worker):
-                    self._behind[worker] = job.id, end
+                    self._note_behind(worker, job.id, end)
         commands = super()._begin()
         self._asked = asked
         return [*(ask for w in sorted(self._behind) for ask in self._ask_late(w)), *commands]
+
+    def _left_out(self) -> set[int]:
+        return set()  # the steps of a far worker still count, in a later round
 
     def _withdraw(self, worker: int) -> None:
         super()._withdraw(worker)
@@ -93,6 +97,11 @@ class LateCoordinator(RoundCoordinator):
                 return past
         return None
 
+    def _note_behind(self, worker: int, job: int, end: int) -> None:
+        """A worker holds the steps of two jobs at most."""
+        ends = self._behind.get(worker, {}) | {job: end}
+        self._behind[worker] = dict(sorted(ends.items())[-2:])
+
     def _answered(self, worker: int) -> list[Command]:
         self._asked.discard(worker)
         self._offer(worker)
@@ -101,10 +110,15 @@ class LateCoordinator(RoundCoordinator):
     def _ask_late(self, worker: int) -> list[Command]:
         if worker in self._asked or worker not in self._behind:
             return []
-        job, end = self._behind.pop(worker)
-        past = self._past_of(worker, job)
-        if past is None or end <= past.next.get(worker, 0):
+        behind, steps = self._behind.pop(worker), {}
+        for job, end in behind.items():
+            if (past := self._past_of(worker, job)) and end > past.next.get(worker, 0):
+                steps[job] = end - past.next.get(worker, 0)
+        if not steps:
             return []
+        job = max(steps, key=steps.__getitem__)  # an upload costs the same however much it holds
+        if newer := {each: behind[each] for each in steps if each > job}:
+            self._behind[worker] = newer
         self._asked.add(worker)
         self._offer(worker)
         return [Upload(worker, job)]

@@ -5,6 +5,9 @@ for the sums once the counts *on offer* meet the rule. A sum that has been asked
 offer. So if its worker falls silent, the others compute on until they meet the rule by themselves,
 and are asked again: there is no timeout to tune.
 
+On real links the planner may leave a far worker out of a round, and may keep near ones computing
+while a far one's sum is asked for. Their offers then do not meet the rule, so nothing waits on it.
+
 Starting a round costs nothing for a worker that gives it nothing.
 """
 
@@ -12,6 +15,7 @@ from bisect import bisect_left
 
 from rennala_core.coordinator.base import Coordinator
 from rennala_core.coordinator.commands import (
+    Cancel,
     Command,
     Compute,
     Draws,
@@ -22,14 +26,15 @@ from rennala_core.coordinator.commands import (
     Upload,
     count_up,
 )
+from rennala_core.coordinator.planner import Planner
 from rennala_core.methods.base import Method
 from rennala_core.methods.counts import ENDLESS, Counts
 
 
 class RoundCoordinator(Coordinator):
-    def __init__(self, method: Method, first_round: int) -> None:
+    def __init__(self, method: Method, first_round: int, planner: Planner) -> None:
         super().__init__(first_round)
-        self._method = method
+        self._method, self._planner = method, planner
         self._common_job: Job | None = None
         self._forget_round()
 
@@ -61,6 +66,7 @@ class RoundCoordinator(Coordinator):
         if current is None or current.id != job or end <= self._next_index(worker):
             return []
         self._announced[worker] = end
+        self._planner.heard(worker, end - current.first, summed=True)
         self._offer(worker)
         return self._ask()
 
@@ -75,10 +81,20 @@ class RoundCoordinator(Coordinator):
             assert self._delivered[worker] <= (self._method.quota or ENDLESS)
 
     def _begin(self) -> list[Command]:
+        left_out = self._left_out()
+        stale = [(worker, self.job_of(worker)) for worker in sorted(left_out)]
         self._forget_round()
-        self.resting.clear()
+        self.resting = left_out
+        if left_out and not self._can_end():
+            self.resting, stale = set(), []
+        self._own_jobs.update(dict.fromkeys(self.resting))
         self._common_job = self._new_job(0, self._method.quota)
-        return [Compute(None, self._common_job)]
+        self._planner.issued(None)
+        cancels = [Cancel(worker, job.id) for worker, job in stale if job]
+        return [*cancels, Compute(None, self._common_job, frozenset(self.resting))]
+
+    def _left_out(self) -> set[int]:
+        return self._planner.leave_out(self._delivered) & self.present
 
     def _assign(self, worker: int) -> list[Command]:
         self._withdraw(worker)
@@ -87,6 +103,7 @@ class RoundCoordinator(Coordinator):
         if limit == 0:
             return []
         job = self._own_jobs[worker] = self._new_job(self._next_index(worker), limit)
+        self._planner.issued(worker)
         return [Compute(worker, job)]
 
     def _withdraw(self, worker: int) -> None:
@@ -108,10 +125,15 @@ class RoundCoordinator(Coordinator):
         if ready and divisible and count > 1:
             count = 1 + bisect_left(range(1, count), True, key=ready_with)
             self._delivered[worker] = before + count
-        draws = Draws(worker, self.round, self._next_index(worker), count, False, trail)
+        draws = Draws(
+            worker, self.round, self._next_index(worker), count, False, trail, not divisible
+        )
+        if divisible and (job := self.job_of(worker)):
+            self._planner.heard(worker, draws.first + count - job.first, summed=False)
         # A round that waits for someone could otherwise keep a note of every gradient meanwhile.
         may_extend = divisible and not self._method.pooled
-        last = self._used.pop(draws[:3], None) if may_extend else None
+        last = self._used.get(draws[:3]) if may_extend else None
+        last = self._used.pop(draws[:3]) if last and not last.summed else None
         self._note(last._replace(size=last.size + count) if last else draws)
         keep = Keep(worker, count, extends=last is not None)
         self._skip(worker, count)
@@ -145,7 +167,11 @@ class RoundCoordinator(Coordinator):
         if not self._announced or not self._offered or not self._method.ready(self._offered):
             return []
         commands: list[Command] = []
-        for worker in sorted(self._announced.keys() - self._asked):
+        unasked = self._announced.keys() - self._asked
+        working = (worker for worker in self.present if self.job_of(worker))
+        free = (worker for worker in working if worker not in self._asked)
+        held = self._planner.hold_back(self._method, self._delivered, self._offered, free)
+        for worker in sorted(unasked - held):
             job = self.job_of(worker)
             assert job is not None, "withdrawing a job forgets its announcements"
             self._asked.add(worker)

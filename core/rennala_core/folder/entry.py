@@ -28,7 +28,7 @@ class Entry(NamedTuple):
         fields = {
             "round": step.round,
             "time": self.time,
-            "used": [draws if draws.trail else draws[:4] for draws in step.used],
+            "used": [d[:6] if d.trail else d if d.summed else d[:4] for d in step.used],
             "weights": list(step.weights.items()),
             "factor": step.factor,
             "fingerprint": self.fingerprint,

@@ -14,7 +14,7 @@ from safetensors import SafetensorError
 
 from rennala_core.errors import InputError, RunError
 
-FORMAT = 2
+FORMAT = 3
 
 EXPERIMENT = "experiment.toml"
 ROUNDS = "rounds.csv"

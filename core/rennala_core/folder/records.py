@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict, cast
 
 from rennala_core.folder import files
-from rennala_core.spec.faults import Target
+from rennala_core.spec.faults import Fault, Target
 
 Status: TypeAlias = Literal["running", "finished", "stopped", "stalled", "diverged", "failed"]
 
@@ -134,6 +134,22 @@ class Event(NamedTuple):
     private: bool | None = None
     seconds: float | None = None
     upload_cut_at: int | None = None
+    direction: str | None = None
+    link: dict[str, float] | None = None  # the keys that a delay fault changes, if all are numbers
+    live: bool | None = None  # an operator did it
+
+    @staticmethod
+    def of_fault(time: float, event: str, worker: Target, fault: Fault | None) -> "Event":
+        if fault is None:
+            return Event(time, event, worker)
+        return Event(time, event, worker, fault.kind, direction=fault.direction, link=fault.numbers)
+
+    def as_fault(self) -> Fault:
+        """Of a `fault` event that says all about its fault."""
+        keys = {"kind": self.kind, "direction": self.direction, "duration": self.seconds}
+        return Fault.model_validate(
+            {"at": self.time, "worker": self.worker, **keys, **(self.link or {})}
+        )
 
     def to_line(self) -> str:
         return files.to_json({k: v for k, v in self._asdict().items() if v is not None}) + "\n"

@@ -41,8 +41,11 @@ class Accumulator(ABC):
         """Count what has been computed."""
 
     @abstractmethod
-    def take(self) -> Delivery:
-        """All that was kept since the last delivery."""
+    def take(self, count: int | None = None) -> Delivery:
+        """What was kept since the last delivery. Of single gradients, the first `count`."""
+
+    def sum_from_now(self) -> None:  # noqa: B027
+        """Deliver one row, if it does not already."""
 
 
 class Each(Accumulator):
@@ -52,6 +55,7 @@ class Each(Accumulator):
         self._gradient = gradient
         self._computed: list[tuple[Array, Tally]] = []
         self._kept: list[tuple[Array, Tally]] = []
+        self._sums = False
 
     def compute(self, index: int) -> None:
         gradient = self._gradient(index)
@@ -59,10 +63,21 @@ class Each(Accumulator):
 
     def keep(self) -> None:
         self._kept, self._computed = self._kept + self._computed, []
+        self._add_up()
 
-    def take(self) -> Delivery:
-        (rows, tallies), self._kept = zip(*self._kept, strict=True), []
+    def take(self, count: int | None = None) -> Delivery:
+        rows, tallies = zip(*self._kept[:count], strict=True)
+        self._kept = self._kept[len(rows) :]
         return Delivery(rows[0][None] if len(rows) == 1 else np.array(rows), list(tallies))
+
+    def sum_from_now(self) -> None:
+        self._sums = True
+        self._add_up()
+
+    def _add_up(self) -> None:
+        if self._sums and self._kept[1:]:
+            rows, tallies = zip(*self._kept, strict=True)
+            self._kept = [(reduce(np.add, rows), reduce(Tally.plus, tallies))]
 
 
 class Sum(Accumulator):
@@ -104,7 +119,7 @@ class Sum(Accumulator):
         self._total = prepared
         self._tally = reduce(Tally.plus, (each.tally for each in computed), self._tally)
 
-    def take(self) -> Delivery:
+    def take(self, count: int | None = None) -> Delivery:
         total, self._total = self._total, None
         assert total is not None
         return Delivery(total[None], [self._tally])

@@ -86,7 +86,7 @@ class Displacement(Accumulator):
         life.trail.stepped(self._round, self._first, self._steps)
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
 
-    def take(self) -> Delivery:
+    def take(self, count: int | None = None) -> Delivery:
         position, size = self._life.optimizer.position(), self._size
         tally, self._tally = self._tally or Tally(), None
         tail = self._steps * (position[size:] - self._first_tail)

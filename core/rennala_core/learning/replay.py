@@ -44,7 +44,8 @@ class Replay:
         with np.errstate(all="ignore"):
             for draws in step.used:
                 end = draws.first + draws.size
-                most = _ROWS_AT_ONCE if self._learner.adds_runs else draws.size
+                is_split = self._learner.adds_runs and not draws.summed
+                most = _ROWS_AT_ONCE if is_split else draws.size
                 for first in range(draws.first, end, most):
                     piece = draws._replace(first=first, size=min(most, end - first))
                     self._add(piece, step.weights[draws.worker], extends=first > draws.first)
@@ -60,6 +61,8 @@ class Replay:
     def _compute(self, draws: Draws) -> Delivery:
         worker = WorkerLearner(self._task.for_worker(draws.worker), self._seed, draws.worker)
         accumulator = worker.begin(self.points[draws.round], draws.round, self._learner.wants_sums)
+        if draws.summed:
+            accumulator.sum_from_now()
         for index in range(draws.first, draws.first + draws.size):
             accumulator.compute(index)
             accumulator.keep()

@@ -5,9 +5,6 @@ is its power over the time since its last report. While it is not connected, its
 """
 
 from itertools import islice
-from pathlib import Path
-
-import tomli_w
 
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
@@ -15,8 +12,6 @@ from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve, Power
 from rennala_core.runs.expected_times import Expected, ExpectedTimes
 from rennala_core.spec.experiment import groups_of
-from rennala_core.spec.loading import to_document
-from rennala_core.spec.relocation import origin_line
 
 
 def estimated_steps(run: RunFolder) -> dict[int, dict[float, float]]:
@@ -61,33 +56,13 @@ def expected_in_hindsight(run: RunFolder, ends: list[float]) -> list[Expected]:
     return [expected_times.next_round(start) for start in islice([0.0, *ends], len(ends))]
 
 
-def save_hindsight(folder: Path, rounds: int) -> float | None:
-    """Write the estimates as a trace, with an experiment that replays it. Returns t̄ of the run."""
-    run = RunFolder(folder)
-    if not rounds or not (estimates := estimated_steps(run)):
+def save_hindsight(run: RunFolder, rounds: int) -> float | None:
+    """Write the estimates as a trace. Returns t̄ of the run under them."""
+    if not (estimates := estimated_steps(run)):
         return None
     rows = (
         f"{t:.6f},{w},{rate:.6g}\n" for w, steps in estimates.items() for t, rate in steps.items()
     )
-    files.replace_text(folder / files.POWERS, "time,worker,power\n" + "".join(rows))
-    files.replace_text(folder / files.REPLAY, _replay(run))
+    files.replace_text(run.path / files.POWERS, "time,worker,power\n" + "".join(rows))
     expected_times = ExpectedTimes(run.experiment, powers_in_hindsight(run))
     return [expected_times.next_round().predicted for _ in range(rounds)][-1]
-
-
-def _replay(run: RunFolder) -> str:
-    """Faults are left out, since the trace already has the absences that they caused."""
-    document = to_document(run.experiment)
-    document["faults"], document["workers"] = [], []
-    document.pop("chaos", None)
-    document.pop("theory", None)  # its values are filled in, and it would refuse another method
-    for group, workers in groups_of(run.experiment):
-        table = to_document(group)
-        if group.power is not None:
-            document["workers"].append(table)
-            continue
-        for worker in workers:
-            trace = {"kind": "trace", "file": files.POWERS, "where": {"worker": worker}}
-            document["workers"].append(table | {"count": 1, "power": trace})
-    title = "# This run, with the powers that its workers turned out to have.\n"
-    return origin_line(run.path) + title + tomli_w.dumps(document)

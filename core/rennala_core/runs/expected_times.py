@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from rennala_core.folder.records import Event
 from rennala_core.learning.precision import Precision
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of
+from rennala_core.spec.experiment import Experiment, has_free_network, method_of
 from rennala_core.timing.predictor import Predictor
 
 
@@ -41,7 +42,7 @@ class ExpectedTimes:
             return
         if isinstance(self._method, AsyncMethod):
             self._ideal = _Timeline(Cluster(experiment, powers))
-        if precision and (experiment.faults or fault_plans_of(experiment)):
+        if precision and not has_free_network(experiment):
             self._modelled = _Timeline(Cluster(experiment, powers, precision))
 
     def change_power(self, worker: int, time: float, power: Power) -> None:
@@ -50,6 +51,18 @@ class ExpectedTimes:
             self._predictor = None
             for timeline in filter(None, (self._ideal, self._modelled)):
                 timeline.cluster.set_power(worker, self._powers[worker])
+
+    def observe(self, event: Event) -> None:
+        """Model what only the run could know: an operator's faults, and how long a start takes."""
+        linked = self._modelled.cluster.linked if self._modelled else {}
+        if not isinstance(event.worker, int) or not (worker := linked.get(event.worker)):
+            return
+        if event.event == "join" and event.seconds:
+            worker.started_in(event.seconds)
+        elif event.live and event.event == "fault":
+            worker.faults.add(event.as_fault())
+        elif event.live:
+            worker.faults.heal(event.time)
 
     def next_round(self, measured_start: float | None = None) -> Expected:
         if not self._known:

@@ -14,8 +14,8 @@ from rennala_core.problems.task import Task
 from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
 from rennala_core.runs.writer import RunWriter
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import Experiment, all_powers_of, fault_plans_of, method_of
-from rennala_core.spec.faults import Target
+from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
+from rennala_core.spec.faults import Fault, Target
 from rennala_core.timing.scheduled_end import scheduled_end
 
 
@@ -28,14 +28,9 @@ class Simulation:
         self._start = task.start()
         self._replay = Replay(experiment, task, self._start)
         self.writer = RunWriter(folder, experiment, task, self._replay.model, clock=None)
+        self._struck: set[Target] = set()  # whose lost work is no sign of a slow link
         precision, distance = self._replay.precision, self._replay.points.distance
         self._cluster = Cluster(experiment, self._powers, precision, distance, self._log)
-        size = precision.bytes_down(1) + precision.row_bytes
-        self._trips = {
-            worker: Delays(network=2 * plan.link.delay + plan.link.sending_time(size))
-            for worker, plan in fault_plans_of(experiment).items()
-            if plan.link
-        }
 
     def run(self, carry_on: Callable[[Summary], bool]) -> None:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
@@ -55,8 +50,8 @@ class Simulation:
         for account in summary.workers:
             totals = self._cluster.totals(account["id"])
             account["computed"], account["bytes_sent"], account["bytes_received"] = totals
-        if summary.rounds >= ROUNDS_SEEN and self._trips:
-            paces = list(map(self._pace, summary.workers))
+        if summary.rounds >= ROUNDS_SEEN and self._cluster.linked:
+            paces = [self._pace(each) for each in summary.workers if each["id"] not in self._struck]
             share = replay.precision.int8_share()
             if advice := advise(self._experiment, paces, summary.time / summary.rounds, share):
                 self.writer.notes.add(advice)
@@ -64,7 +59,7 @@ class Simulation:
 
     def _pace(self, account: Account) -> Pace:
         worker, time = account["id"], self.writer.summary.time
-        trip = self._trips.get(worker, Delays()).network
+        trip = self._cluster.planner.trip_time(worker)
         rate = self._powers[worker].work(time) / time
         return Pace(worker, rate, trip, account["computed"], account["used"])
 
@@ -86,7 +81,7 @@ class Simulation:
             replay.points.keep_only(self._cluster.rounds_in_use)
             for worker in step.weights:
                 writer.notes.collect(self._task.for_worker(worker), worker)
-            delays = self._trips.get(step.used[-1].worker, Delays())
+            delays = Delays(network=self._cluster.planner.trip_time(step.used[-1].worker))
             writer.record(
                 Entry(time, step, stepped.fingerprint, delays, train_loss=stepped.train_loss),
                 replay.model if writer.evaluations.wants(number) else None,
@@ -95,8 +90,10 @@ class Simulation:
                 return "stopped", "interrupted"
         return "finished", None
 
-    def _log(self, time: float, event: str, worker: Target, kind: str | None) -> None:
-        self.writer.event(Event(time, event, worker, kind))
+    def _log(self, time: float, event: str, worker: Target, fault: Fault | None) -> None:
+        if fault and fault.kind != "delay":
+            self._struck.add(worker)
+        self.writer.event(Event.of_fault(time, event, worker, fault))
 
     def _ending(self, number: int, until: float) -> tuple[Status, str | None]:
         if until <= self._cluster.deadline:

@@ -13,6 +13,7 @@ from pathlib import Path
 from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.logs import Logs
+from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Account, Event, Row, Status, Summary
 from rennala_core.folder.tensors import save_checkpoint, save_start
 from rennala_core.learning.learner import precision_of
@@ -24,7 +25,13 @@ from rennala_core.runs.evaluations import Evaluations
 from rennala_core.runs.evaluator import Evaluator
 from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.notes import Notes
-from rennala_core.spec.experiment import Experiment, fault_plans_of, method_of, powers_of
+from rennala_core.runs.replay_file import save_replay_file
+from rennala_core.spec.experiment import (
+    Experiment,
+    has_free_network,
+    method_of,
+    powers_of,
+)
 from rennala_core.spec.loading import to_toml
 from rennala_core.spec.relocation import origin_line
 
@@ -32,7 +39,8 @@ from rennala_core.spec.relocation import origin_line
 class RunWriter:
     """Call `create` or `reopen` first, and `close` last. One thread at a time.
 
-    A real run gives its `clock`, and a simulation has none.
+    A real run gives its `clock`, and a simulation has none. Without `server_faults`, kills and
+    freezes of the server will not happen, and are not modelled.
     """
 
     def __init__(
@@ -42,16 +50,19 @@ class RunWriter:
         task: Task,
         model: Model,
         clock: Callable[[], float] | None,
+        server_faults: bool = True,
     ) -> None:
         self.folder, self.experiment, self.task = folder, experiment, task
         simulated = self._simulated = clock is None
         # An asynchronous method is predicted by an ideal simulation, which this run may itself be.
-        method, ideal = method_of(experiment), not (experiment.faults or fault_plans_of(experiment))
+        method, ideal = method_of(experiment), has_free_network(experiment)
         asynchronous = isinstance(method, AsyncMethod) and is_predictable(method)
         self._predicts_itself = simulated and ideal and asynchronous
         powers = {} if self._predicts_itself else powers_of(experiment)
         precision = None if simulated else precision_of(experiment, task.problem, model.x)
-        self.expected_times = ExpectedTimes(experiment, powers, precision)
+        applied = [f for f in experiment.faults if server_faults or not f.strikes_server_process]
+        modelled = experiment.model_copy(update={"faults": applied})
+        self.expected_times = ExpectedTimes(modelled, powers, precision)
         self.summary = Summary(simulated=simulated)
         self.summary.workers = [
             Account(id=worker, computed=0, used=0, bytes_sent=0, bytes_received=0)
@@ -89,6 +100,8 @@ class RunWriter:
             stored = self._logs.reopen(model.rounds)
         for change in stored.power_changes():
             self.expected_times.change_power(*change)
+        for event in stored.events:
+            self.expected_times.observe(event)
         for _ in range(model.rounds):
             expected = self.expected_times.next_round()
             self.summary.predicted, self.summary.modelled = expected.predicted, expected.modelled
@@ -131,6 +144,7 @@ class RunWriter:
 
     def event(self, event: Event) -> None:
         self._logs.event(event)
+        self.expected_times.observe(event)
 
     def flush(self) -> None:
         self.evaluations.collect()
@@ -153,8 +167,10 @@ class RunWriter:
         self._logs.finish()
         if status == "finished" and self.evaluations.has_blown_up:
             reason = "but the loss has blown up; lower step_size"
-        if not self._simulated:
-            self.summary.hindsight = save_hindsight(self.folder, model.rounds)
+        if not self._simulated and model.rounds:
+            stored = RunFolder(self.folder)
+            self.summary.hindsight = save_hindsight(stored, model.rounds)
+            save_replay_file(stored)
         self.mark(status, reason)
 
     def mark(self, status: Status, reason: str | None) -> None:

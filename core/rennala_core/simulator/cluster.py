@@ -14,18 +14,26 @@ import numpy as np
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Cancel, Command, Compute, Job, Step, Upload
 from rennala_core.learning.precision import Precision
+from rennala_core.network.conditions import Conditions
+from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import TIE, Power
+from rennala_core.simulator.cluster_faults import ClusterFaults
 from rennala_core.simulator.event_queue import EventQueue
-from rennala_core.simulator.workers import Context, IdealWorker, LinkedWorker, Log
+from rennala_core.simulator.link import Bottleneck
+from rennala_core.simulator.linked_worker import LinkedWorker
+from rennala_core.simulator.workers import Context, IdealWorker, Log
 from rennala_core.spec.experiment import (
     Experiment,
     fault_plans_of,
+    has_free_network,
     lateness_of,
+    may_sum_on_slow_links,
     method_of,
     process_faults_of_server,
     uploads_sums,
 )
-from rennala_core.spec.faults import Change, Fault, FaultPlan
+from rennala_core.spec.faults import FaultPlan
+from rennala_core.spec.links import WAYS
 from rennala_core.timing.scheduled_end import scheduled_end
 
 
@@ -38,32 +46,43 @@ class Cluster:
         powers: dict[int, Power],
         precision: Precision | None = None,
         distance: Callable[[int], float] = lambda round: 0.0,
-        log: Log = lambda time, event, worker, kind: None,
+        log: Log = lambda time, event, worker, fault: None,
     ) -> None:
         self._experiment = experiment
         self._method = method_of(experiment)
         self._ideal = precision is None
-        self._log = log
         self.events = EventQueue()
-        self.coordinator = coordinator_for(self._method, 1, distance, lateness_of(experiment))
-        self._server_faults = [] if self._ideal else process_faults_of_server(experiment)
-        plans = {} if self._ideal else self._plans()
+        is_free = self._ideal or has_free_network(experiment)
         precision = self._precision = precision or Precision(0, np.empty(0), 0)
+        self.planner = LinkPlanner(self._now, precision.bytes_down(1), precision.row_bytes)
+        late = lateness_of(experiment)
+        self.coordinator = coordinator_for(self._method, 1, distance, late, self.planner)
+        plans = {} if is_free else _plans_of(experiment)
         local = self._local = experiment.local is not None
-        sums = (local or bool(plans)) and uploads_sums(experiment, precision.point_bytes)
-        late = lateness_of(experiment) > 0
+        port = Conditions(None if is_free else experiment.server_link, experiment.seed).paths
         context = Context(
-            self.events, self.coordinator, self.execute, log, precision, sums, local, late
+            self.events,
+            self.coordinator,
+            self.execute,
+            log,
+            self.planner,
+            {way: Bottleneck(self.events, port[way].bandwidth) for way in WAYS},
+            precision,
+            sums=(local or not is_free) and uploads_sums(experiment, precision.point_bytes),
+            may_sum=may_sum_on_slow_links(experiment),
+            local=local,
+            late=late > 0,
         )
         self._broadcast_bytes = 0  # to each worker that has an ideal link
-        self._linked = {w: LinkedWorker(context, powers[w], plan) for w, plan in plans.items()}
+        self.linked = {w: LinkedWorker(context, powers[w], plan) for w, plan in plans.items()}
         self.workers = [
-            self._linked.get(w) or IdealWorker(context, w, powers[w]) for w in range(len(powers))
+            self.linked.get(w) or IdealWorker(context, w, powers[w]) for w in range(len(powers))
         ]
         self._sort_sleepers()
         self._broadcast: tuple[Job, float] | None = None
         self._steps: deque[tuple[float, Step]] = deque()
-        self._next_checkpoint = 0.0
+        self._recall = math.inf
+        self._faults = ClusterFaults(experiment, self.events, self.linked, log)
         self.deadline = math.inf  # for the next step, before the cluster counts as stalled
 
     def steps(self, until: float = math.inf) -> Iterator[tuple[float, Step]]:
@@ -71,7 +90,7 @@ class Cluster:
         for each in self.workers:
             self.execute(self.coordinator.joined(each.worker))
         self.execute(self.coordinator.start())
-        self._lose_unsaved_rounds()
+        self._faults.round_ended(0)
         timeout = math.inf if self._ideal else self._experiment.stall_timeout
         since, self.deadline = 0.0, timeout
         while True:
@@ -85,7 +104,7 @@ class Cluster:
                 since, step = self._steps.popleft()
                 self.deadline = since + timeout
                 yield since, step
-                self._lose_unsaved_rounds()
+                self._faults.round_ended(step.round)
 
     def rounds_in_use(self) -> set[int]:
         """The rounds whose points a later step may need."""
@@ -94,8 +113,8 @@ class Cluster:
 
     def totals(self, worker: int) -> tuple[int, int, int]:
         """The gradients that it has computed, and the bytes that it has sent and received."""
-        each, common = self.workers[worker], self._broadcast_bytes * (worker not in self._linked)
-        return each.computed, each.bytes_sent, each.bytes_received + common
+        computed, sent, received = self.workers[worker].totals()
+        return computed, sent, received + self._broadcast_bytes * (worker not in self.linked)
 
     def set_power(self, worker: int, power: Power) -> None:
         """To be called between steps."""
@@ -112,12 +131,16 @@ class Cluster:
                     self._steps.append((self.events.now, command))
                     for draws in command.used if self._local else ():
                         self.workers[draws.worker].trail.recorded(*draws.trail[-1][:2])
-                case Compute(None, job):
+                case Compute(None, job, left_out):
                     self._broadcast_bytes += self._precision.bytes_down(self._broadcast and 1)
                     self._broadcast = (job, self.events.now)
                     self._set_alarm(self._broadcast, 0)
-                    for each in self._linked.values():
-                        each.send_job(job)
+                    for each in self.linked.values():
+                        if each.worker in left_out:
+                            each.probe()
+                        elif each.worker in self.coordinator.present:
+                            each.send_job(job)
+                    self._await_recall()
                 case Compute(int(worker), job):
                     self.workers[worker].send_job(job)
                 case Cancel(worker, job_id):
@@ -128,7 +151,7 @@ class Cluster:
                     )
 
     def _sort_sleepers(self) -> None:
-        direct = (n for n in self.workers if n.worker not in self._linked and n.power.peak > 0)
+        direct = (n for n in self.workers if n.worker not in self.linked and n.power.peak > 0)
         self._sleepers = sorted(direct, key=lambda each: -float(f"{each.power.peak:.12g}"))
 
     def _set_alarm(self, broadcast: tuple[Job, float], index: int) -> None:
@@ -147,33 +170,24 @@ class Cluster:
         end = scheduled_end(self._method, present, start)
         return end if end < math.inf else start
 
-    def _plans(self) -> dict[int, FaultPlan]:
-        """Server faults reach every worker through `_undergo`, so each then needs a link."""
-        experiment = self._experiment
-        plans = fault_plans_of(experiment)
-        if not self._server_faults:
-            return plans
-        for fault in self._server_faults:
-            for time, begins in (fault.at, True), (fault.end, False):
-                self.events.add(time, partial(self._undergo, Change(time, begins, fault), True))
-        size, seed = experiment.size, experiment.seed
-        plain = partial(FaultPlan, workers=size, seed=seed, link=None, faults=[], chaos=None)
-        return {worker: plans.get(worker) or plain(worker=worker) for worker in range(size)}
+    def _now(self) -> float:
+        return self.events.now
 
-    def _undergo(self, change: Change, logged: bool = False) -> None:
-        if logged:
-            self._log(change.time, change.event, "server", change.fault.kind)
-        for each in self._linked.values():
-            each.apply(change)
+    def _await_recall(self) -> None:
+        time = self._recall = self.planner.next_recall
 
-    def _lose_unsaved_rounds(self) -> None:
-        """A killed server redoes the rounds after its last checkpoint, so here it skips them."""
-        now = self.events.now
-        if not self._server_faults or now < self._next_checkpoint:
-            return
-        self._next_checkpoint = now + self._experiment.checkpoint_every
-        for kill in self._server_faults:
-            if kill.kind == "kill" and now < kill.at < self._next_checkpoint:
-                lost = Fault(at=now, worker="server", kind="kill")
-                self._undergo(Change(now, True, lost))
-                self.events.add(kill.at, partial(self._undergo, Change(kill.at, False, lost)))
+        def recall() -> None:
+            if time == self._recall:
+                self.execute(self.coordinator.wake(self.planner.recalled()))
+                self._await_recall()
+
+        self.events.add(time, recall)
+
+
+def _plans_of(experiment: Experiment) -> dict[int, FaultPlan]:
+    """The server's port and its faults reach every worker, so each then needs a link."""
+    plans, size = fault_plans_of(experiment), experiment.size
+    if not (experiment.server_link or process_faults_of_server(experiment)):
+        return plans
+    plain = partial(FaultPlan, workers=size, seed=experiment.seed)
+    return {worker: plans.get(worker) or plain(worker=worker) for worker in range(size)}

@@ -10,7 +10,8 @@ from rennala_core.errors import InputError
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
 from rennala_core.spec.base import Duration, FilePath, NonNegative, Positive, Table, Whole, one_of
-from rennala_core.spec.faults import SIGNAL_KINDS, Chaos, Fault, FaultPlan, Link
+from rennala_core.spec.faults import Chaos, Fault, FaultPlan
+from rennala_core.spec.links import Link, ServerLink
 from rennala_core.spec.method import MethodTable
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import Constant, PowerSpec
@@ -72,6 +73,7 @@ class Experiment(Table):
         default_factory=lambda: [WorkerGroup(count=4, power=Constant(value=200.0), decay=0.5)],
         min_length=1,
     )
+    server_link: ServerLink | None = None
     faults: list[Fault] = Field(default_factory=list)
     chaos: Chaos | None = None
 
@@ -112,13 +114,17 @@ class Experiment(Table):
             )
         if size > limits.WORKERS:
             raise ValueError(f"workers: the counts add up to {size:,}; at most {limits.WORKERS:,}")
-        for key, value in ("min_workers", self.min_workers), ("method.quorum", self.method.quorum):
+        for key, value in (
+            ("min_workers", self.min_workers),
+            ("method.quorum", self.method.quorum),
+            ("chaos.together", self.chaos and self.chaos.together),
+        ):
             if value and value > size:
                 raise ValueError(f"{key}: {value} is more than the {size} workers; lower it")
         for index, fault in enumerate(self.faults):
-            if isinstance(fault.worker, int) and fault.worker >= size:
+            if (last := max(fault.workers(1), default=0)) >= size:
                 raise ValueError(
-                    f"faults[{index}].worker: there is no worker {fault.worker}; "
+                    f"faults[{index}].worker: there is no worker {last}; "
                     f"they count from 0 to {size - 1}"
                 )
         return self
@@ -143,6 +149,11 @@ def uploads_sums(experiment: Experiment, model_bytes: int) -> bool:
         return False
     upload = "sum" if experiment.local else experiment.method.upload
     return upload == "sum" or (upload == "auto" and model_bytes > LARGEST_SINGLE_UPLOAD)
+
+
+def may_sum_on_slow_links(experiment: Experiment) -> bool:
+    """Whether a worker that is told to send each gradient may keep a sum when its link is full."""
+    return experiment.method.upload == "auto" and isinstance(method_of(experiment), Method)
 
 
 def split_of(experiment: Experiment) -> str | float | None:
@@ -192,28 +203,38 @@ def group_powers(
 
 
 def process_faults_of_server(experiment: Experiment) -> list[Fault]:
-    return [f for f in experiment.faults if f.worker == "server" and f.kind in SIGNAL_KINDS]
+    return [fault for fault in experiment.faults if fault.strikes_server_process]
+
+
+def faults_by_round(experiment: Experiment) -> dict[int, list[Fault]]:
+    """Those that begin when a round has ended."""
+    waiting: dict[int, list[Fault]] = {}
+    for fault in experiment.faults:
+        if fault.round:
+            waiting.setdefault(fault.round, []).append(fault)
+    return waiting
+
+
+def has_free_network(experiment: Experiment) -> bool:
+    """Whether it has no link and no fault."""
+    linked = experiment.server_link or any(group.link for group in experiment.workers)
+    return not (linked or experiment.faults or experiment.chaos)
 
 
 def fault_plans_of(experiment: Experiment) -> dict[int, FaultPlan]:
-    """A plan for each worker that has a link or a fault. The server's link is everyone's link."""
-    shared = [f for f in experiment.faults if f.worker == "server" and f.kind not in SIGNAL_KINDS]
-    own: dict[int | str, list[Fault]] = {}
+    """A plan for each worker that has a link or a fault."""
+    size, seed, chaos = experiment.size, experiment.seed, experiment.chaos
+    own: dict[int, list[Fault]] = {}
     for fault in experiment.faults:
-        own.setdefault(fault.worker, []).append(fault)
-    size = experiment.size
+        for worker in fault.workers(size):
+            own.setdefault(worker, []).append(fault)
     return {
-        worker: FaultPlan(
-            worker=worker,
-            workers=size,
-            seed=experiment.seed,
-            link=group.link,
-            faults=shared + own.get(worker, []),
-            chaos=experiment.chaos,
+        w: FaultPlan(
+            worker=w, workers=size, seed=seed, link=group.link, faults=own.get(w, []), chaos=chaos
         )
         for group, workers in groups_of(experiment)
-        for worker in workers
-        if group.link or shared or worker in own or experiment.chaos
+        for w in workers
+        if group.link or w in own or chaos
     }
 
 

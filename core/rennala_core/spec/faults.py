@@ -1,89 +1,100 @@
-"""Links, `[[faults]]` and `[chaos]`, and what they mean for one worker as time goes on."""
+"""`[[faults]]` and `[chaos]`, and the plan of all that they and its link do to one worker."""
 
-import heapq
 import math
-from collections.abc import Iterable, Iterator
-from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
-from rennala_core.seeds import Purpose, rng_for
-from rennala_core.spec.base import Duration, Interval, Seconds, Table, one_of
+from rennala_core import limits
+from rennala_core.spec.base import Duration, Interval, Seconds, Table, Whole, one_of
+from rennala_core.spec.links import WAYS, Delay, Link, Port
 
 KINDS = ("kill", "freeze", "disconnect", "partition", "delay")
 SIGNAL_KINDS = ("kill", "freeze")  # the rest act on the link
+LINK_KEYS = ("delay", "jitter", "bandwidth", "extra_delay")
 
 Target: TypeAlias = int | Literal["server"]
 Kind = Annotated[str, one_of(*KINDS)]
 
 
-class Link(Table):
-    """Each way. A message takes `delay` ± `jitter`, uniformly, after its bytes have been sent."""
-
-    delay: Seconds = 0.0
-    jitter: Seconds = 0.0
-    bandwidth: Annotated[float, Field(ge=1)] | None = None  # bytes a second
-
-    def latency(self, uniform: float) -> float:
-        return max(0.0, self.delay + self.jitter * (2 * uniform - 1))
-
-    def sending_time(self, size: int) -> float:
-        return size / self.bandwidth if self.bandwidth else 0.0
-
-
 def _read_target(target: Any) -> Any:
-    if target == "server" or (type(target) is int and target >= 0):
+    numbers = target if isinstance(target, list) else [target]
+    if target == "server" or (numbers and all(type(n) is int and n >= 0 for n in numbers)):
         return target
-    raise ValueError(f'should be a worker\'s number or "server", not {target!r}')
+    raise ValueError(f'should be a worker\'s number, a list of them, or "server", not {target!r}')
 
 
-class Fault(Link):
+class Fault(Port):
     at: Seconds = 0.0
-    worker: Annotated[int | str, BeforeValidator(_read_target)] = 0
+    round: Annotated[Whole, Field(ge=1, le=limits.ROUNDS)] | None = None
+    every: Interval | None = None
+    worker: Annotated[int | list[int] | str, BeforeValidator(_read_target)] = 0
     kind: Kind = "kill"
     duration: Duration | None = None
+    direction: Annotated[str, one_of(*WAYS)] | None = None
+    delay: Delay = 0.0
+    jitter: Seconds = 0.0
+    extra_delay: Seconds = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        has_link = bool(self.delay or self.jitter or self.bandwidth)
-        if has_link and self.kind != "delay":
+        if any(self.named.values()) and self.kind != "delay":
             raise ValueError('delay, jitter and bandwidth belong to kind = "delay"')
-        if self.kind == "delay" and not self.model_fields_set & Link.model_fields.keys():
+        if self.kind == "delay" and not self.named:
             raise ValueError('a "delay" fault needs a delay, a jitter or a bandwidth')
+        if self.direction and self.kind not in ("partition", "delay"):
+            raise ValueError(f"a {self.kind} has no direction; only a partition or a delay has")
+        if self.round and self.at:
+            raise ValueError("give it `at` or `round`, and not both")
+        if self.every and not (self.duration and self.duration <= self.every):
+            raise ValueError("a fault that repeats needs a duration, no longer than `every`")
         return self
+
+    @model_serializer(mode="wrap")
+    def _leave_unnamed_keys_out(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        unnamed = set(LINK_KEYS) - self.named.keys()
+        return {key: value for key, value in dump(self).items() if key not in unnamed}
+
+    @property
+    def named(self) -> dict[str, Any]:
+        """The keys of the link that it changes."""
+        given = ((key, getattr(self, key)) for key in LINK_KEYS if key in self.model_fields_set)
+        return {key: value for key, value in given if value is not None}
+
+    @property
+    def numbers(self) -> dict[str, float] | None:
+        """The same, if it changes any and none of them is a table."""
+        return self.named if self.kind == "delay" and not self.tables() else None
 
     @property
     def end(self) -> float:
         return self.at + (self.duration or math.inf)
+
+    @property
+    def strikes_server_process(self) -> bool:
+        return self.worker == "server" and self.kind in SIGNAL_KINDS
+
+    def workers(self, size: int) -> list[int]:
+        """Those whose supervisors apply it. The server's link is everyone's link."""
+        if isinstance(self.worker, str):
+            return [] if self.strikes_server_process else list(range(size))
+        return [*dict.fromkeys(self.worker)] if isinstance(self.worker, list) else [self.worker]
+
+    def beginning_at(self, time: float) -> Self:
+        return self.model_copy(update={"at": time, "round": None})
 
 
 class Chaos(Table):
     every: Interval = 5.0
     duration: Interval = 1.0
     kinds: Annotated[list[Kind], Field(min_length=1)] = list(KINDS)
-
-
-class Change(NamedTuple):
-    time: float
-    begins: bool
-    fault: Fault
-
-    @property
-    def event(self) -> str:
-        return "fault" if self.begins else "heal"
-
-
-def changes_of(faults: Iterable[Fault]) -> Iterator[Change]:
-    """The beginnings and ends, in time order, of faults that are sorted by their beginnings."""
-    ends: list[tuple[float, int, Fault]] = []
-    for order, fault in enumerate(faults):
-        while ends and ends[0][0] <= fault.at:
-            time, _, ended = heapq.heappop(ends)
-            yield Change(time, False, ended)
-        yield Change(fault.at, True, fault)
-        if fault.duration:
-            heapq.heappush(ends, (fault.end, order, fault))
-    yield from (Change(time, False, fault) for time, _, fault in sorted(ends))
+    together: Annotated[Whole, Field(ge=1)] = 1
 
 
 class FaultPlan(Table):
@@ -92,46 +103,6 @@ class FaultPlan(Table):
     worker: int
     workers: int
     seed: int
-    link: Link | None
-    faults: list[Fault]
-    chaos: Chaos | None
-
-    def changes(self) -> Iterator[Change]:
-        """Every beginning and end of a fault, in time order. Under chaos there is no last one."""
-        listed = sorted(self.faults, key=lambda fault: fault.at)
-        return changes_of(heapq.merge(listed, self._drawn(), key=lambda fault: fault.at))
-
-    def _drawn(self) -> Iterator[Fault]:
-        """This worker's share of a Poisson process over the whole cluster."""
-        rng, time = rng_for(self.seed, Purpose.CHAOS, self.worker), 0.0
-        while self.chaos:
-            time += rng.exponential(self.chaos.every * self.workers)
-            kind = self.chaos.kinds[rng.integers(len(self.chaos.kinds))]
-            yield Fault.model_construct(
-                at=time,
-                worker=self.worker,
-                kind=kind,
-                duration=rng.exponential(self.chaos.duration),
-                delay=rng.uniform(0.01, 0.2) if kind == "delay" else 0.0,
-            )
-
-
-class Conditions:
-    """The faults in force on one worker. They may overlap."""
-
-    def __init__(self, link: Link | None) -> None:
-        self._link = link or Link()
-        self.active: list[Fault] = []
-
-    def apply(self, change: Change) -> None:
-        if change.begins:
-            self.active.append(change.fault)
-        else:
-            self.active.remove(change.fault)
-
-    def has(self, *kinds: str) -> bool:
-        return any(fault.kind in kinds for fault in self.active)
-
-    @property
-    def link(self) -> Link:
-        return next((fault for fault in reversed(self.active) if fault.kind == "delay"), self._link)
+    link: Link | None = None
+    faults: list[Fault] = Field(default_factory=list)
+    chaos: Chaos | None = None

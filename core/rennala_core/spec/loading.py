@@ -16,6 +16,7 @@ from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.spec.base import Table
 from rennala_core.spec.experiment import Experiment, replaced_table
+from rennala_core.spec.faults import LINK_KEYS, Fault
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import PowerSpec
 from rennala_core.spec.relocation import finder_for
@@ -81,6 +82,14 @@ class _PowerOnly(Table):
 
 def read_power(power: Any, source: str) -> PowerTable:
     return _validate(_PowerOnly, {"power": power}, source, {}).power
+
+
+def read_live_fault(table: Any) -> Fault:
+    """An operator's. It begins at once, and its values are numbers, so it names no file."""
+    keys = {"kind", "duration", "direction", *LINK_KEYS}
+    if not isinstance(table, dict) or any(k not in keys or type(table[k]) is dict for k in table):
+        raise InputError(f"a live fault takes numbers and names, for {', '.join(sorted(keys))}")
+    return _validate(Fault, table, "the fault", {})
 
 
 def parse_value(text: str) -> Any:

@@ -1,8 +1,8 @@
 """The kinds of power that an experiment can give a worker, and the curve that each stands for."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, count, pairwise
+from collections.abc import Callable, Iterator
+from itertools import count, groupby
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, TypeAdapter, model_validator
@@ -19,11 +19,10 @@ from rennala_core.spec.base import (
     Duration,
     Interval,
     Rate,
-    Seconds,
     Table,
     by_kind,
 )
-from rennala_core.spec.power_table import PowerTable
+from rennala_core.spec.power_table import Points, PowerTable, joined
 from rennala_core.spec.trace_powers import Pool, Trace
 
 
@@ -47,34 +46,6 @@ class Constant(PowerTable):
 
     def _curve(self) -> Curve:
         return Curve([Piece(0.0, self.value)], self.value)
-
-
-class Points(PowerTable):
-    kind: Literal["steps", "linear"] = "steps"
-    times: Annotated[list[Seconds], Field(min_length=1)] = [0.0]
-    values: list[Rate] = [100.0]
-    period: Interval | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if len(self.times) != len(self.values):
-            raise ValueError(
-                f"{len(self.times)} times but {len(self.values)} values; give a value for each time"
-            )
-        if self.times[0] != 0:
-            raise ValueError(f"times must start at 0, not {self.times[0]:g}")
-        for earlier, later in pairwise(self.times):
-            if later <= earlier:
-                raise ValueError(f"times must increase, but {later:g} follows {earlier:g}")
-        if self.period is not None and self.period < self.times[-1]:
-            raise ValueError(f"period must be at least the last of the times, {self.times[-1]:g}")
-        return self
-
-    def _curve(self) -> Curve:
-        points = zip(self.times, self.values, strict=True)
-        pieces = joined(points) if self.kind == "linear" else (Piece(*point) for point in points)
-        within = [piece for piece in pieces if piece.start != self.period]
-        return Curve(within, max(self.values), self.period).read_all()
 
 
 class Sine(PowerTable):
@@ -145,6 +116,11 @@ class Function(OwnCurveTable):
         times = (tick * self.interval for tick in range(int(self.until / self.interval) + 1))
         return joined((time, self._sample(function, time, worker)) for time in times)
 
+    def as_plain_data(self, worker: int) -> PowerTable:
+        pieces = [next(same) for _, same in groupby(self._pieces(0, worker), _line)]
+        times, values = [piece.start for piece in pieces], [piece.level for piece in pieces]
+        return Points(kind="linear", times=times, values=values, scale=self.scale)
+
     def _sample(self, function: Callable[..., Any], time: float, worker: int) -> float:
         with user_code(self.function):
             rate = float(function(time, worker, **self.args))
@@ -156,15 +132,11 @@ class Function(OwnCurveTable):
         return rate
 
 
-def joined(points: Iterable[tuple[float, float]]) -> Iterator[Piece]:
-    """Straight lines between (time, rate) points, and then the last rate for ever."""
-    for point, following in pairwise(chain(points, [None])):
-        assert point is not None
-        slope = (following[1] - point[1]) / (following[0] - point[0]) if following else 0.0
-        yield Piece(*point, slope)
+def _line(piece: Piece) -> tuple[float, float]:
+    return piece.level, piece.slope
 
 
-_read_table = by_kind(
+read_power_table = by_kind(
     {
         "constant": Constant,
         "steps": Points,
@@ -182,7 +154,7 @@ _read_table = by_kind(
 
 def _read_power(power: Any, info: Any) -> Any:
     if isinstance(power, dict | Table):
-        return _read_table(power, info)
+        return read_power_table(power, info)
     return Constant(value=_NUMBER.validate_python(power, strict=True))
 
 

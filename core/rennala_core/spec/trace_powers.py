@@ -1,7 +1,8 @@
-"""The powers that replay a file: `trace` and `pool`."""
+"""The powers that replay a file: `trace`, `pool`, and for a bandwidth `packets`."""
 
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -13,9 +14,10 @@ from rennala_core.errors import InputError
 from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve
 from rennala_core.spec.base import Arguments, Duration, FilePath, Rate, one_of
-from rennala_core.spec.power_table import PowerTable
+from rennala_core.spec.power_table import Points, PowerTable
 
 Signed = Annotated[float, Field(ge=-limits.POWER, le=limits.POWER)]
+_PACKET_BYTES = 1500
 
 
 class FilePower(PowerTable):
@@ -31,13 +33,15 @@ class FilePower(PowerTable):
     speedup: Annotated[float, Field(ge=1e-6, le=1e9)] = 1.0
     repeat: bool = False
 
-    def as_steps(self) -> dict[str, Any]:
-        """The same power for a lone worker, as a table that names no file."""
+    def as_plain_data(self, worker: int) -> PowerTable:
+        return self._steps
+
+    @cached_property
+    def _steps(self) -> Points:
         (curve,), scale = self.curves(0, range(1))
         pieces = curve.one_period()
-        times, values = [p.start for p in pieces], [p.level * scale for p in pieces]
-        period = {"period": curve.period} if curve.period else {}
-        return {"kind": "steps", "times": times, "values": values, **period}
+        times, values = [p.start for p in pieces], [p.level for p in pieces]
+        return Points(times=times, values=[value * scale for value in values], period=curve.period)
 
     @property
     def _source(self) -> tuple[Path, Layout, Where]:
@@ -95,3 +99,26 @@ class Pool(FilePower):
         distinct = min(len(workers), 1 + max(0, int(np.ceil(samples.values.max()))))
         curves = [self._held(samples, self.value * (samples.values > j)) for j in range(distinct)]
         return curves + curves[-1:] * (len(workers) - distinct), self.scale
+
+
+class Packets(FilePower):
+    """mahimahi's format: each line is a millisecond at which a packet may cross. It repeats."""
+
+    kind: Literal["packets"] = "packets"
+    repeat: bool = True
+
+    def curves(self, seed: int, workers: range) -> tuple[list[Curve], float]:
+        return [self._all_packets] * len(workers), self.scale
+
+    @cached_property
+    def _all_packets(self) -> Curve:
+        ticks = np.floor(read_series(*self._source).values)
+        if ticks.min() < 0 or (np.diff(ticks) < 0).any() or not 0 < ticks[-1] <= limits.PIECES:
+            raise InputError(
+                f"{self.file}: should have a millisecond on each line, in order, ending between "
+                f"1 and {limits.PIECES:,}"
+            )
+        period = int(ticks[-1])
+        counts = np.bincount(ticks.astype(int) % period, minlength=period)
+        samples = Samples(np.arange(period) / 1000, counts)
+        return self._held(samples, counts * _PACKET_BYTES * 1000.0)

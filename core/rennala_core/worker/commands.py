@@ -12,6 +12,7 @@ class Progress:
 
     job: Job
     sums: bool  # keep a sum until it is asked for; otherwise send each gradient
+    may_sum: bool = False  # it may begin to keep a sum, if the link cannot keep up
     most_unsent: int  # single gradients, beyond which the next must wait for the network
 
     computed: int = 0
@@ -48,6 +49,12 @@ class Stop(NamedTuple, Generic[P]):
     set_aside: bool
 
 
+class KeepSum(NamedTuple, Generic[P]):
+    """From now on, add the job's gradients up, with those that it holds."""
+
+    progress: P
+
+
 class Deliver(NamedTuple, Generic[P]):
     progress: P
     first: int
@@ -74,4 +81,4 @@ class Acknowledge(NamedTuple):
     unfinished: bool = False
 
 
-Command: TypeAlias = Begin[P] | Stop[P] | Deliver[P] | Announce | Fail | Acknowledge
+Command: TypeAlias = Begin[P] | Stop[P] | KeepSum[P] | Deliver[P] | Announce | Fail | Acknowledge

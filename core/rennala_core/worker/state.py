@@ -4,15 +4,18 @@
 2. Where steps may join late, the old job goes on until the new point is whole, and what it holds is
    then set aside. That is kept until another job is, or until newer steps have been delivered.
 3. Single gradients go up when the link is free. A sum is announced, and goes up when asked for.
+   A job that `may_sum` turns to a sum if the queue for the link would cost more than being asked.
 4. Where steps may join late, each request is answered at once, if only with nothing.
 5. A failure follows the gradients before it.
 6. The job of a broken connection goes on in silence. If the next connection's first job asks for
    the very gradients that it has yet to send, it becomes that job.
 """
 
+import math
 from typing import Generic
 
 from rennala_core.coordinator.commands import Job
+from rennala_core.network.flow import Pace
 from rennala_core.worker.commands import (
     Acknowledge,
     Announce,
@@ -20,6 +23,7 @@ from rennala_core.worker.commands import (
     Command,
     Deliver,
     Fail,
+    KeepSum,
     P,
     Stop,
 )
@@ -36,6 +40,7 @@ class WorkerState(Generic[P]):
         self._is_orphan = False  # the current job is that of a connection that broke
         self._owed = 0  # the job of a request that must be answered
         self._cancelled_through = 0
+        self._last_released = 0  # by the job before, as a guess at how long this one will be
         self._last_cancelled = 0, Acknowledge()
 
     # Events from the server
@@ -60,6 +65,7 @@ class WorkerState(Generic[P]):
         self.current = new
         if old is None:
             return [Begin(new)]
+        self._last_released = old.released
         self._set_aside = old if self._late and old.holds else None
         self.dropped += old.computed - (old.released if self._set_aside else old.sent)
         return [Stop(old, self._set_aside is old), Begin(new)]
@@ -85,9 +91,15 @@ class WorkerState(Generic[P]):
         self.computed += 1
         self.dropped += progress is not self.current
 
-    def released(self, progress: P) -> list[Command[P]]:
+    def released(self, progress: P, pace: Pace | None = None) -> list[Command[P]]:
         """The deadline of all that it has computed has passed, and it `may_release`."""
         progress.released = progress.computed
+        if pace and progress.may_sum and not progress.sums:
+            expected = min(progress.job.limit or math.inf, self._last_released or math.inf)
+            behind = max(expected, progress.released) - 1
+            if behind and behind * (pace.row - pace.gradient) > pace.round_trip:
+                progress.sums = True
+                return [KeepSum(progress)]
         return []
 
     def failed(self, progress: P, error: str) -> list[Command[P]]:
@@ -96,14 +108,16 @@ class WorkerState(Generic[P]):
 
     # Events from the links. What is sent is chosen only now, so nothing waits and grows stale.
 
-    def uplink_free(self) -> list[Command[P]]:
+    def uplink_free(self, most: int | None = None) -> list[Command[P]]:
+        """Single gradients count only when their message is whole, so it has at `most` so many."""
         if (progress := self._next_upload()) is None:
             return []
         if not progress.holds:
             error, progress.error = progress.error or "", None
             return [Fail(progress.job.id, error)]
-        deliver = Deliver(progress, progress.job.first + progress.sent, progress.holds)
-        progress.sent, progress.asked, self._owed = progress.released, False, 0
+        size = progress.holds if progress.sums else min(progress.holds, most or progress.holds)
+        deliver = Deliver(progress, progress.job.first + progress.sent, size)
+        progress.sent, progress.asked, self._owed = progress.sent + size, False, 0
         self.delivered += deliver.size
         self._drop_set_aside()
         return [deliver]
@@ -172,7 +186,7 @@ class WorkerState(Generic[P]):
         self._drop_set_aside()
         if (old := self.current) is None or old.job.id > job:
             return []
-        self.current, self._is_orphan = None, False
+        self.current, self._is_orphan, self._last_released = None, False, old.released
         self.dropped += old.computed - old.sent
         unfinished = old.released < old.computed or old.wants_more
         self._last_cancelled = old.job.id, Acknowledge(old.job.round, old.holds, unfinished)

@@ -30,6 +30,8 @@ for command in (
     operating.status,
     operating.cancel,
     operating.power,
+    operating.fault,
+    operating.heal,
     operating.stop,
     analysis.report,
     analysis.verify,

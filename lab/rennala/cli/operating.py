@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 from rennala.cli.options import Json, Key, Server, Worker, dialer_from
 from rennala_core.errors import InputError, RunError
@@ -25,7 +25,9 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
         print(headline(reply))
         if reply.waiting_for:
             print("waiting for worker", ", ".join(map(str, reply.waiting_for)))
-        print(*("".join(f"{cell:>10}" for cell in row) for row in worker_rows(reply)), sep="\n")
+        rows = worker_rows(reply)
+        widths = [2 + max(map(len, column)) for column in zip(*rows, strict=True)]
+        print(*("".join(map(str.rjust, row, widths)) for row in rows), sep="\n")
         return
     fields = {
         name: getattr(reply, name) for name in ("status", "started", "round", "rounds", "time")
@@ -44,6 +46,9 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
             "used": worker.gradients,
             "bytes_sent": worker.bytes_sent,
             "bytes_received": worker.bytes_received,
+            "silent": worker.silent if worker.HasField("silent") else None,
+            "round_trip": worker.round_trip if worker.HasField("round_trip") else None,
+            "faults": list(worker.faults),
         }
         for worker in reply.workers
     ]
@@ -70,15 +75,58 @@ def power(
     key: Key = None,
 ) -> None:
     """Stream a new power to a worker."""
-    from rennala_core.spec.loading import parse_value, read_power
+    from rennala_core.spec.loading import parse_value, read_power, to_document
     from rennala_core.spec.trace_powers import FilePower
 
     table = read_power(parse_value(power), "the command line")
     if isinstance(table, FilePower):  # the file is here, and the server reads none for us
-        power = "{" + ",".join(f"{k}={json.dumps(v)}" for k, v in table.as_steps().items()) + "}"
+        steps = to_document(table.as_plain_data(worker)).items()
+        power = "{" + ",".join(f"{key}={json.dumps(value)}" for key, value in steps) + "}"
     with _operator(address, key) as (stub, pb):
         reply = stub.SetPower(pb.SetPowerRequest(worker=worker, power=power), timeout=_TIMEOUT)
     print(f"worker {worker} has its new power from {reply.time:.3f} s")
+
+
+def fault(
+    address: Server,
+    kind: Annotated[
+        str, Argument(metavar="KIND", help="kill, freeze, disconnect, partition or delay.")
+    ],
+    workers: Annotated[str, Option("--worker", metavar="0,1", help="Counting from 0.")],
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="Default: until healed.")
+    ] = None,
+    direction: Annotated[str | None, Option(metavar="up|down", help="That way only.")] = None,
+    delay: Annotated[float | None, Option(metavar="SECONDS", help="Each way.")] = None,
+    jitter: Annotated[float | None, Option(metavar="SECONDS", help="Each way.")] = None,
+    bandwidth: Annotated[str | None, Option(metavar="10Mbit/s", help="Or bytes a second.")] = None,
+    key: Key = None,
+) -> None:
+    """Strike workers now. Each needs a link, for which `link = {}` is enough."""
+    from rennala_core.spec.loading import parse_value, read_live_fault
+
+    keys = {"kind": kind, "duration": duration, "direction": direction, "delay": delay}
+    keys |= {"jitter": jitter, "bandwidth": bandwidth and parse_value(bandwidth)}
+    table = {name: value for name, value in keys.items() if value is not None}
+    read_live_fault(table)
+    with _operator(address, key) as (stub, pb):
+        request = pb.FaultRequest(workers=_numbers_in(workers), fault=json.dumps(table))
+        reply = stub.Fault(request, timeout=_TIMEOUT)
+    print(
+        f"the {kind} of worker {', '.join(map(str, request.workers))} began at {reply.time:.3f} s"
+    )
+
+
+def heal(
+    address: Server,
+    workers: Annotated[str | None, Option("--worker", metavar="0,1", help="Default: all.")] = None,
+    key: Key = None,
+) -> None:
+    """End the faults in force."""
+    with _operator(address, key) as (stub, pb):
+        request = pb.HealRequest(workers=None if workers is None else _numbers_in(workers))
+        reply = stub.Heal(request, timeout=_TIMEOUT)
+    print(f"the faults in force ended at {reply.time:.3f} s")
 
 
 def stop(address: Server, key: Key = None) -> None:
@@ -93,6 +141,13 @@ def credentials(folder: Annotated[Path, Argument(metavar="DIR", help="Where to w
     from rennala.keys import make_keys, write_keys
 
     print(*write_keys(folder, make_keys()), sep="\n")
+
+
+def _numbers_in(text: str) -> list[int]:
+    parts = text.replace(",", " ").split()
+    if not parts or not all(part.isdecimal() and len(part) < 10 for part in parts):
+        raise InputError(f"--worker should be numbers, such as 0,1; not {text!r}")
+    return list(map(int, parts))
 
 
 @contextmanager
@@ -113,6 +168,8 @@ def _operator(address: str, key: Path | None) -> Iterator[tuple[Any, Any]]:
             raise RunError(
                 f"no server answers at {address} ({last_clause(error.details() or '')})"
             ) from None
+        if error.code() == codes.UNIMPLEMENTED:
+            raise InputError(f"the server at {address} lacks this command; upgrade it") from None
         ours = (
             codes.INVALID_ARGUMENT,
             codes.OUT_OF_RANGE,

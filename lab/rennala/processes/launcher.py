@@ -156,6 +156,8 @@ class Launch:
                 heard.address, heard.listening = news.address, True
             elif news.epoch is not None:
                 heard.epoch = news.epoch
+            elif news.round and heard.epoch is not None:
+                self._faults.round_ended(news.round, time.monotonic() - heard.epoch)
             else:
                 heard.error = (
                     InputError(news.bad_input) if news.bad_input else RunError(news.failure)

@@ -19,6 +19,7 @@ class WorkerOrders(NamedTuple):
     device: str | None = None
     identity: str | None = None  # its supervisor's, if it has one
     quiet: bool = True
+    spawned: float | None = None  # by its supervisor, on the monotonic clock
 
     @staticmethod
     def from_supervisor(settings: "Settings", relay: Address, quiet: bool) -> "WorkerOrders":
@@ -36,7 +37,7 @@ class WorkerOrders(NamedTuple):
         dialer = Dialer(Address.parse(self.address), credentials_in(self.key), self.token)
         own = WorkerInputs(self.factory, self.data, self.device)
         if self.identity:
-            return Settings(dialer, own, self.place, self.identity, supervised=True)
+            return Settings(dialer, own, self.place, self.identity, True, self.spawned)
         return Settings(dialer, own, self.place)
 
 
@@ -62,6 +63,7 @@ class News(NamedTuple):
     epoch: float | None = None  # round 1 began then, on the monotonic clock
     bad_input: str | None = None
     failure: str | None = None
+    round: int | None = None  # it has ended, and a fault of the server waits for that
 
 
 def credentials_in(key: str | None) -> "Credentials | None":

@@ -7,18 +7,22 @@ from rennala.folders import Destination
 from rennala.processes.children import Child
 from rennala_core.folder import files
 from rennala_core.folder.records import Event
+from rennala_core.network.conditions import Conditions
+from rennala_core.network.fault_schedule import Change, FaultSchedule
 from rennala_core.spec.experiment import Experiment, process_faults_of_server
-from rennala_core.spec.faults import Change, Conditions, changes_of
 
 
 class ServerFaults:
     def __init__(self, experiment: Experiment, destination: Destination) -> None:
         self._folder, stored = destination.folder, destination.stored
-        faults = sorted(process_faults_of_server(experiment), key=lambda fault: fault.at)
+        faults = process_faults_of_server(experiment)
         # A resumed run does not suffer again the faults that its events tell of.
-        events = stored.events if stored else []
-        fired = sum(e.event == "fault" and e.worker == "server" for e in events)
-        self._changes = list(changes_of(faults[fired:]))
+        events = [e for e in (stored.events if stored else []) if e.worker == "server"]
+        self._last = max((e.time for e in events if e.event == "fault"), default=-1.0)
+        fired = {event.round for event in events}
+        self._waiting = [fault for fault in faults if fault.round and fault.round not in fired]
+        self._schedule = FaultSchedule(faults)
+        self._triggered: dict[float, int] = {}  # the round that each waited for, by its time
         self._conditions = Conditions(None)
 
     @property
@@ -30,10 +34,20 @@ class ServerFaults:
         """Whether the server has been killed or frozen for good."""
         return any(fault.duration is None for fault in self._conditions.active)
 
+    def round_ended(self, round: int, now: float) -> None:
+        """It may end again after a kill, and its faults do not come again."""
+        for fault in self._waiting:
+            if fault.round == round:
+                self._schedule.add(fault.beginning_at(now))
+                self._triggered[now] = round
+        self._waiting = [fault for fault in self._waiting if fault.round != round]
+
     def apply(self, server: Child | None, now: float) -> Child | None:
         """Returns the server, or None if it is dead."""
-        while self._changes and self._changes[0].time <= now:
-            change = self._changes.pop(0)
+        while self._schedule.next_time <= now:
+            change = self._schedule.pop()
+            if change.fault.at <= self._last and change.fault.at not in self._triggered:
+                continue
             self._conditions.apply(change)
             if server and self.keeps_server_down:
                 server.end()
@@ -45,7 +59,13 @@ class ServerFaults:
 
     def _log(self, change: Change, now: float, dead: bool) -> None:
         log.info("server: %s %s", change.fault.kind, "begins" if change.begins else "ends")
-        event = Event(now, change.event, "server", change.fault.kind)
+        event = Event(
+            now,
+            change.event,
+            "server",
+            change.fault.kind,
+            round=self._triggered.get(change.fault.at),
+        )
         path = self._folder / files.EVENTS
         with files.writing(path):
             if dead:

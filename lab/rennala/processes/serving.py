@@ -60,6 +60,9 @@ class _Messenger(Display):
     def started(self, epoch: float) -> None:
         self.tell(News(epoch=epoch))
 
+    def fault_is_due(self, round: int) -> None:
+        self.tell(News(round=round))
+
     def tell(self, news: News) -> None:
         print(json.dumps(news), file=self._pipe, flush=True)
 
@@ -78,6 +81,7 @@ def serve_for_launcher(orders: ServerOrders) -> int:
             metrics=Address.parse(orders.metrics) if orders.metrics else None,
             device=orders.device,
             evaluates=orders.evaluates,
+            launched=True,
         )
         return INTERRUPTED if serve(settings, messenger) else 0
     except InputError as error:

@@ -1,25 +1,31 @@
 """Applies one place's link and faults, on the worker's own machine.
 
-The supervisor starts the worker, relays its connections and sends it signals. Its own line to the
-server bypasses the relay, and carries only the run's clock and a report of each fault. Those
-reports go to the log: the coordinator finds out as it would in the field.
+The supervisor starts the worker, relays its connections and sends it signals. Its own stream to
+the server bypasses the relay, and carries only the run's clock, faults that are added in mid-run,
+and a report of each. Those reports go to the log: the coordinator finds out as it would in the
+field.
 """
 
 import asyncio
+import json
 import signal
+import time
 from collections import deque
 
 from rennala.console import log
 from rennala.processes.children import Child, how_it_ended
 from rennala.processes.orders import WorkerOrders
-from rennala.processes.relay import Relay
 from rennala.processes.runtime import FAILED
 from rennala_core.errors import InputError
+from rennala_core.network.conditions import Conditions
+from rennala_core.network.fault_schedule import Change, FaultSchedule
 from rennala_core.seeds import Purpose, rng_for
-from rennala_core.spec.faults import Change, Conditions, FaultPlan
+from rennala_core.spec.faults import Fault, FaultPlan
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.relay import Relay
 from rennala_worker.clock import Clock
-from rennala_worker.control_stream import ControlStream, Redialler, together
+from rennala_worker.control_stream import ControlStream, together
+from rennala_worker.redial import Redialler
 from rennala_worker.worker import Settings
 
 _POLL = 0.02
@@ -36,7 +42,11 @@ class Supervisor:
         self._settings = settings
         self._quiet = quiet
         self._redialler = Redialler(settings.dialer)
-        self._welcome: asyncio.Future[pb.Welcome] = asyncio.Future()
+        self._first: pb.Welcome | None = None
+        self._known: list[Fault] = []  # those of the plan, and those sent since
+        self._live: list[Fault] = []  # an operator's
+        self._is_final = False  # the worker is killed for good
+        self._relay: Relay | None = None
         self._clock = Clock()
         self._control: ControlStream | None = None
         self._reports: deque[pb.FromWorker] = deque(maxlen=_UNSENT_REPORTS)
@@ -50,6 +60,8 @@ class Supervisor:
         finally:
             if self._child:
                 self._child.end()
+            if self._relay:
+                self._relay.close()
         raise AssertionError("both loops end only by raising")
 
     async def _stay_in_touch(self) -> None:
@@ -65,71 +77,111 @@ class Supervisor:
             control = self._control = ControlStream(channel, settings.dialer)
             welcome = await control.greet(hello)
             self._redialler.welcomed(welcome)
-            if not self._welcome.done():
-                self._welcome.set_result(welcome)
-            elif welcome.run != self._welcome.result().run:
-                raise InputError("the server now holds another run; start this worker again")
+            await self._take_plan(welcome)
 
-            def adopt_clock(message: pb.ToWorker) -> None:
+            def obey(message: pb.ToWorker) -> None:
                 if control.synchronised.is_set():  # until then the last connection's clock runs on
                     self._clock = clock
+                if message.HasField("strike"):
+                    control.send(pb.FromWorker(applied=self._strike(message.strike)))
+                self._catch_up()
+                self._update_relay()
+
+            def fill(probe: pb.Probe) -> None:
+                probe.faults[:] = self._conditions.kinds
 
             await together(
-                control.listen(clock, adopt_clock),
-                control.speak(self._next_report),
-                control.probe(),
+                control.listen(clock, obey), control.speak(self._next_report), control.probe(fill)
             )
 
     def _next_report(self) -> pb.FromWorker | None:
         return self._reports.popleft() if self._reports else None
 
-    async def _supervise(self) -> None:
-        welcome = await self._welcome
-        plan, dialer = FaultPlan.model_validate_json(welcome.plan), self._settings.dialer
-        self._conditions = Conditions(plan.link)
+    async def _take_plan(self, welcome: pb.Welcome) -> None:
+        if self._first and welcome.run != self._first.run:
+            raise InputError("the server now holds another run; start this worker again")
+        plan = FaultPlan.model_validate(json.loads(welcome.plan))
+        if self._first:
+            for fault in plan.faults:  # a round may have ended while we were away
+                self._add(fault)
+            return
+        self._first, self._known, self._schedule = welcome, [*plan.faults], FaultSchedule.of(plan)
+        self._conditions = Conditions(plan.link, plan.seed, plan.worker)
         rng = rng_for(plan.seed, Purpose.JITTER, plan.worker)
-        self._relay = Relay(dialer.address, self._conditions, rng)
+        self._relay = Relay(self._settings.dialer.address, self._conditions, rng)
         relay = await self._relay.start()
         self._orders = WorkerOrders.from_supervisor(self._settings, relay, self._quiet)
-        try:
-            self._enforce()
-            for change in plan.changes():
-                # What struck the place before we came struck someone else. A slow link stays slow.
-                fault = change.fault
-                if fault.at >= welcome.time or (fault.kind == "delay" and fault.end > welcome.time):
-                    await self._watch_until(change.time)
-                    await self._undergo(change)
-            await self._watch_until(float("inf"))
-        finally:
-            self._relay.close()
+        self._enforce()
 
-    async def _watch_until(self, time: float) -> None:
-        while self._clock.epoch is None or self._clock.now() < time:
+    def _add(self, fault: Fault) -> None:
+        if fault not in self._known and not fault.round:
+            self._known.append(fault)
+            self._schedule.add(fault.beginning_at(min(fault.at, self._clock.now())))
+
+    def _strike(self, strike: pb.Strike) -> pb.Applied:
+        self._catch_up()
+        now = self._clock.now()
+        if not strike.fault:
+            self._schedule.heal(now)
+        elif strike.request:
+            self._live.append(Fault.model_validate(json.loads(strike.fault)).beginning_at(now))
+            self._schedule.add(self._live[-1])
+        else:
+            self._add(Fault.model_validate(json.loads(strike.fault)))
+        self._catch_up(live=bool(strike.request))
+        return pb.Applied(change=strike.request, time=now)
+
+    async def _supervise(self) -> None:
+        while not self._is_final:
             if self._child and (code := self._child.exit_code) is not None:
                 if code < 0:
                     log.error("error: worker %s %s", self._settings.place, how_it_ended(code))
                 raise _Over(code if code >= 0 else FAILED)
-            await asyncio.sleep(min(_POLL, max(0.001, time - self._clock.now())))
+            await asyncio.sleep(min(_POLL, max(0.001, self._catch_up())))
+        while self._reports:
+            await asyncio.sleep(_POLL)
+        await asyncio.sleep(0.5)  # for the report to arrive
+        raise _Over(0)  # which frees the place for another worker
 
-    async def _undergo(self, change: Change) -> None:
-        report = pb.FaultReport(
-            time=self._clock.now(), kind=change.fault.kind, begins=change.begins
-        )
+    def _catch_up(self, live: bool = False) -> float:
+        """Apply the changes that are due. Returns the seconds until the next."""
+        if self._first is None or self._clock.epoch is None:
+            return _POLL
+        while (wait := self._schedule.next_time - self._clock.now()) <= 0:
+            # What struck the place before we came struck someone else. A slow link stays slow.
+            fault, came = (change := self._schedule.pop()).fault, self._first.time
+            if (
+                fault.at >= came
+                or fault in self._live
+                or (fault.kind == "delay" and fault.end > came)
+            ):
+                self._undergo(change, live)
+        return wait
+
+    def _undergo(self, change: Change, live: bool) -> None:
+        fault, now = change.fault, self._clock.now()
         self._conditions.apply(change)
         self._enforce()
+        report = pb.FaultReport(time=now, kind=fault.kind, begins=change.begins, live=live)
+        report.direction, report.duration = fault.direction or "", fault.duration or 0
+        report.link.update(fault.numbers or {})
+        report.faults[:] = self._conditions.kinds
         self._reports.append(pb.FromWorker(fault=report))
         if self._control:
             self._control.wake.set()
-        if change.fault.kind == "kill" and change.fault.duration is None:
-            while self._reports:
-                await asyncio.sleep(_POLL)
-            await asyncio.sleep(0.5)  # for the report to arrive
-            raise _Over(0)  # which frees the place for another worker
+        # An operator's kill can still be healed.
+        self._is_final |= fault.kind == "kill" and not fault.duration and fault not in self._live
+
+    def _update_relay(self) -> None:
+        assert self._relay is not None
+        has_started = self._clock.epoch is not None
+        self._relay.update(time.monotonic() - self._clock.now() if has_started else None)
 
     def _enforce(self) -> None:
-        self._relay.update()
+        self._update_relay()
         if not self._conditions.has("kill"):
-            self._child = self._child or Child(self._orders, share_cores=False)
+            orders = self._orders._replace(spawned=time.monotonic())
+            self._child = self._child or Child(orders, share_cores=False)
             self._child.signal(signal.SIGSTOP if self._conditions.has("freeze") else signal.SIGCONT)
         elif self._child:
             self._child.end()

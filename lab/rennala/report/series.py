@@ -14,6 +14,7 @@ from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.power.schedule import Power
 from rennala_core.runs.estimated_powers import expected_in_hindsight, powers_in_hindsight
+from rennala_core.spec.experiment import has_free_network
 
 
 class Span(NamedTuple):
@@ -108,6 +109,21 @@ class Series:
         return [
             span._replace(end=min(span.end, self.end)) for span in spans if span.start < self.end
         ]
+
+    @cached_property
+    def fault_totals(self) -> dict[str, tuple[int, float]]:
+        """For each kind: how many there were, and their seconds added up."""
+        totals: dict[str, tuple[int, float]] = {}
+        for span in self.fault_spans:
+            count, seconds = totals.get(span.kind, (0, 0.0))
+            totals[span.kind] = count + 1, seconds + span.end - span.start
+        return totals
+
+    @property
+    def modelled_end(self) -> float | None:
+        """Of a real run that has links or faults."""
+        known = len(self.modelled) and np.isfinite(self.modelled[-1]) and not self.summary.simulated
+        return float(self.modelled[-1]) if known and not has_free_network(self.experiment) else None
 
     def _column(self, name: str) -> Array:
         return np.array([row.get(name) for row in self._rows], float)

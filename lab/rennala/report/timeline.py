@@ -1,5 +1,7 @@
 """What each worker did with its power, over time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,7 +14,15 @@ from rennala_core.arrays import Array
 LANES = 16
 _SLICES = 400
 _HEAT_ROWS = 1000
-_USED, _CANCELLED, _FAULT = "#2b6cb0", "#f2b866", "#d63031"
+_USED, _CANCELLED = "#2b6cb0", "#f2b866"
+_FAULTS = {  # a colour and a hatch, in the order of drawing
+    "away": ("#8b949e", ""),
+    "delay": ("#1a9850", "...."),
+    "partition": ("#7b3294", "////"),
+    "disconnect": ("#e7298a", "\\\\\\\\"),
+    "freeze": ("#17becf", "||||"),
+    "kill": ("#d63031", "xxxx"),
+}
 
 
 def lanes(run: Series) -> Figure | None:
@@ -34,7 +44,7 @@ def lanes(run: Series) -> Figure | None:
     axes.grid(visible=False, axis="y")
     axes.spines["left"].set_visible(False)
     keys = [Patch(color=_USED, label="used"), Patch(color=_CANCELLED, label="cancelled or lost")]
-    keys += [Patch(color=_FAULT, alpha=0.5, label="fault, or away")] * bool(run.fault_spans)
+    keys += [Patch(label=kind, **_style(kind)) for kind in _FAULTS if kind in run.fault_totals]
     axes.legend(handles=keys, loc=(1.01, 0))
     return figure
 
@@ -73,15 +83,21 @@ def _draw_lane(axes: Axes, run: Series, worker: int, grid: Array, base: float) -
     used = height * _share_used(run, worker, (grid[:-1] + grid[1:]) / 2)
     for top, colour in (height, _CANCELLED), (used, _USED):
         axes.stairs(base + top, grid, baseline=base, fill=True, color=colour, lw=0)
-    covered = np.zeros(_SLICES + 2, bool)
-    for span in run.fault_spans:
-        if span.worker in (worker, "server"):
+    spans = [span for span in run.fault_spans if span.worker in (worker, "server")]
+    for kind in _FAULTS:
+        covered = np.zeros(_SLICES + 2, bool)
+        for span in (each for each in spans if each.kind == kind):
             first, last = (int(time / run.end * _SLICES) for time in (span.start, span.end))
             covered[first + 1 : min(last, _SLICES - 1) + 2] = True
-    edges = grid[np.flatnonzero(np.diff(covered))].reshape(-1, 2)
-    bars = [(start, end - start) for start, end in edges]
-    axes.broken_barh(bars, (base, 0.9), color=_FAULT, alpha=0.5, lw=0)
+        if len(edges := grid[np.flatnonzero(np.diff(covered))].reshape(-1, 2)):
+            bars = [(start, end - start) for start, end in edges]
+            axes.broken_barh(bars, (base, 0.9), **_style(kind))
     return peak
+
+
+def _style(kind: str) -> dict[str, Any]:
+    colour, hatch = _FAULTS[kind]
+    return {"facecolor": (colour, 0.45), "edgecolor": colour, "hatch": hatch, "lw": 0}
 
 
 def _share_used(run: Series, worker: int, times: Array) -> Array:

@@ -1,6 +1,7 @@
 """Who is connected, and what they have."""
 
 from rennala_server.members.accounts import Accounts
+from rennala_server.members.faults import Faults
 from rennala_server.members.places import Places
 from rennala_server.members.power_schedules import PowerSchedules
 from rennala_server.run import Run
@@ -11,3 +12,4 @@ class Members:
         self.places = Places(run.experiment.size)
         self.schedules = PowerSchedules(run)
         self.accounts = Accounts(run)
+        self.faults = Faults(run, self.places)

@@ -20,6 +20,8 @@ class Accounts:
         # By the worker, or by the server as too late.
         self.dropped = Counter({a["id"]: max(0, a["computed"] - a["used"]) for a in self.totals})
         self.pending: Counter[int] = Counter()  # delivered since the last step
+        self.last_heard: dict[int, float] = {}  # of those who left, on the monotonic clock
+        self.interrupted: set[int] = set()  # whose lost time is no sign of a slow link
         self._run = run
         self._slow: set[int] = set()
         self._unreported: dict[int, tuple[float, int, float]] = {}  # since when, gradients, seconds

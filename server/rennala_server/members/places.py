@@ -72,6 +72,9 @@ class Places:
     def worker(self, number: int) -> Session | None:
         return self._places[number].sessions.get(False)
 
+    def supervisor(self, number: int) -> Session | None:
+        return self._places[number].sessions.get(True)
+
     async def claim(
         self, hello: pb.Hello, say_wait: Callable[[], Awaitable[None]], ended: asyncio.Event
     ) -> Session | None:

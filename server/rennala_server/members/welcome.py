@@ -6,9 +6,7 @@ import secrets
 
 from safetensors.numpy import save
 
-from rennala_core.spec.experiment import fault_plans_of
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.options import FEATURES
 from rennala_proto.shared import SMALLEST, can_open
 from rennala_server.members.session import Session
 from rennala_server.run import Run
@@ -19,9 +17,9 @@ _SHORTEST_PATIENCE = 30.0  # seconds that a worker keeps dialling, however short
 class Welcomer:
     def __init__(self, run: Run, port: int) -> None:
         experiment, point_bytes = run.experiment, run.learner.model.x.nbytes
+        port = 0 if experiment.server_link else port  # nobody is near then
         shares = experiment.shared_memory and experiment.method.precision == "full"
         self._task = run.task
-        self._plans = fault_plans_of(experiment)
         self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
         self._common = pb.Welcome(
             run=run.summary.id,
@@ -32,6 +30,8 @@ class Welcomer:
             rounds=experiment.rounds,
             sharing_port=port if shares and point_bytes > SMALLEST else 0,
             point_bytes=point_bytes,
+            flow=True,
+            near_port=port,
             opening=secrets.token_hex(8),
             patience=max(experiment.stall_timeout, _SHORTEST_PATIENCE),
         )
@@ -46,15 +46,12 @@ class Welcomer:
 
     def lacking(self, hello: pb.Hello) -> list[str]:
         """The features that this run uses, and that worker does not have."""
-        return [
-            name for name in FEATURES if getattr(self._common, name) and name not in hello.features
-        ]
+        used = (name for name in ("local", "int8") if getattr(self._common, name))
+        return [name for name in used if name not in hello.features]
 
-    def welcome(self, session: Session, now: float) -> pb.Welcome:
-        welcome = pb.Welcome(place=session.worker, session=session.key, time=now)
+    def welcome(self, session: Session, now: float, plan: str) -> pb.Welcome:
+        welcome = pb.Welcome(place=session.worker, session=session.key, time=now, plan=plan)
         welcome.MergeFrom(self._common)
-        if (plan := self._plans.get(session.worker)) and session.role != pb.Hello.SUPERVISED:
-            welcome.plan = plan.model_dump_json()
         return welcome
 
     def share(self, session: Session, held: frozenset[int]) -> asyncio.Future[bytes]:

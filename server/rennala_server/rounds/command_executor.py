@@ -42,6 +42,7 @@ class CommandExecutor:
 
     def __init__(self, run: Run, members: Members) -> None:
         self._run, self._places, self._accounts = run, members.places, members.accounts
+        self._faults = members.faults
         self.dispatcher = JobDispatcher(run, members.schedules)
         self._waiting: deque[tuple[do.Command, Delivery | None]] = deque()
         self._learning: asyncio.Future[_RoundResult | None] | None = None
@@ -118,6 +119,7 @@ class CommandExecutor:
             reason = f"the step of round {step.round} is not finite; lower step_size"
             self._run.outcome.end("diverged", reason)
             return
+        self._faults.round_ended(step.round, now)
         self.dispatcher.renew()
         delays = self._run.timer.lap(now)
         entry = Entry(now, step, stepped.fingerprint, delays, train_loss=stepped.train_loss)
@@ -130,9 +132,9 @@ class CommandExecutor:
     def _tell(self, command: do.Command) -> None:
         """A worker may have left while its command waited."""
         match command:
-            case do.Compute(worker, job):
+            case do.Compute(worker, job, left_out):
                 # Those who give the most lose the most by waiting, so they get the point first.
-                workers = self._run.coordinator.present if worker is None else [worker]
+                workers = self._run.coordinator.present - left_out if worker is None else [worker]
                 ranked = sorted(workers, key=self._accounts.used.__getitem__, reverse=True)
                 self.dispatcher.give(job, worker, filter(None, map(self._places.worker, ranked)))
             case do.Upload(worker, job_id) if session := self._places.worker(worker):
@@ -141,6 +143,8 @@ class CommandExecutor:
                     job=job_id, recorded=self._accounts.recorded.get(worker), rest=rest
                 )
                 session.send(pb.ToWorker(upload=upload))
+            case do.Cancel(worker, job_id) if session := self._places.worker(worker):
+                session.cancel(job_id)
             case do.Drop(worker) if session := self._places.worker(worker):
                 self._drop(session)
             case do.Diverged():

@@ -34,12 +34,14 @@ class DeliveryReceiver:
 
     def wants(self, session: Session, header: pb.Header) -> bool:
         """Whether to set memory aside for the gradients that this header announces."""
+        if header.HasField("trial"):
+            return False
         if not header.HasField("gradients"):
             raise ProtocolError("a worker's tensors must be gradients")
         if header.HasField("shared") and not session.shares:
             raise ProtocolError("this connection does not share memory")
         gradients = header.gradients
-        session.received(gradients.job)
+        session.points.received(gradients.job)
         self._accounts.note_effort(session, gradients.effort)
         if (job := self._job_for(session, gradients)) is None:
             return False
@@ -48,6 +50,9 @@ class DeliveryReceiver:
         return not flaw
 
     def passed(self, session: Session, header: pb.Header, skipped: bool) -> None:
+        if header.HasField("trial"):
+            session.has_passed_trial = True
+            return
         self._accounts.note_upload(session.worker, header.gradients.released)
         if skipped:
             self._came_to_nothing(session)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from rennala_core.coordinator.commands import Job
+from rennala_core.spec.experiment import may_sum_on_slow_links
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import SlabPool
 from rennala_server.members.encoded_point import EncodedPoint
@@ -16,7 +17,7 @@ _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a roun
 class JobDispatcher:
     def __init__(self, run: Run, schedules: PowerSchedules) -> None:
         self._learner, self._timer, self._late = run.learner, run.timer, run.late > 0
-        self._schedules = schedules
+        self._schedules, self._may_sum = schedules, may_sum_on_slow_links(run.experiment)
         self._pool = SlabPool()
         self.renew()
 
@@ -39,12 +40,13 @@ class JobDispatcher:
             first=job.first,
             limit=job.limit,
             sums=self._learner.wants_sums,
+            may_sum=self._may_sum,
             issued=now,
             epoch=self._timer.clock.epoch,
             quiet=quiet,
         )
         header = pb.Header(compute=order)
         for session in sessions:
-            session.send_point(header, self._encoded)
+            session.points.send(header, self._encoded)
             if session.incoming and not self._late:
                 session.incoming.abandon()

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from rennala_core.network.planner import Measured
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.members.session import Session
@@ -20,12 +21,14 @@ class Membership:
     executor: CommandExecutor
     on_join: Callable[[], None]
 
-    def joined(self, session: Session) -> None:
+    def joined(self, session: Session, startup: float) -> None:
         run = self.run
         if session.shares and not run.recorder.is_crowded:
             run.recorder.is_crowded = True
             self.executor.dispatcher.begin_sharing()
-        run.log("join", session.worker, private=session.private or None)
+        run.log("join", session.worker, private=session.private or None, seconds=startup or None)
+        if not session.points.window.near:
+            run.planner.links[session.worker] = Measured(session.points.window, session.meter)
         if run.coordinator.started:
             log.info("worker %d joined", session.worker)
         self.executor.execute(run.coordinator.joined(session.worker))
@@ -33,8 +36,11 @@ class Membership:
 
     def left(self, session: Session) -> None:
         if session.role == pb.Hello.SUPERVISOR:
+            self.members.faults.in_force.pop(session.worker, None)
             return
         self.close_accounts(session)
+        self.run.planner.links.pop(session.worker, None)
+        self.members.accounts.last_heard[session.worker] = session.last_heard
         if session.attached and not self.run.outcome.ending:
             log.info("worker %d left", session.worker)
             cut = session.incoming.bytes_so_far if session.incoming else 0

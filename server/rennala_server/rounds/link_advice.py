@@ -22,7 +22,9 @@ class LinkAdvisor:
         if rounds < ROUNDS_SEEN or seconds < self._next_look:
             return
         self._next_look = 1.25 * seconds
-        paces = list(map(self._pace, self._accounts.efforts))
+        workers = self._accounts.efforts.keys() - self._accounts.interrupted
+        heard = (w for w in sorted(workers) if self._places.doing(w) not in ("absent", "silent"))
+        paces = list(map(self._pace, heard))
         if advice := advise(self._run.experiment, paces, seconds / rounds, self._int8_share):
             self._run.notes.add(advice)
             self._next_look = float("inf")
@@ -38,4 +40,5 @@ class LinkAdvisor:
         up = accounts.uploads.get(worker, per_byte * precision.row_bytes)
         is_near = (session := self._places.worker(worker)) and session.shares
         trip = 0.0 if is_near else per_byte * precision.bytes_down(1) + up
+        trip = run.planner.trip_time(worker) if worker in run.planner.links else trip
         return Pace(worker, rate, trip, accounts.totals[worker]["computed"], accounts.used[worker])

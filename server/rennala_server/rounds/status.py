@@ -1,5 +1,7 @@
 """How the run stands, for `rennala status`, the live view and the metrics."""
 
+import time
+
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.run import Run
@@ -22,7 +24,8 @@ def status_of(run: Run, members: Members) -> pb.RunStatus:
         waiting_for=coordinator.waiting_for() if coordinator.started else [],
     )
     for worker, totals in enumerate(accounts.totals):
-        power = run.powers.get(worker)
+        power, session = run.powers.get(worker), members.places.worker(worker)
+        heard = session.last_heard if session else accounts.last_heard.get(worker)
         status.workers.add(
             id=worker,
             connected=worker in coordinator.present,
@@ -32,5 +35,8 @@ def status_of(run: Run, members: Members) -> pb.RunStatus:
             computed=min(totals["computed"], 2**63),
             bytes_sent=totals["bytes_sent"],
             bytes_received=totals["bytes_received"],
+            silent=None if heard is None else time.monotonic() - heard,
+            round_trip=session.round_trip if session else None,
+            faults=members.faults.in_force.get(worker),
         )
     return status

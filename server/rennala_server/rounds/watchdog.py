@@ -67,11 +67,11 @@ class Watchdog:
             or (self._coordinator.round > 1 and waited > _RESUME_GRACE)
         ):
             self._run.timer.start()
-            self._execute(self._coordinator.start())
             self._on_start(clock.start())
             for session in self._places:
                 if session.role == pb.Hello.SUPERVISOR:
                     session.send(pb.ToWorker(echo=pb.Echo(epoch=clock.epoch)))
+            self._execute(self._coordinator.start())
         elif (so_far := time.monotonic() - self._made) > self._next_notice:
             self._next_notice = so_far + min(so_far, _REMINDER)
             unready = set(range(self._experiment.size)) - self._coordinator.present
@@ -81,19 +81,22 @@ class Watchdog:
         coordinator, began = self._coordinator, self._run.timer.round_began
         now, timeout = self._run.clock.now(), self._experiment.stall_timeout
         notice = min(_WAITING_NOTICE, timeout)
-        if not coordinator.resting and now - began < notice:
+        if self._run.planner.next_recall <= now:
+            self._execute(coordinator.wake(self._run.planner.recalled()))
+        cancelled = coordinator.resting - self._run.planner.left_out.keys()
+        if not cancelled and now - began < notice:
             self._said = _NOTHING
             return
         due = self._when_due()
         if due < math.inf:
             self._excused_until = min(due, now)  # so far the wait has been on schedule
         overdue = now - max(began, self._excused_until)
-        if overdue > timeout and not coordinator.resting:  # a link that moves bytes is alive
+        if overdue > timeout and not cancelled:  # a link that moves bytes is alive
             sessions = map(self._places.worker, coordinator.waiting_for() or coordinator.present)
             overdue = now - max([now - overdue, *(each.moved_at for each in sessions if each)])
-        if coordinator.resting and (due == math.inf or overdue > notice / 2):
+        if cancelled and (due == math.inf or overdue > notice / 2):
             # The round cannot end without them: the others have no power, or have gone silent.
-            self._execute(coordinator.wake())
+            self._execute(coordinator.wake(cancelled))
         elif overdue > timeout:
             reason = f"round {coordinator.round} did not end in {timeout:g} s: {self._why(due)}"
             awaited = coordinator.waiting_for() or coordinator.present

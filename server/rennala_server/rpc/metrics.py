@@ -83,3 +83,15 @@ class Metrics(Collector):
             for worker in status.workers:
                 family.add_metric([str(worker.id)], float(getattr(worker, field)))
             yield family
+        for field, text in ("silent", "Since it was last heard."), ("round_trip", "Of a probe."):
+            gauge = GaugeMetricFamily(f"rennala_worker_{field}_seconds", text, labels=["worker"])
+            for worker in (each for each in status.workers if each.HasField(field)):
+                gauge.add_metric([str(worker.id)], getattr(worker, field))
+            yield gauge
+        faults = GaugeMetricFamily(
+            "rennala_worker_fault", "1 while in force.", labels=["worker", "kind"]
+        )
+        for worker in status.workers:
+            for name in worker.faults:
+                faults.add_metric([str(worker.id), name], 1)
+        yield faults

@@ -1,6 +1,8 @@
-"""The gRPC service behind `rennala status`, `cancel`, `power` and `stop`."""
+"""The gRPC service behind `rennala status`, `cancel`, `power`, `fault`, `heal` and `stop`."""
 
 import asyncio
+import json
+from collections.abc import Iterable
 from functools import partial
 from itertools import count
 from typing import TypeVar
@@ -10,10 +12,12 @@ import grpc
 from rennala_core.coordinator.commands import Cancel
 from rennala_core.errors import InputError
 from rennala_core.folder.records import Event
-from rennala_core.spec.loading import parse_value, read_power
+from rennala_core.spec.faults import Fault
+from rennala_core.spec.loading import parse_value, read_live_fault, read_power
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.members.places import Refusal
+from rennala_server.members.session import Session
 from rennala_server.rounds.command_executor import CommandExecutor
 from rennala_server.rounds.status import status_of
 from rennala_server.run import Run
@@ -28,6 +32,7 @@ class OperatorService:
         self.snapshot = partial(status_of, run, members)
         self._run, self._execute = run, executor.execute
         self._places, self._schedules = members.places, members.schedules
+        self._faults = members.faults
         self._cancels: dict[tuple[int, int], asyncio.Future[pb.Cancelled]] = {}
         self._numbers = count(1)
         self.saved = asyncio.Event()
@@ -43,7 +48,7 @@ class OperatorService:
         cancel, *others = self._run.coordinator.cancelled(worker)
         assert isinstance(cancel, Cancel)
         number = next(self._numbers)
-        session.send(pb.ToWorker(cancel=pb.CancelJob(job=cancel.job, request=number)))
+        session.cancel(cancel.job, number)
         asked = self._run.clock.now()
         self._execute(others)
         answer = self._cancels[worker, number] = asyncio.Future()
@@ -77,6 +82,43 @@ class OperatorService:
             return pb.Applied(time=await _answered(applied, late))
         finally:
             self._schedules.stop_waiting_for(worker)  # the recorder is held up until then
+
+    async def fault(self, request: pb.FaultRequest, _: object) -> pb.Applied:
+        try:
+            fault = read_live_fault(json.loads(request.fault))
+        except (InputError, ValueError, RecursionError) as error:
+            raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+        if not request.workers:
+            raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "name a worker to strike")
+        return await self._strike(request.workers, fault)
+
+    async def heal(self, request: pb.HealRequest, _: object) -> pb.Applied:
+        struck = [worker for worker, kinds in self._faults.in_force.items() if kinds]
+        return await self._strike(request.workers or struck, None)
+
+    async def _strike(self, workers: Iterable[int], fault: Fault | None) -> pb.Applied:
+        """All are checked before any is struck."""
+        supervisors = [self._supervisor_of(worker) for worker in dict.fromkeys(workers)]
+        if fault and not self._run.coordinator.started:
+            raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, "round 1 has not begun")
+        answers = asyncio.gather(*(self._faults.strike(each, fault) for each in supervisors))
+        times = await _answered(answers, "a supervisor has not answered; it may yet act")
+        return pb.Applied(time=max(times, default=self._run.clock.now()))
+
+    def _supervisor_of(self, worker: int) -> Session:
+        supervisor = self._places.supervisor(self._check_worker(worker))
+        if supervisor and "links" in supervisor.features:
+            return supervisor
+        if supervisor:
+            message = f"worker {worker}'s release of rennala takes no live faults; upgrade it"
+        elif self._faults.has_plan(worker):
+            raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, f"worker {worker} is not connected")
+        else:
+            message = (
+                f"worker {worker} has no supervisor to apply a fault; "
+                "give its [[workers]] table link = {}"
+            )
+        raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, message)
 
     async def stop(self, request: pb.StopRequest, _: object) -> pb.RunStatus:
         self._run.outcome.end("stopped", "an operator stopped it")

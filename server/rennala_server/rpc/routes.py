@@ -48,6 +48,8 @@ class Routes:
             "Cancel": operator.cancel,
             "SetPower": operator.set_power,
             "Stop": operator.stop,
+            "Fault": operator.fault,
+            "Heal": operator.heal,
         }
 
     def services(self) -> Iterator[grpc.GenericRpcHandler]:

@@ -10,12 +10,13 @@ from typing import Any, TypeAlias, TypeVar
 
 import grpc
 
-from rennala_core.folder.records import Event
+from rennala_core import limits
+from rennala_core.network.flow import FAST, Receipt
 from rennala_core.problems.base import Remark
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES, PROTOCOL
-from rennala_server.members.places import Refusal
+from rennala_server.members.places import SILENCE, Refusal
 from rennala_server.members.session import Session
 from rennala_server.members.welcome import Welcomer
 from rennala_server.rounds.deliveries import DeliveryReceiver
@@ -35,6 +36,7 @@ class WorkerService:
         self._run, self._membership, self._welcomer = run, membership, Welcomer(run, port)
         self._places, self._schedules = members.places, members.schedules
         self._accounts, self._on_cancelled = members.accounts, operator.acknowledged
+        self._faults = members.faults
         self._deliveries = DeliveryReceiver(run, members, membership.executor)
         self.farewell: asyncio.Future[pb.Finish] = asyncio.Future()  # known once the run is saved
 
@@ -75,14 +77,22 @@ class WorkerService:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
         attach = header.attach if header else pb.Attach()
         session = self._session_named(attach.session)
-        if session.attached or session.role == pb.Hello.SUPERVISOR:
+        if session.incoming or session.role == pb.Hello.SUPERVISOR:
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "this session cannot attach")
-        session.shares = self._welcomer.may_share(session, context.peer(), attach)
+        if not all(0 <= n <= 2 * FAST for n in (attach.round_trip, attach.startup, attach.rate)):
+            raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "a time or a rate is out of range")
+        session.set_up(attach, self._welcomer.may_share(session, context.peer(), attach))
+        deliveries = self._deliveries
+        session.incoming = framing.Incoming(
+            partial(deliveries.wants, session), partial(deliveries.passed, session)
+        )
         write = self._metered(session, context, len)
         await self._until_closed(
             session,
-            self._read_gradients(session, context),
-            session.write_points(write, partial(self._accounts.count_received, session.worker)),
+            self._read_gradients(session, context, attach),
+            session.points.write_points(
+                write, partial(self._accounts.count_received, session.worker)
+            ),
         )
 
     def _metered(
@@ -95,7 +105,15 @@ class WorkerService:
         return write
 
     def _welcome(self, session: Session) -> None:
-        welcome = self._welcomer.welcome(session, self._run.clock.now())
+        is_planned = session.role != pb.Hello.SUPERVISED and self._faults.has_plan(session.worker)
+        if (plan := self._faults.plan_for(session) if is_planned else "") is None:
+            self._places.release(session)
+            raise Refusal(
+                grpc.StatusCode.FAILED_PRECONDITION,
+                f"worker {session.worker}'s link or faults use keys that this worker's release of "
+                "rennala lacks; upgrade the worker",
+            )
+        welcome = self._welcomer.welcome(session, self._run.clock.now(), plan)
         session.send(pb.ToWorker(welcome=welcome))
         if not welcome.plan:
             self._schedules.open(session)
@@ -122,7 +140,9 @@ class WorkerService:
 
     async def _read_messages(self, session: Session, context: Context) -> None:
         while (message := await context.read()) is not EOF and not session.closed.is_set():
-            session.last_heard = time.monotonic()
+            before, session.last_heard = session.last_heard, time.monotonic()
+            if session.attached and session.last_heard - before > SILENCE * session.pace:
+                self._accounts.interrupted.add(session.worker)
             self._accounts.totals[session.worker]["bytes_sent"] += message.ByteSize()
             self._handle(session, message)
 
@@ -132,48 +152,74 @@ class WorkerService:
             case "announce":
                 self._deliveries.announced(session, message.announce)
             case "received":
-                session.received(message.received.job)
+                session.points.received(message.received.job)
+            case "receipt":
+                session.points.acknowledged(_receipt_in(message.receipt))
             case "probe":
-                echo = pb.Echo(
-                    sent=message.probe.sent, now=time.monotonic(), epoch=self._run.clock.epoch
-                )
-                echo.pace = session.pace = self._places.pace
-                session.send(pb.ToWorker(echo=echo))
-                self._accounts.note_effort(session, message.probe.effort)
+                self._answer(session, message.probe)
             case "cancelled":
                 self._on_cancelled(worker, message.cancelled)
             case "remark":
                 self._run.notes.hear(Remark(message.remark.text, message.remark.echo), worker)
+            case "applied" if session.role == pb.Hello.SUPERVISOR:
+                self._faults.applied(worker, message.applied)
             case "applied":
                 self._schedules.applied(worker, message.applied.change, message.applied.time)
             case "fault" if session.role == pb.Hello.SUPERVISOR:
-                fault, name = message.fault, "fault" if message.fault.begins else "heal"
-                log.info(
-                    "worker %d: %s %s", worker, fault.kind, "begins" if fault.begins else "ends"
-                )
-                self._run.recorder.event(Event(fault.time, name, worker, kind=fault.kind))
+                self._faults.reported(worker, message.fault)
+                if message.fault.kind != "delay":
+                    self._accounts.interrupted.add(worker)
 
-    async def _read_gradients(self, session: Session, context: Context) -> None:
-        incoming = session.incoming = framing.Incoming(
-            partial(self._deliveries.wants, session), partial(self._deliveries.passed, session)
-        )
+    def _answer(self, session: Session, probe: pb.Probe) -> None:
+        now, session.pace = time.monotonic(), self._places.pace
+        echo = pb.Echo(sent=probe.sent, now=now, epoch=self._run.clock.epoch, pace=session.pace)
+        session.send(pb.ToWorker(echo=echo))
+        self._accounts.note_effort(session, probe.effort)
+        if session.role == pb.Hello.SUPERVISOR:
+            self._faults.in_force[session.worker] = list(probe.faults)
+        elif 0 <= probe.round_trip < limits.SECONDS and session.probed(probe, now):
+            log.warning("worker %d's tensor connection is dead; closing both", session.worker)
+            session.closed.set()
+
+    async def _read_gradients(self, session: Session, context: Context, attach: pb.Attach) -> None:
+        began, is_known = time.monotonic(), attach.rate or session.points.window.near
+        while not (is_known or session.has_passed_trial):
+            if not await self._read_frame(session, context):
+                return
         if session.closed.is_set():
             return
         session.attached = True
-        self._membership.joined(session)
-        while (frame := await context.read()) is not EOF:
-            session.last_heard = time.monotonic()
-            self._accounts.totals[session.worker]["bytes_sent"] += len(frame)
-            if whole := incoming.feed(frame):
-                await self._deliveries.take(session, *whole)
-                del whole  # or it would stay in memory until the next frame
-            elif incoming.bytes_so_far:
-                session.moved_at = self._run.clock.now()
+        self._membership.joined(
+            session, attach.startup and attach.startup + time.monotonic() - began
+        )
+        while await self._read_frame(session, context):
+            pass
+
+    async def _read_frame(self, session: Session, context: Context) -> bool:
+        if (frame := await context.read()) is EOF or not (incoming := session.incoming):
+            return False
+        session.last_heard = time.monotonic()
+        self._accounts.totals[session.worker]["bytes_sent"] += len(frame)
+        whole = incoming.feed(frame)
+        receipt = session.meter.arrived(len(frame), session.last_heard, *incoming.edges)
+        if receipt and session.wants_receipts:
+            session.send(pb.ToWorker(receipt=pb.Receipt(**receipt._asdict())))
+        if whole:
+            await self._deliveries.take(session, *whole)
+        elif incoming.bytes_so_far:
+            session.moved_at = self._run.clock.now()
+        return True
 
     def _session_named(self, key: str) -> Session:
         if key not in self._places.by_key:
             raise Refusal(grpc.StatusCode.ABORTED, "this session has ended; join again")
         return self._places.by_key[key]
+
+
+def _receipt_in(receipt: pb.Receipt) -> Receipt:
+    if not all(rate == 0 or 1e-9 < rate <= 2 * FAST for rate in (receipt.peak, receipt.rate)):
+        raise framing.ProtocolError("a receipt's rates are out of range")
+    return Receipt(receipt.received, receipt.peak, receipt.rate)
 
 
 def _check_version(hello: pb.Hello) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 from rennala_core.coordinator import coordinator_for
 from rennala_core.folder.records import Event
 from rennala_core.learning.learner import Learner
+from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import Power
 from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.experiment import lateness_of, method_of
@@ -26,8 +27,14 @@ class Run:
         self.late = lateness_of(experiment)
         self.timer, self.outcome = RoundTimer(clock), Outcome()
         self.recorder = Recorder(writer, self.outcome.fail_from_thread)
+        precision = learner.precision
+        self.planner = LinkPlanner(clock.now, precision.bytes_down(1), precision.row_bytes)
         self.coordinator = coordinator_for(
-            method_of(experiment), learner.model.rounds + 1, learner.distance, self.late
+            method_of(experiment),
+            learner.model.rounds + 1,
+            learner.distance,
+            self.late,
+            self.planner,
         )
 
     def log(self, event: str, worker: int, **details: Any) -> None:

@@ -22,21 +22,31 @@ from rennala_server.run.clock import RunClock
 
 
 def open_run(
-    experiment: Experiment, task: Task, folder: Path, resume: bool, epoch: float | None
+    experiment: Experiment,
+    task: Task,
+    folder: Path,
+    resume: bool,
+    epoch: float | None,
+    launched: bool,
 ) -> Run:
-    """`epoch` is given when the run's clock has been running while the server was down."""
+    """`epoch` is given when the run's clock has been running while the server was down.
+
+    Unless it was `launched`, nobody is there to kill or freeze this server.
+    """
     if resume and (folder / files.CHECKPOINT).exists():
-        return _reopen(experiment, task, RunFolder(folder), epoch)
+        return _reopen(experiment, task, RunFolder(folder), epoch, launched)
     optimizer, start = Optimizer(experiment, task.problem), task.start()
     model = optimizer.start(start.x)
-    writer = RunWriter(folder, experiment, task, model, time.monotonic)
+    writer = RunWriter(folder, experiment, task, model, time.monotonic, launched)
     writer.summary.id = secrets.token_hex(8)
     writer.create(start, optimizer.snapshot(model))
     learner = Learner(experiment, task.problem, optimizer, model)
     return Run(writer, learner, RunClock(), powers_of(experiment))
 
 
-def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float | None) -> Run:
+def _reopen(
+    experiment: Experiment, task: Task, stored: RunFolder, epoch: float | None, launched: bool
+) -> Run:
     (saved, saved_at), fresh = load_checkpoint(stored.path), task.problem.initial_point()
     if (saved.x.shape, saved.x.dtype) != (fresh.shape, fresh.dtype):
         raise InputError(
@@ -56,7 +66,7 @@ def _reopen(experiment: Experiment, task: Task, stored: RunFolder, epoch: float 
         _check_by_name(task, stored.path, saved.result)
     optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
     model = optimizer.restore(saved)
-    writer = RunWriter(stored.path, experiment, task, model, time.monotonic)
+    writer = RunWriter(stored.path, experiment, task, model, time.monotonic, launched)
     writer.summary.id = stored.summary.id
     writer.reopen(model, saved_at)
     clock = RunClock(saved_at, epoch)

@@ -25,18 +25,25 @@ IN_ROUNDS = ("rennala", "malenia", "minibatch")
 
 def random_experiment(rng):
     n = rng.randint(1, 6)
+    gaps = {"kind": "outages", "value": 50_000, "mean_up": 1, "mean_down": 0.3}
 
     def worker():
         rate = rng.choice([2, 5, 10, 30])
         outages = {"kind": "outages", "value": rate, "mean_up": 1, "mean_down": 0.3}
         link = {"delay": rng.choice([0, 0.01, 0.2]), "jitter": rng.choice([0, 0.05])}
         link |= rng.choice([{}, {"bandwidth": 20_000}])
+        link |= rng.choice([{}, {}, {"up": {"bandwidth": 3_000}}, {"down": {"bandwidth": gaps}}])
         return {"power": rng.choice([rate, outages]), "link": link}
 
     def fault():
         kind = rng.choice(["kill", "freeze", "disconnect", "partition", "delay"])
         target = rng.choice([*range(n), *range(n), "server"])
         timing = {"at": rng.uniform(0, HEALED / 2), "duration": rng.uniform(0.01, HEALED / 2)}
+        timing |= (
+            rng.choice([{}, {"direction": "up"}, {"direction": "down"}])
+            if kind in ("partition", "delay")
+            else {}
+        )
         return {"kind": kind, "worker": target, **timing} | (
             {"delay": 0.5} if kind == "delay" else {}
         )
@@ -46,7 +53,7 @@ def random_experiment(rng):
         "name": rng.choice(names),
         "batch_size": rng.randint(1, 12),
         "quorum": rng.randint(1, n),
-        "upload": rng.choice(["each", "sum"]),
+        "upload": rng.choice(["auto", "each", "sum"]),
     }
     workers, faults = [worker() for _ in range(n)], [fault() for _ in range(rng.randint(0, 10))]
     document = {
@@ -55,6 +62,7 @@ def random_experiment(rng):
         "workers": workers,
         "faults": faults,
     }
+    document |= rng.choice([{}, {}, {"server_link": {"bandwidth": 30_000}}])
     method["precision"] = rng.choice(["full", "int8"])
     if method["name"] in IN_ROUNDS and rng.random() < 0.6:
         document["local"] = {"late": rng.choice([0, 1, 1, 2, 5])}

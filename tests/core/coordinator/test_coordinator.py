@@ -42,7 +42,7 @@ def test_rennala_ends_at_the_batch_size_and_ignores_repeats_and_latecomers():
     assert give(c, 0) == []
     assert give(c, 0, first=1, count=5, divisible=True) == [
         Keep(0, 2),
-        Step(1, (Draws(0, 1, 0, 1), Draws(0, 1, 1, 2)), {0: 1 / 3}),
+        Step(1, (Draws(0, 1, 0, 1, summed=True), Draws(0, 1, 1, 2)), {0: 1 / 3}),
         Compute(None, Job(2, round=2, first=0, limit=3)),
     ]
     assert c.delivered(1, job=1, first=0, count=1) == []

@@ -57,8 +57,11 @@ def test_unequal_counts_match_the_formula_and_end_at_the_predicted_times(lab, na
 
 @pytest.mark.parametrize(("late", "gives"), [(0, False), (1, False), (6, True)])
 def test_a_worker_whose_link_is_slower_than_a_round_gives_late_steps(lab, late, gives):
-    workers = [{"power": 10}, {"power": 10, "link": {"bandwidth": 24 / 1.2}}]
-    run = simulate(lab, rounds=30, method={"batch_size": 10}, local={"late": late}, workers=workers)
+    workers = [{"power": 10}, {"power": 10, "link": {"bandwidth": 24_000 / 1.2}}]
+    problem, method = own_problem("Centres", noise=0.5, size=3000), {"batch_size": 10}
+    run = simulate(
+        lab, rounds=30, problem=problem, method=method, local={"late": late}, workers=workers
+    )
     assert run.summary["time"] == pytest.approx(30)  # nobody waits for it
     assert all(row["counts"] == {0: 10} for row in run.rounds)
     given, (_, far) = sum(row["late"].get(1, 0) for row in run.rounds), run.summary["workers"]

@@ -105,27 +105,30 @@ def test_a_run_ends_at_its_target_loss_or_its_time(tmp_path):
 
 
 def test_a_link_adds_its_delay_and_sending_time_each_way(tmp_path):
-    workers = [{"power": 10, "link": {"delay": 0.02, "bandwidth": 8000}}]
-    document = {"rounds": 3, "problem": {"kind": "quadratic", "dimension": 10}, "workers": workers}
+    workers = [{"power": 5, "link": {"delay": 0.02, "bandwidth": 8e5}}]
+    problem = {"kind": "quadratic", "dimension": 10_000}
+    document = {"rounds": 3, "problem": problem, "workers": workers}
     each = simulate(tmp_path / "a", document, method={"batch_size": 2})
     summed = simulate(tmp_path / "b", document, method={"batch_size": 2, "upload": "sum"})
-    assert each.summary["time"] == pytest.approx(3 * (0.2 + 2 * (0.02 + 80 / 8000)))
-    assert summed.summary["time"] == pytest.approx(each.summary["time"] + 3 * 2 * 0.02)
-    assert each.summary["predicted"] == pytest.approx(0.6)
+    headers = 2e-3  # their share of the time, at most
+    assert each.summary["time"] == pytest.approx(3 * (0.4 + 2 * (0.02 + 0.1)), rel=headers)
+    assert summed.summary["time"] == pytest.approx(each.summary["time"] + 3 * 0.04, rel=headers)
+    assert each.summary["predicted"] == pytest.approx(1.2)
 
 
 @pytest.mark.parametrize(
     ("fault", "ends"),
     [
         ({"kind": "kill"}, [1, 4.5, 5.5]),
-        ({"kind": "disconnect"}, [1, 3.5, 4.5]),
+        ({"kind": "disconnect"}, [1, 3.56, 4.56]),
         ({"kind": "partition"}, [1, 3.5, 4.5]),
         ({"kind": "freeze", "worker": "server"}, [1, 3.5, 4.5]),
         ({"kind": "delay", "delay": 0.25}, [1, 2.25, 3.5]),
-        ({"kind": "kill", "worker": "server"}, [1, 4.5, 5.5]),
+        ({"kind": "kill", "worker": "server"}, [1, 4.5725, 5.5725]),
     ],
 )
 def test_each_fault_costs_what_it_should(tmp_path, fault, ends):
+    """A worker that has dialled for w seconds tries every 0.02 + w/20, and is half that late."""
     document = {"rounds": 3, "problem": {"kind": "chain"}}
     document |= {"method": {"batch_size": 1}, "workers": [{"power": 1}]}
     result = simulate(tmp_path, document, faults=[{"at": 1.5, "duration": 2, **fault}])
@@ -139,7 +142,8 @@ def test_a_killed_server_loses_the_rounds_after_its_checkpoint(tmp_path):
         "workers": [{"power": 32}],
         "faults": [{"at": 3.5, "worker": "server", "duration": 1}],
     }
-    assert [row["time"] for row in simulate(tmp_path, document).rounds] == [1, 2, 5.5, 6.5]
+    times = [row["time"] for row in simulate(tmp_path, document).rounds]
+    assert times == pytest.approx([1, 2, 5.5725, 6.5725])
 
 
 def test_malenia_stalls_and_names_a_worker_that_is_gone_for_good(tmp_path):

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from rennala_core.coordinator.commands import Job
-from rennala_core.worker.commands import Begin, Deliver, Progress, Stop
+from rennala_core.network.flow import Pace
+from rennala_core.worker.commands import Begin, Deliver, KeepSum, Progress, Stop
 from rennala_core.worker.state import WorkerState
 
 TRANSCRIPTS = sorted(Path(__file__).with_name("transcripts").glob("*.txt"))
@@ -16,12 +17,20 @@ class Player:
     """Each method is a word of the transcripts."""
 
     def worker(self, late=0):
-        self.state, self.begun = WorkerState(bool(late)), None
+        self.state, self.begun, self._pace = WorkerState(bool(late)), None, None
         return []
 
-    def header(self, job, round, first=0, limit=None, sums=0, most_unsent=100):
+    def link(self, row, round_trip):
+        """In the time of a gradient."""
+        self._pace = Pace(1, row, round_trip)
+        return []
+
+    def header(self, job, round, first=0, limit=None, sums=0, most_unsent=100, may_sum=0):
         self._coming = Progress(
-            job=Job(job, round, first, limit), sums=bool(sums), most_unsent=most_unsent
+            job=Job(job, round, first, limit),
+            sums=bool(sums),
+            most_unsent=most_unsent,
+            may_sum=bool(may_sum),
         )
         return self.state.point_coming(self._coming.job)
 
@@ -38,7 +47,11 @@ class Player:
         return []
 
     def release(self):
-        return self.state.released(self.begun) if self.begun.may_release else ["wait for the link"]
+        return (
+            self.state.released(self.begun, self._pace)
+            if self.begun.may_release
+            else ["wait for the link"]
+        )
 
     def compute(self, count=1):
         return [command for _ in range(count) for command in self.finish() + self.release()]
@@ -56,11 +69,11 @@ class Player:
         self.state.connected()
         return []
 
-    def send(self):
+    def send(self, most=None):
         """Both links are free until there is nothing more to send."""
         sent = []
         while self.state.has_upload or self.state.has_announcement:
-            sent += self.state.uplink_free() or self.state.control_free()
+            sent += self.state.uplink_free(most) or self.state.control_free()
         assert not self.state.uplink_free() and not self.state.control_free()
         return sent
 
@@ -76,6 +89,8 @@ def in_words(command):
             return f"begin job={progress.job.id}"
         case Stop(progress, set_aside):
             return f"{'set aside' if set_aside else 'stop'} job={progress.job.id}"
+        case KeepSum(progress):
+            return f"keep a sum for job={progress.job.id}"
         case Deliver(progress, first, size):
             return f"deliver job={progress.job.id} first={first} size={size}"
     fields = (f"{key}={value}" for key, value in command._asdict().items())

@@ -8,10 +8,14 @@ import numpy as np
 import pytest
 import uvloop
 
-from rennala.processes.relay import Relay
-from rennala_core.spec.faults import Change, Conditions, Fault, Link
+from harness import PATIENCE
+from rennala_core.network.conditions import Conditions
+from rennala_core.network.fault_schedule import Change
+from rennala_core.spec.faults import Fault
+from rennala_core.spec.links import Link
 from rennala_proto.address import Address
-from rennala_proto.options import Keepalive, client_options, server_options
+from rennala_proto.options import PATIENT, Keepalive, client_options, server_options
+from rennala_proto.relay import Relay
 
 
 class Wire:
@@ -19,9 +23,9 @@ class Wire:
         self.conditions = Conditions(Link(**link))
         self.relay = Relay(Address("127.0.0.1", port), self.conditions, np.random.default_rng(0))
 
-    def set(self, kind, begins=True):
-        self.conditions.apply(Change(0, begins, Fault(kind=kind)))
-        self.relay.update()
+    def set(self, kind, begins=True, **keys):
+        self.conditions.apply(Change(0, begins, Fault(kind=kind, **keys)))
+        self.relay.update(None)
 
 
 @asynccontextmanager
@@ -114,3 +118,43 @@ def test_faults_may_strike_a_connection_that_is_already_closing():
                 await reader.read(1)
 
     uvloop.run(strike_again_and_again())  # whose closed sockets raise where asyncio's do not
+
+
+async def test_a_partition_one_way_lets_the_other_through():
+    async with echo_through(down={"delay": 0.5}) as (wire, reader, writer):
+        writer.write(b"x")
+        await reader.read(1)
+        wire.set("partition", direction="down")
+        writer.write(bytes(1000))
+        reading = asyncio.create_task(reader.read(1))
+        assert not (await asyncio.wait([reading], timeout=0.8))[0]
+        wire.set("partition", direction="up")
+        wire.set("partition", begins=False, direction="down")
+        assert await asyncio.wait_for(reading, PATIENCE) == b"\0"
+
+
+async def test_grpc_lets_a_40_mb_model_up_with_no_word_from_the_server():
+    whole = asyncio.Event()
+
+    async def take(_, context):
+        await context.write(b"hello")
+        for _ in range(40):
+            await context.read()
+        whole.set()
+
+    server = grpc.aio.server(options=server_options())
+    handlers = {"Take": grpc.stream_stream_rpc_method_handler(take)}
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("test", handlers)])
+    wire = Wire(server.add_insecure_port("127.0.0.1:0"))
+    await server.start()
+    address = await wire.relay.start()
+    async with grpc.aio.insecure_channel(str(address), client_options(PATIENT)) as channel:
+        call = channel.stream_stream("/test/Take")()
+        await call.read()
+        wire.set("partition", direction="down")
+        async with asyncio.timeout(PATIENCE):
+            for _ in range(40):
+                await call.write(bytes(1_000_000))
+            await whole.wait()
+    wire.relay.close()
+    await server.stop(None)

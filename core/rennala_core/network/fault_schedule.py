@@ -1,0 +1,78 @@
+"""When each fault begins and ends: those that are listed, repeated, drawn, or added in mid-run."""
+
+import heapq
+import math
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import NamedTuple
+
+from rennala_core.seeds import Purpose, rng_for
+from rennala_core.spec.faults import Fault, FaultPlan
+
+
+class Change(NamedTuple):
+    time: float
+    begins: bool
+    fault: Fault
+
+    @property
+    def event(self) -> str:
+        return "fault" if self.begins else "heal"
+
+
+class FaultSchedule:
+    """A fault with a `round` is left out, until someone adds it with its time."""
+
+    def __init__(self, faults: Iterable[Fault], drawn: Iterator[Fault] | None = None) -> None:
+        self._due: list[tuple[float, bool, int, Fault, Iterator[Fault]]] = []  # ends go first
+        self._order = count()
+        for fault in faults:
+            if not fault.round:
+                self.add(fault)
+        self._add_next(drawn or iter(()))
+
+    @staticmethod
+    def of(plan: FaultPlan) -> "FaultSchedule":
+        return FaultSchedule(plan.faults, _drawn(plan))
+
+    @property
+    def next_time(self) -> float:
+        return self._due[0][0] if self._due else math.inf
+
+    def add(self, fault: Fault) -> None:
+        times = count(fault.at, fault.every) if fault.every else [fault.at]
+        self._add_next(map(fault.beginning_at, times))
+
+    def heal(self, time: float) -> None:
+        """Bring the end of each fault in force forward to then."""
+        self._due = [each if each[1] else (min(each[0], time), *each[1:]) for each in self._due]
+        heapq.heapify(self._due)
+
+    def pop(self) -> Change:
+        time, begins, _, fault, following = heapq.heappop(self._due)
+        if begins:
+            heapq.heappush(self._due, (fault.end, False, next(self._order), fault, following))
+            self._add_next(following)
+        return Change(time, begins, fault)
+
+    def _add_next(self, faults: Iterator[Fault]) -> None:
+        if fault := next(faults, None):
+            heapq.heappush(self._due, (fault.at, True, next(self._order), fault, faults))
+
+
+def _drawn(plan: FaultPlan) -> Iterator[Fault]:
+    """This worker's share of a Poisson process over the whole cluster.
+
+    Faults that strike one worker each come from a stream for each, which costs n times less.
+    """
+    if (chaos := plan.chaos) is None:
+        return
+    alone, time = chaos.together == 1, 0.0
+    rng = rng_for(plan.seed, Purpose.CHAOS, *[plan.worker] * alone)
+    while True:
+        time += rng.exponential(chaos.every * (plan.workers if alone else 1))
+        kind = chaos.kinds[rng.integers(len(chaos.kinds))]
+        keys = {"at": time, "kind": kind, "duration": rng.exponential(chaos.duration)}
+        keys |= {"extra_delay": rng.uniform(0.01, 0.2)} if kind == "delay" else {}
+        if alone or plan.worker in rng.choice(plan.workers, chaos.together, replace=False):
+            yield Fault.model_construct(worker=plan.worker, **keys)  # type: ignore[arg-type]

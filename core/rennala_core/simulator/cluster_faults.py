@@ -1,0 +1,51 @@
+"""The faults that no one worker's plan can time: the server's, and those that wait for a round."""
+
+from functools import partial
+
+from rennala_core.network.fault_schedule import Change, FaultSchedule
+from rennala_core.simulator.event_queue import EventQueue
+from rennala_core.simulator.linked_worker import LinkedWorker, TimedFaults
+from rennala_core.simulator.workers import Log
+from rennala_core.spec.experiment import Experiment, faults_by_round, process_faults_of_server
+from rennala_core.spec.faults import Fault
+
+
+class ClusterFaults:
+    def __init__(
+        self, experiment: Experiment, events: EventQueue, workers: dict[int, LinkedWorker], log: Log
+    ) -> None:
+        self._experiment, self._events, self._workers, self._log = experiment, events, workers, log
+        faults = process_faults_of_server(experiment) if workers else []
+        self._by_round = faults_by_round(experiment) if workers else {}
+        self._server = TimedFaults(events, FaultSchedule(faults), self._undergo)
+        self._kills = FaultSchedule(fault for fault in faults if fault.kind == "kill")
+        self._saved = 0.0  # when the last checkpoint was
+
+    def round_ended(self, round: int) -> None:
+        now = self._events.now
+        for fault in self._by_round.get(round, ()):
+            for worker in fault.workers(self._experiment.size):
+                self._workers[worker].faults.add(fault.beginning_at(now))
+            if fault.strikes_server_process:
+                self._server.add(fault.beginning_at(now))
+                if fault.kind == "kill":  # and then it redoes what it had not saved
+                    self._stand_still(fault.beginning_at(now).end + now - self._saved)
+        if not round or now >= self._saved + self._experiment.checkpoint_every:
+            self._saved = now
+            # A server that is killed before its next checkpoint gains nothing until then.
+            while self._kills.next_time < now + self._experiment.checkpoint_every:
+                if (kill := self._kills.pop()).begins and kill.time > now:
+                    self._stand_still(kill.fault.end)
+
+    def _stand_still(self, until: float) -> None:
+        lost = Fault(worker="server", kind="kill")
+        self._events.add(self._events.now, partial(self._apply, Change(0.0, True, lost)))
+        self._events.add(until, partial(self._apply, Change(until, False, lost)))
+
+    def _undergo(self, change: Change) -> None:
+        self._log(change.time, change.event, "server", change.fault)
+        self._apply(change)
+
+    def _apply(self, change: Change) -> None:
+        for worker in self._workers.values():
+            worker.apply(change)

@@ -1,0 +1,186 @@
+"""A TCP relay that gives connections a link and faults. It needs no privileges.
+
+Bytes stay in order. They are read as they come and written when they are due, so a delay does not
+limit the throughput. In each direction, the busy connections share the bandwidth equally.
+"""
+
+import asyncio
+import math
+import socket
+import struct
+import time
+from collections import deque
+
+import numpy as np
+
+from rennala_core.network.conditions import Arrivals, Conditions, Path
+from rennala_core.network.shaper import Shaper
+from rennala_core.power.schedule import Power
+from rennala_core.spec.links import WAYS
+from rennala_proto.address import Address
+
+IN_FLIGHT_BYTES = 256 << 20  # of one connection, one way
+_SMALLEST_PIECE, _LARGEST_PIECE = 512, 256 << 10
+_PIECE_SECONDS = 0.002  # of the link's time
+_READ_AHEAD = 16  # pieces, so that the link stays busy while this process waits for a core
+
+
+class Relay:
+    def __init__(self, target: Address, conditions: Conditions, rng: np.random.Generator) -> None:
+        self._target, self._conditions, self._rng = target, conditions, rng
+        self._writers: set[asyncio.StreamWriter] = set()
+        self._ways = {way: _Direction(conditions.paths[way]) for way in WAYS}
+
+    async def start(self, listen: Address | None = None) -> Address:
+        host, port = listen or ("127.0.0.1", 0)
+        self._server = await asyncio.start_server(
+            self._relay, host, port, limit=_LARGEST_PIECE, backlog=socket.SOMAXCONN
+        )
+        return Address(host, self._server.sockets[0].getsockname()[1])
+
+    def close(self) -> None:
+        self._server.close()
+        for writer in list(self._writers):
+            _reset(writer)
+
+    def update(self, epoch: float | None) -> None:
+        """To be called when the conditions change. `epoch` is the run's, on the monotonic clock."""
+        for way, direction in self._ways.items():
+            direction.follow(self._conditions.paths[way], epoch)
+        self._reset_if_disconnected()
+
+    def _reset_if_disconnected(self) -> None:
+        for writer in list(self._writers) if self._conditions.has("disconnect") else ():
+            _reset(writer)
+
+    async def _relay(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        writers, flights = [writer], [_Flight(self._ways[way], self._rng) for way in WAYS]
+        try:
+            for direction in self._ways.values():
+                await direction.is_open.wait()
+            far_reader, far_writer = await self._connect()
+            writers.append(far_writer)
+            self._writers.update(writers)
+            self._reset_if_disconnected()  # as may have begun meanwhile
+            async with asyncio.TaskGroup() as group:
+                ends = (reader, far_writer), (far_reader, writer)
+                for flight, (source, sink) in zip(flights, ends, strict=True):
+                    group.create_task(flight.read(source))
+                    group.create_task(flight.write(sink))
+        except* (OSError, EOFError, RuntimeError):  # uvloop's word for a closed transport
+            pass
+        except* asyncio.CancelledError:
+            pass  # the process is leaving, and asyncio would print this
+        finally:
+            self._writers.difference_update(writers)
+            for each in writers:
+                each.close()
+            for flight in flights:
+                flight.close()
+
+    async def _connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        if self._conditions.has("disconnect"):
+            raise ConnectionRefusedError
+        return await asyncio.open_connection(*self._target, limit=_LARGEST_PIECE)
+
+
+class _Direction:
+    """The bandwidth that all connections share, one way."""
+
+    def __init__(self, path: Path) -> None:
+        self.is_open = asyncio.Event()
+        self._shaper: Shaper[tuple[_Flight, float, bytes]] = Shaper(None)
+        self._timer: asyncio.TimerHandle | None = None
+        self.follow(path, None)
+
+    def follow(self, path: Path, epoch: float | None) -> None:
+        self._pass_on()  # what crossed until now has the old delay
+        self.path, self.epoch = path, math.inf if epoch is None else epoch
+        bandwidth, now = path.bandwidth, time.monotonic()
+        if epoch is None and not path.is_cut:
+            bandwidth = Power.fixed(usual) if (usual := path.usual_bandwidth) else None
+        self._shaper.change(bandwidth, now, min(self.epoch, now))
+        (self.is_open.clear if path.is_cut else self.is_open.set)()
+        self._pass_on()
+
+    def piece_bytes(self) -> int:
+        share = self._shaper.rate(time.monotonic(), 0.1) / min(max(self._shaper.connections, 1), 8)
+        return int(min(max(share * _PIECE_SECONDS, _SMALLEST_PIECE), _LARGEST_PIECE))
+
+    def add(self, flight: "_Flight", data: bytes) -> None:
+        now = time.monotonic()
+        self._shaper.add(flight, len(data), (flight, now, data), now)
+        self._pass_on()
+
+    def drop(self, flight: "_Flight") -> None:
+        self._shaper.drop(flight, time.monotonic())
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        now = time.monotonic()
+        for crossed, (flight, queued, data) in self._shaper.take(now):
+            flight.crossed(queued, crossed, data)
+        if self._timer:
+            self._timer.cancel()
+        if (wait := self._shaper.next_time - now) < math.inf:
+            loop = asyncio.get_running_loop()
+            self._timer = loop.call_later(max(wait, 0.001), self._pass_on)
+
+
+class _Flight:
+    """One connection's bytes, one way: waiting for the bandwidth, and then until they are due."""
+
+    def __init__(self, direction: _Direction, rng: np.random.Generator) -> None:
+        self._direction, self._arrivals = direction, Arrivals(rng)
+        self._has_room, self._has_data = asyncio.Event(), asyncio.Event()
+        self._pieces: deque[tuple[float, bytes]] = deque()
+        self._waiting = self._bytes = 0  # pieces yet to cross; and bytes in all
+
+    async def read(self, source: asyncio.StreamReader) -> None:
+        data = b"."
+        while data:
+            while self._waiting >= _READ_AHEAD or self._bytes >= IN_FLIGHT_BYTES:
+                self._has_room.clear()
+                await self._has_room.wait()
+            try:
+                data = await source.read(self._direction.piece_bytes())
+            except OSError:
+                data = b""  # a reset travels behind the bytes before it, as an end does
+            self._waiting, self._bytes = self._waiting + 1, self._bytes + len(data)
+            self._direction.add(self, data)
+
+    def crossed(self, queued: float, time: float, data: bytes) -> None:
+        direction = self._direction
+        self._pieces.append(
+            (self._arrivals.after(direction.path, queued, time, direction.epoch), data)
+        )
+        self._waiting -= 1
+        self._has_data.set()
+        self._has_room.set()
+
+    async def write(self, sink: asyncio.StreamWriter) -> None:
+        while True:
+            while not self._pieces:
+                self._has_data.clear()
+                await self._has_data.wait()
+            due, data = self._pieces.popleft()
+            while (wait := due - time.monotonic()) > 0:
+                await asyncio.sleep(max(wait, 0.001))  # the loop's timers have 1 ms steps
+            await self._direction.is_open.wait()
+            if not data:
+                raise EOFError
+            sink.write(data)
+            await sink.drain()
+            self._bytes -= len(data)
+            self._has_room.set()
+
+    def close(self) -> None:
+        self._direction.drop(self)
+
+
+def _reset(writer: asyncio.StreamWriter) -> None:
+    """Close with an RST, and not with a polite FIN."""
+    if not writer.is_closing():
+        linger = struct.pack("ii", 1, 0)
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+    writer.transport.abort()

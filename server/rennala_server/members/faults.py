@@ -1,0 +1,101 @@
+"""The server's part in faults: each supervisor's plan, and faults that are added in mid-run."""
+
+import asyncio
+import json
+import logging
+from collections.abc import Callable
+from itertools import count
+
+from rennala_core.folder.records import Event
+from rennala_core.spec.experiment import fault_plans_of, faults_by_round
+from rennala_core.spec.faults import Fault, FaultPlan
+from rennala_core.spec.links import Link
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.members.places import Places
+from rennala_server.members.session import Session
+from rennala_server.run import Run
+
+log = logging.getLogger("rennala")
+
+
+class Faults:
+    """`on_server_fault` is given the round that a fault of this process has waited for."""
+
+    def __init__(self, run: Run, places: Places) -> None:
+        self._run, self._places = run, places
+        self._plans, self._by_round = (
+            fault_plans_of(run.experiment),
+            faults_by_round(run.experiment),
+        )
+        self.on_server_fault: Callable[[int], None] = lambda round: None
+        self.in_force: dict[int, list[str]] = {}
+        self._answers: dict[tuple[int, int], asyncio.Future[float]] = {}
+        self._requests = count(1)
+
+    def has_plan(self, worker: int) -> bool:
+        return worker in self._plans
+
+    def plan_for(self, session: Session) -> str | None:
+        """As JSON. None, if its release cannot follow it."""
+        plan, worker = self._plans[session.worker], session.worker
+        if "links" not in session.features:
+            return _for_an_older_release(plan)
+        link = plan.link and plan.link.as_plain_data(worker)
+        faults = [fault.as_plain_data(worker) for fault in plan.faults]
+        plain = plan.model_copy(update={"link": link, "faults": faults})
+        return plain.model_dump_json(exclude_none=True)
+
+    def round_ended(self, round: int, now: float) -> None:
+        for fault in (each.beginning_at(now) for each in self._by_round.pop(round, ())):
+            if fault.strikes_server_process:
+                self.on_server_fault(round)
+            for worker in fault.workers(self._places.size):
+                self._plans[worker].faults.append(fault)  # for a supervisor that is away just now
+                if supervisor := self._places.supervisor(worker):
+                    text = fault.as_plain_data(worker).model_dump_json(exclude_none=True)
+                    supervisor.send(pb.ToWorker(strike=pb.Strike(fault=text)))
+
+    def strike(self, supervisor: Session, fault: Fault | None) -> asyncio.Future[float]:
+        """For an operator. With no fault, heal. The answer is the time at which it was done."""
+        key = supervisor.worker, next(self._requests)
+        text = fault.model_dump_json(exclude_none=True) if fault else ""
+        supervisor.send(pb.ToWorker(strike=pb.Strike(fault=text, request=key[1])))
+        answer = self._answers[key] = asyncio.Future()
+        answer.add_done_callback(lambda _: self._answers.pop(key))
+        return answer
+
+    def applied(self, worker: int, applied: pb.Applied) -> None:
+        if (answer := self._answers.get((worker, applied.change))) and not answer.done():
+            answer.set_result(applied.time)
+
+    def reported(self, worker: int, report: pb.FaultReport) -> None:
+        log.info("worker %d: %s %s", worker, report.kind, "begins" if report.begins else "ends")
+        self.in_force[worker] = list(report.faults)
+        event = Event(report.time, "fault" if report.begins else "heal", worker, report.kind)
+        self._run.recorder.event(
+            event._replace(
+                direction=report.direction or None,
+                link=dict(sorted(report.link.items())) or None,
+                live=report.live or None,
+                seconds=(report.live and report.begins and report.duration) or None,
+            )
+        )
+
+
+def _for_an_older_release(plan: FaultPlan) -> str | None:
+    """There a link is three numbers, and a delay fault takes the place of all three."""
+    link, chaos = plan.link or Link(), plan.chaos
+    keys = link.model_dump(exclude_none=True)
+    if link.up or link.down or any(e.tables() or e.bandwidth == 0 for e in (link, *plan.faults)):
+        return None
+    if any(f.round or f.every or f.direction or f.extra_delay for f in plan.faults):
+        return None
+    if chaos and (chaos.together > 1 or ("delay" in chaos.kinds and any(keys.values()))):
+        return None
+    document = plan.model_dump(exclude={"chaos": {"together"}, "link": True, "faults": True})
+    faults = [
+        {"at": f.at, "worker": plan.worker, "kind": f.kind, "duration": f.duration}
+        | (keys | f.named if f.kind == "delay" else {})
+        for f in plan.faults
+    ]
+    return json.dumps(document | {"link": keys, "faults": faults})
