@@ -52,9 +52,13 @@ soak: .venv/.installed-dev
 bench: .venv/.installed-dev .venv-ray/.installed .venv-gloo/.installed .venv-flower/.installed
 	benchmarks/loopback-only $(BIN)/python benchmarks/compare.py
 
-# These need root too, and iproute2.
-bench-links bench-far: bench-%: .venv/.installed-dev .venv-torchft/.installed
+# These need root too, iproute2 and nftables.
+bench-links: .venv-torchft/.installed
+bench-links bench-far bench-kernel: bench-%: .venv/.installed-dev
 	PYTHONPATH=tests OMP_NUM_THREADS=1 benchmarks/loopback-only $(BIN)/python benchmarks/$*.py
+
+bench-added-worker: .venv/.installed-dev
+	$(BIN)/python tests/added_worker.py
 
 # bench-train, bench-overhead, bench-capacity, bench-faults, bench-cancel, bench-files and bench-scaling
 bench-%: .venv/.installed-dev

@@ -10,8 +10,8 @@ from safetensors.torch import load_file
 
 import rennala
 from hosts import hosts
-from links import HERE, serve_and_work
 from lm_task import GRADIENTS, SAMPLES, Task
+from namespaces import HERE, serve_and_work
 from rennala_core.spec.loading import parse_overrides, to_document
 from workloads import spread
 

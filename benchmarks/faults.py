@@ -1,8 +1,77 @@
-"""What faults and delays cost: `python benchmarks/faults.py`."""
+"""What faults cost, and measured over modelled time on a grid of links: `make bench-faults`.
 
-from itertools import pairwise, product
+`faults.py WORD …` runs only the cells whose names have all those words. The traces are not ours to
+ship: set TRACES to a folder with mahimahi's ATT-LTE-driving-2016.up and .down, and starlink.csv.
+"""
 
+import os
+import sys
+from itertools import pairwise, product, takewhile
+from pathlib import Path
+
+import numpy as np
+
+import rennala
+from rennala_core.learning.precision import Precision
+from rennala_core.simulator.cluster import Cluster
+from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.faults import KINDS
 from workloads import Workload, experiment_of, run, spread
+
+SECONDS = 8  # a run ends with the first round after this
+# Parameters; and the time of a round with a free network.
+MODELS = {"80kB": (20_000, 0.3), "8MB": (2_000_000, 0.9)}
+METHODS = "rennala", "malenia", "minibatch", "ringmaster"
+
+
+def conditions(size, round):
+    """For each: every worker's link, the last one's if it differs, and other keys."""
+    usual = {"delay": 0.01, "bandwidth": size * 10 / round}
+    fast = {"bandwidth": "1 Gbit/s"}
+    for delay in 0, 50, 500:
+        yield f"{delay}ms", fast | {"delay": delay / 1000}, None, {}
+    yield "one-thin", fast, {"delay": 0.02, "bandwidth": size / (3 * round)}, {}
+    yield "all-thin", {"delay": 0.02, "bandwidth": size / round}, None, {}
+    yield "port", {"delay": 0.01}, None, {"server_link": {"bandwidth": 3 * size / round}}
+    if traces := os.environ.get("TRACES"):
+        lte = {
+            way: f"{Path(traces).resolve()}/ATT-LTE-driving-2016.{way}" for way in ("up", "down")
+        }
+        link = {way: {"bandwidth": {"kind": "packets", "file": lte[way]}} for way in lte}
+        yield "lte", fast, link | {"delay": 0.03}, {}
+        trace = {"kind": "trace", "file": f"{Path(traces).resolve()}/starlink.csv", "scale": 125e3}
+        link = {
+            way: {
+                "bandwidth": trace
+                | {"column": f"{way}load", "time_column": f"timestamp_start_{way[0]}l"}
+            }
+            for way in lte
+        }
+        yield "starlink", link | {"delay": 0.02}, None, {}
+    for kind in KINDS:
+        yield kind, usual, None, {"chaos": {"every": 2, "duration": 1, "kinds": [kind]}}
+
+
+def cells():
+    for (model, (parameters, round)), method in product(MODELS.items(), METHODS):
+        # A round of Ringmaster is one gradient, so its workers are slower.
+        total, batch_size = (1 / round, 4) if method == "ringmaster" else (14 / round, 14)
+        powers = [total * share / 7 for share in (4, 2, 1)]
+        for name, link, last, keys in conditions(4 * parameters, round):
+            document = experiment_of(Workload(powers, batch_size, parameters, 1, 1.05)) | keys
+            document["method"]["name"] = method
+            for worker, its in zip(document["workers"], [link, link, last or link], strict=True):
+                worker["link"] = its
+            yield f"{model} {method} {name}", document, parameters
+
+
+def over_modelled(document, parameters):
+    experiment = rennala.load(document)
+    precision = Precision(0, np.empty(parameters, np.float32), 0)
+    steps = Cluster(experiment, powers_of(experiment), precision).steps()
+    rounds = sum(1 for _ in takewhile(lambda step: step[0] < SECONDS, steps))
+    summary, _ = run(document | {"rounds": rounds + 1})
+    return summary["time"] / summary["modelled"]
 
 
 def longest_round(kind, upload):
@@ -14,28 +83,19 @@ def longest_round(kind, upload):
     return max(b - a for a, b in pairwise([0, *(row["time"] for row in rounds)])) / 0.1
 
 
-def over_modelled(delay, upload):
-    document = experiment_of(
-        Workload([100, 100, 50, 25], 28, 1_000, int(3 / (0.1 + 3 * delay)), 1.1)
-    )
-    for worker in document["workers"]:
-        worker["link"] = {"delay": delay}
-    summary, _ = run(document, {"method.upload": upload})
-    return summary["time"] / summary["modelled"]
-
-
 if __name__ == "__main__":
-    print("longest round, over what three workers need (target: at most 2)")
+    words, ratios = set(sys.argv[1:]), {}
     for kind, upload in product(["kill", "freeze", "partition"], ["each", "sum"]):
-        print(
-            f"  {kind:10}{upload:5}",
-            spread([longest_round(kind, upload) for _ in range(3)]),
-            flush=True,
-        )
-    print("measured over modelled time (target: 0.9 to 1.1)")
-    for delay, upload in product([0.01, 0.05, 0.2], ["each", "sum"]):
-        print(
-            f"  {delay:<10}{upload:5}",
-            spread([over_modelled(delay, upload) for _ in range(3)]),
-            flush=True,
-        )
+        if words <= {"longest"}:
+            figure = spread([longest_round(kind, upload) for _ in range(3)])
+            print(f"longest round, {kind}, {upload}: {figure} (target: at most 2)", flush=True)
+    for name, document, parameters in cells():
+        if words <= set(name.split()):
+            ratios[name] = over_modelled(document, parameters)
+            print(f"{name:28}{ratios[name]:.3f}", flush=True)
+    missed = [name for name, ratio in ratios.items() if abs(ratio - 1) > 0.05]
+    print(
+        f"{len(missed)} of {len(ratios)} cells are over 5% from the modelled time:",
+        *missed,
+        sep="\n  ",
+    )

@@ -7,19 +7,17 @@ the held-out loss reached the target, over the ideal time.
 import argparse
 import json
 import math
-import os
-import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-import tomli_w
 from safetensors.torch import load_file
 
 import rennala
 from hosts import SERVER, hosts
 from lm_task import BITS, IDEAL, POWERS, SAMPLES, Setting, Task
+from namespaces import serve_and_work, start
 from workloads import power_with, spread
 
 HERE = Path(__file__).resolve().parent
@@ -39,34 +37,6 @@ TUNED = {
     "diloco-even": Setting("diloco", False, 128, 0.01, (1.0, 0.5), 33),
     "diloco-speed": Setting("diloco", True, 256, 0.01, (1.0, 0.5), 17),
 }
-
-
-def start(stack, host, *command):
-    paths = os.pathsep.join([str(HERE), str(HERE / "peers")])
-    settings = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": paths}
-    log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
-    process = subprocess.Popen(
-        [*host.prefix, *map(str, command)], env=os.environ | settings, stdout=log, stderr=log
-    )
-    stack.callback(process.wait)
-    stack.callback(process.kill)
-
-    def finish():
-        assert process.wait() == 0, log.seek(0) or log.read()[-3000:]
-
-    return finish
-
-
-def serve_and_work(stack, machines, document, folder):
-    """A run with the server on the first machine, and a worker on each of the others."""
-    (folder / "e.toml").write_text(tomli_w.dumps(document))
-    command, address = (sys.executable, "-m", "rennala"), f"{SERVER}:7070"
-    for place, host in enumerate(machines[1:]):
-        problem = "--problem", document["problem"]["factory"]
-        start(stack, host, *command, "worker", address, "--id", place, *problem)
-    flags = "--listen", address, "--insecure", "--out", folder / "run"
-    start(stack, machines[0], *command, "server", folder / "e.toml", *flags)()
-    return rennala.Result(folder / "run")
 
 
 def ours(stack, machines, tuned, seed, outages, folder):
