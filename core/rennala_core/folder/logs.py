@@ -36,7 +36,7 @@ class Logs:
         self._open()
 
     def reopen(self, rounds: int) -> RunFolder:
-        """Cut each log back to that round. Logs of format 1 become format 2."""
+        """Cut each log back to that round. Logs of an older format become today's."""
         folder, self._rounds = self._folder, rounds
         for name, lines in (files.ROUNDS, rounds + 1), (files.RECORD, rounds):
             if files.keep_lines(folder / name, lines) < lines:

@@ -4,7 +4,8 @@
 2. Where steps may join late, the old job goes on until the new point is whole, and what it holds is
    then set aside. That is kept until another job is, or until newer steps have been delivered.
 3. Single gradients go up when the link is free. A sum is announced, and goes up when asked for.
-   A job that `may_sum` turns to a sum if the queue for the link would cost more than being asked.
+   A job that `may_sum` turns to a sum if a request would cost less than the link's queue, or than
+   half an upload.
 4. Where steps may join late, each request is answered at once, if only with nothing.
 5. A failure follows the gradients before it.
 6. The job of a broken connection goes on in silence. If the next connection's first job asks for
@@ -27,6 +28,8 @@ from rennala_core.worker.commands import (
     P,
     Stop,
 )
+
+_SLOW_UPLOAD = 0.02  # seconds
 
 
 class WorkerState(Generic[P]):
@@ -97,7 +100,9 @@ class WorkerState(Generic[P]):
         if pace and progress.may_sum and not progress.sums:
             expected = min(progress.job.limit or math.inf, self._last_released or math.inf)
             behind = max(expected, progress.released) - 1
-            if behind and behind * (pace.row - pace.gradient) > pace.round_trip:
+            queues = behind * (pace.row - pace.gradient) > pace.round_trip
+            # Others may share the link, and beside such an upload a request costs little.
+            if behind and (queues or pace.row > max(2 * pace.round_trip, _SLOW_UPLOAD)):
                 progress.sums = True
                 return [KeepSum(progress)]
         return []

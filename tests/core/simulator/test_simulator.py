@@ -108,7 +108,7 @@ def test_a_link_adds_its_delay_and_sending_time_each_way(tmp_path):
     workers = [{"power": 5, "link": {"delay": 0.02, "bandwidth": 8e5}}]
     problem = {"kind": "quadratic", "dimension": 10_000}
     document = {"rounds": 3, "problem": problem, "workers": workers}
-    each = simulate(tmp_path / "a", document, method={"batch_size": 2})
+    each = simulate(tmp_path / "a", document, method={"batch_size": 2, "upload": "each"})
     summed = simulate(tmp_path / "b", document, method={"batch_size": 2, "upload": "sum"})
     headers = 2e-3  # their share of the time, at most
     assert each.summary["time"] == pytest.approx(3 * (0.4 + 2 * (0.02 + 0.1)), rel=headers)
