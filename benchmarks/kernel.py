@@ -46,11 +46,11 @@ def through_the_relay(document, up, down, port):
 
 if __name__ == "__main__":
     document = experiment_of(THIN)
-    for name, bits in CASES.items():
-        pairs = [
-            (in_namespaces(document, *bits), through_the_relay(document, *bits)) for _ in "abc"
-        ]
-        print(f"{name}, kernel over relay: {spread([k / r for k, r in pairs])}", flush=True)
+    for name, method in *((name, "rennala") for name in CASES), ("a shared port", "minibatch"):
+        bits = CASES[name]
+        its = document | {"method": document["method"] | {"name": method}}
+        ratios = [in_namespaces(its, *bits) / through_the_relay(its, *bits) for _ in range(3)]
+        print(f"{name}, {method}, kernel over relay: {spread(ratios)}", flush=True)
     chain = "chain i { type filter hook input priority 0; numgen random mod 100 < 2 drop; }"
     bits, document = CASES["a thin link"], document | {"rounds": 20}
     lossy = in_namespaces(document, *bits, rules=f"table inet loss {{\n{chain}\n}}\n")

@@ -1,4 +1,4 @@
-"""Two long runs under chaos, watching every process: `python benchmarks/soak.py [FAULTS]`.
+"""Three long runs under chaos, watching every process: `python benchmarks/soak.py [FAULTS [RUN …]]`.
 
 The server is killed 25 times in the first part of each, and is then left to show any leak.
 """
@@ -21,12 +21,37 @@ import rennala
 MODEL = Path(__file__).resolve().parent.parent / "tests" / "torch_problems.py"
 EVERY, KILLS = 0.3, 25  # seconds between two faults; kills of the server
 KINDS = ["freeze", "disconnect", "partition", "delay"]
+UNEVEN = {"bandwidth": {"kind": "outages", "value": 1e6, "mean_up": 2, "mean_down": 0.2}}
 RUNS = {
     "quadratic": {
         "problem": {"kind": "quadratic", "dimension": 1000, "noise": 0.1},
         "method": {"batch_size": 8, "update": "momentum", "step_size": 0.01},
-        "workers": [{"count": 3, "power": 100, "decay": 0.5}],
-        "chaos": {"every": EVERY, "duration": 0.2, "kinds": [*KINDS * 4, "kill"]},
+        "workers": [{"count": 3, "power": 100, "decay": 0.5, "link": {"up": UNEVEN}}],
+        "server_link": {"bandwidth": "100 Mbit/s"},
+        "chaos": {
+            "every": 2 * EVERY,
+            "duration": 0.2,
+            "kinds": [*KINDS * 4, "kill"],
+            "together": 2,
+        },
+    },
+    # A worker with a supervisor shares no memory, so here chaos cannot strike them all.
+    "shared": {
+        "problem": {"kind": "quadratic", "dimension": 40_000, "noise": 0.1},
+        "method": {"batch_size": 8, "step_size": 0.01},
+        "workers": [{"count": 4, "power": 10}],
+        "faults": [
+            {"worker": [2, 3], "round": number + 1, "every": 10 * EVERY, "duration": 0.2} | keys
+            for number, keys in enumerate(
+                [
+                    {"kind": "freeze"},
+                    {"kind": "disconnect"},
+                    {"kind": "partition", "direction": "up"},
+                    {"kind": "partition", "direction": "down"},
+                    {"kind": "delay", "bandwidth": "1 Mbit/s", "direction": "up"},
+                ]
+            )
+        ],
     },
     "torch": {
         "problem": {"kind": "torch", "factory": f"{MODEL}:awkward", "args": {"dropout": 0.1}},
@@ -51,7 +76,8 @@ def soak(name, faults):
     seconds = 1.1 * EVERY * faults
     gap = 0.6 * seconds / KILLS
     kills = [{"at": gap * (k + 1), "worker": "server", "duration": 0.1} for k in range(KILLS)]
-    document = RUNS[name] | {"rounds": 10_000_000, "max_time": seconds, "faults": kills}
+    faults = [*kills, *RUNS[name].get("faults", [])]
+    document = RUNS[name] | {"rounds": 10_000_000, "max_time": seconds, "faults": faults}
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
         running = pool.submit(rennala.run, rennala.load(document), folder, report=False)
         samples = defaultdict(list)
@@ -73,4 +99,4 @@ def soak(name, faults):
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or RUNS:
-        soak(name, int(sys.argv[1]) / len(RUNS) if sys.argv[1:] else 1100)
+        soak(name, int(sys.argv[1] if sys.argv[1:] else 5000) / len(RUNS))

@@ -16,13 +16,14 @@ from rennala_core.data.profiles import profile_of, reconcile
 from rennala_core.data.sources import Reading, read_source
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint, load_start
+from rennala_core.network.conditions import Conditions
 from rennala_core.runs.record_checks import check_bookkeeping
 from rennala_core.spec.experiment import powers_of
 from rennala_core.spec.loading import from_document, parse_toml, to_toml
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 
-SAMPLE_RUN = Path(__file__).with_name("formats") / "2"
+SAMPLE_RUN = Path(__file__).with_name("formats") / "3"
 RUN_FILES = sorted(path.name for path in SAMPLE_RUN.iterdir())
 
 
@@ -41,6 +42,14 @@ def trace(data, folder, kinds=("trace", "pool")):
         with suppress(rennala.InputError):
             power = {"kind": kind, "file": str(folder / "trace")}
             assert powers_of(rennala.load({"workers": [{"power": power}]}))[0].work(10) >= 0
+
+
+def packets(data, folder):
+    (folder / "trace").write_bytes(data)
+    traces._read.cache_clear()
+    link = {"bandwidth": {"kind": "packets", "file": str(folder / "trace")}}
+    link = rennala.load({"workers": [{"link": link}]}).workers[0].link
+    assert Conditions(link.as_plain_data(0)).paths["up"].bandwidth.work(10) >= 0
 
 
 def times(data, folder):
@@ -103,6 +112,7 @@ SAMPLES = {
         b'{"metadata": {"gap_seconds": 60}, "data": [2, 1, 3]}',
         b'{"data": {"resultType": "matrix", "result": [{"metric": {}, "values": [[1, "8"]]}]}}',
     ],
+    packets: [b"0\n2\n2\n48\n57\n"],
     times: [
         b"2024-03-31T00:59:00Z\n2024-03-31T03:00:00+02:00",
         b"31/01/2024 11:59 PM\n1 Feb 2024 00:00 UTC",
@@ -112,7 +122,8 @@ SAMPLES = {
     experiment: [
         b'rounds = 1e3\nmethod = {name = "malenia", betas = [0.1, 0.2]}\nlocal.late = 2\n'
         b'[[workers]]\npower = {kind = "steps", times = [0, 1], values = [1, 0], period = 3}\n'
-        b'link.delay = 1\n[[faults]]\nworker = "server"\n[problem]\nsplit = 0.5\ndata = "a"\n'
+        b'link = {delay = 1, up.bandwidth = "1.5 Mbit/s", down.delay.kind = "sine"}\n'
+        b'[[faults]]\nworker = [0]\nround = 2\n[[faults]]\nworker = "server"\n[problem]\nsplit = 0.5\ndata = "a"\n'
     ],
     frames: [_frames()],
     run_folder: [bytes([i]) + (SAMPLE_RUN / name).read_bytes() for i, name in enumerate(RUN_FILES)],
