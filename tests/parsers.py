@@ -123,7 +123,8 @@ SAMPLES = {
         b'rounds = 1e3\nmethod = {name = "malenia", betas = [0.1, 0.2]}\nlocal.late = 2\n'
         b'[[workers]]\npower = {kind = "steps", times = [0, 1], values = [1, 0], period = 3}\n'
         b'link = {delay = 1, up.bandwidth = "1.5 Mbit/s", down.delay.kind = "sine"}\n'
-        b'[[faults]]\nworker = [0]\nround = 2\n[[faults]]\nworker = "server"\n[problem]\nsplit = 0.5\ndata = "a"\n'
+        b'[[faults]]\nworker = [0]\nround = 2\n[[faults]]\nworker = "server"\n'
+        b'[problem]\nsplit = 0.5\ndata = "a"\n'
     ],
     frames: [_frames()],
     run_folder: [bytes([i]) + (SAMPLE_RUN / name).read_bytes() for i, name in enumerate(RUN_FILES)],

@@ -79,8 +79,8 @@ class Result:
         return [classes[number] for number in predicted] if classes else list(predicted)
 
     def __repr__(self) -> str:
-        summary = self.summary
-        return f"<Result {self.folder}: {summary['status']} after {summary['rounds']} rounds>"
+        summary = self._run.summary
+        return f"<Result {self.folder}: {summary.status} after {summary.rounds} rounds>"
 
 
 def load(source: PathName | Mapping[str, Any], set: Mapping[str, Any] | None = None) -> Experiment:

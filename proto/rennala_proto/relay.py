@@ -22,7 +22,8 @@ from rennala_proto.address import Address
 IN_FLIGHT_BYTES = 256 << 20  # of one connection, one way
 _SMALLEST_PIECE, _LARGEST_PIECE = 512, 256 << 10
 _PIECE_SECONDS = 0.002  # of the link's time
-_READ_AHEAD = 16  # pieces, so that the link stays busy while this process waits for a core
+# The link must stay busy while this process waits for a core, and through a trace's bursts.
+_PIECES_AHEAD, _BYTES_AHEAD = 16, 256 << 10
 
 
 class Relay:
@@ -134,19 +135,20 @@ class _Flight:
         self._direction, self._arrivals = direction, Arrivals(rng)
         self._has_room, self._has_data = asyncio.Event(), asyncio.Event()
         self._pieces: deque[tuple[float, bytes]] = deque()
-        self._waiting = self._bytes = 0  # pieces yet to cross; and bytes in all
+        self._waiting = self._bytes = 0  # bytes yet to cross, and in all
 
     async def read(self, source: asyncio.StreamReader) -> None:
         data = b"."
         while data:
-            while self._waiting >= _READ_AHEAD or self._bytes >= IN_FLIGHT_BYTES:
+            ahead = max(_PIECES_AHEAD * self._direction.piece_bytes(), _BYTES_AHEAD)
+            while self._waiting >= ahead or self._bytes >= IN_FLIGHT_BYTES:
                 self._has_room.clear()
                 await self._has_room.wait()
             try:
                 data = await source.read(self._direction.piece_bytes())
             except OSError:
                 data = b""  # a reset travels behind the bytes before it, as an end does
-            self._waiting, self._bytes = self._waiting + 1, self._bytes + len(data)
+            self._waiting, self._bytes = self._waiting + len(data), self._bytes + len(data)
             self._direction.add(self, data)
 
     def crossed(self, queued: float, time: float, data: bytes) -> None:
@@ -154,7 +156,7 @@ class _Flight:
         self._pieces.append(
             (self._arrivals.after(direction.path, queued, time, direction.epoch), data)
         )
-        self._waiting -= 1
+        self._waiting -= len(data)
         self._has_data.set()
         self._has_room.set()
 
