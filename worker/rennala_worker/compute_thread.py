@@ -15,8 +15,8 @@ from rennala_core.errors import InputError, user_traceback
 from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.problems.base import Interrupted
 from rennala_proto.options import CHUNK_BYTES
-from rennala_worker.batching import REST, Batching
 from rennala_worker.job_driver import LONGEST_TEXT, ActiveJob, JobDriver
+from rennala_worker.message_batching import REST, Batching
 
 _LONGEST_WAIT = 0.5  # seconds before reading the clock again, whose estimate moves
 _BUSY_LINK = 0.001  # seconds for a gradient

@@ -20,7 +20,7 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import describe
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.clock import Clock
-from rennala_worker.throttle import Throttle
+from rennala_worker.compute_throttle import Throttle
 
 LONGEST_TEXT = 8000  # characters of an error or a remark
 

@@ -1,9 +1,9 @@
 """Who is connected, and what they have."""
 
-from rennala_server.members.accounts import Accounts
 from rennala_server.members.faults import Faults
-from rennala_server.members.places import Places
 from rennala_server.members.power_schedules import PowerSchedules
+from rennala_server.members.work_totals import Accounts
+from rennala_server.members.worker_places import Places
 from rennala_server.run import Run
 
 

@@ -11,8 +11,8 @@ from rennala_core.spec.experiment import fault_plans_of, faults_by_round
 from rennala_core.spec.faults import Fault, FaultPlan
 from rennala_core.spec.links import Link
 from rennala_proto import rennala_pb2 as pb
-from rennala_server.members.places import Places
 from rennala_server.members.session import Session
+from rennala_server.members.worker_places import Places
 from rennala_server.run import Run
 
 log = logging.getLogger("rennala")

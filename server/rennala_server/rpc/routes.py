@@ -12,9 +12,9 @@ from google.protobuf.message import DecodeError
 
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import TOKEN_KEY
-from rennala_server.members.places import Refusal
-from rennala_server.rpc.data_agreement import DataAgreement
+from rennala_server.members.worker_places import Refusal
 from rennala_server.rpc.operator_service import OperatorService
+from rennala_server.rpc.private_data_schema import DataAgreement
 from rennala_server.rpc.worker_service import Context, WorkerService
 
 log = logging.getLogger("rennala")

@@ -16,10 +16,10 @@ from rennala_core.problems.base import Remark
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES, PROTOCOL
-from rennala_server.members.places import SILENCE, Refusal
 from rennala_server.members.session import Session
 from rennala_server.members.welcome import Welcomer
-from rennala_server.rounds.deliveries import DeliveryReceiver
+from rennala_server.members.worker_places import SILENCE, Refusal
+from rennala_server.rounds.gradient_receiver import DeliveryReceiver
 from rennala_server.rounds.joins_and_leaves import Membership
 from rennala_server.rpc.operator_service import OperatorService
 

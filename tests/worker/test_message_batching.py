@@ -1,7 +1,7 @@
 import pytest
 
 from rennala_proto import rennala_pb2 as pb
-from rennala_worker.batching import Batching
+from rennala_worker.message_batching import Batching
 
 
 def after(trips):
