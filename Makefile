@@ -20,7 +20,7 @@ test-lowest:
 	.venv-lowest/bin/pytest -n 5 --dist worksteal -q
 
 FUZZ_SECONDS ?= 600
-fuzz: $(addprefix fuzz-,table trace packets times experiment frames run_folder)
+fuzz: $(addprefix fuzz-,table trace packets times experiment frames sparse run_folder)
 
 fuzz-%: .venv/.installed-dev
 	$(BIN)/pip install --quiet atheris

@@ -16,6 +16,7 @@ from rennala_core.data.profiles import profile_of, reconcile
 from rennala_core.data.sources import Reading, read_source
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint, load_start
+from rennala_core.learning.sparse import Malformed, SparseCodec
 from rennala_core.network.conditions import Conditions
 from rennala_core.runs.record_checks import check_bookkeeping
 from rennala_core.spec.experiment import powers_of
@@ -24,6 +25,7 @@ from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 
 SAMPLE_RUN = Path(__file__).with_name("formats") / "3"
+CODEC = SparseCodec([1, 40, 300])
 RUN_FILES = sorted(path.name for path in SAMPLE_RUN.iterdir())
 
 
@@ -70,6 +72,14 @@ def frames(data, folder):
         for frame in data.split(b"\xff\xff"):
             if whole := incoming.feed(frame):
                 assert whole[1].size < 1000
+
+
+def sparse(data, folder):
+    message, decoded = np.frombuffer(data, np.uint8), np.zeros(1 + 40 + 300)
+    with suppress(Malformed):
+        if CODEC.check(message):
+            CODEC.add(message, decoded)
+            assert np.isfinite(decoded).all()
 
 
 def run_folder(data, folder):
@@ -127,6 +137,7 @@ SAMPLES = {
         b'[problem]\nsplit = 0.5\ndata = "a"\n'
     ],
     frames: [_frames()],
+    sparse: [CODEC.encode(np.sin(np.arange(341)), size).tobytes() for size in (21, 60, 341)],
     run_folder: [bytes([i]) + (SAMPLE_RUN / name).read_bytes() for i, name in enumerate(RUN_FILES)],
 }
 
