@@ -1,9 +1,9 @@
-"""What travels in a header beside a worker's gradients."""
+"""What travels in a header beside a point, or beside a worker's gradients."""
 
 import math
 
 from rennala_core.arrays import Array
-from rennala_core.coordinator.commands import Stint
+from rennala_core.coordinator.commands import Job, Plan, Stint
 from rennala_core.learning.accumulators import Delivery
 from rennala_core.problems.gradient import Tally
 from rennala_proto import rennala_pb2 as pb
@@ -23,4 +23,19 @@ def delivery_of(header: pb.Gradients, rows: Array) -> Delivery:
 
 
 def trail_in(header: pb.Gradients) -> tuple[Stint, ...]:
-    return tuple(Stint(s.life, s.number, s.round, s.first, s.steps) for s in header.trail)
+    return tuple(
+        Stint(s.life, s.number, s.round, s.first, s.steps, tuple(s.cuts), s.held)
+        for s in header.trail
+    )
+
+
+def plan_message(plan: Plan) -> pb.Plan:
+    """What a worker needs of it."""
+    return pb.Plan(**{field.name: getattr(plan, field.name) for field in pb.Plan.DESCRIPTOR.fields})
+
+
+def job_in(order: pb.Compute) -> Job:
+    sent = order.plan
+    plan = Plan(0, sent.up, 0.0, sent.weight, sent.local_batch, sent.workers, sent.used)
+    limit = order.limit or None
+    return Job(order.job, order.round, order.first, limit, plan if order.HasField("plan") else None)

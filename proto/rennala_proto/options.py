@@ -5,7 +5,8 @@ from typing import NamedTuple
 from rennala_core import limits
 
 PROTOCOL = 1
-FEATURES = ("local", "int8", "links")  # which a worker must have only if its run uses them
+# A worker must have these only if its run uses them.
+FEATURES = ("local", "int8", "links", "bits", "overlap")
 
 CHUNK_BYTES = limits.FRAME_BYTES
 LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)

@@ -80,7 +80,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes", "flow", "near_port")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes", "flow", "near_port", "bits", "start", "batch_size")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -97,6 +97,9 @@ class Welcome(_message.Message):
     POINT_BYTES_FIELD_NUMBER: _ClassVar[int]
     FLOW_FIELD_NUMBER: _ClassVar[int]
     NEAR_PORT_FIELD_NUMBER: _ClassVar[int]
+    BITS_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -113,7 +116,10 @@ class Welcome(_message.Message):
     point_bytes: int
     flow: bool
     near_port: int
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., flow: bool = ..., near_port: _Optional[int] = ...) -> None: ...
+    bits: float
+    start: bytes
+    batch_size: int
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., flow: bool = ..., near_port: _Optional[int] = ..., bits: _Optional[float] = ..., start: _Optional[bytes] = ..., batch_size: _Optional[int] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
@@ -238,10 +244,12 @@ class Cancelled(_message.Message):
     def __init__(self, request: _Optional[int] = ..., round: _Optional[int] = ..., finished: _Optional[int] = ..., unfinished: bool = ...) -> None: ...
 
 class Received(_message.Message):
-    __slots__ = ("job",)
+    __slots__ = ("job", "round")
     JOB_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
     job: int
-    def __init__(self, job: _Optional[int] = ...) -> None: ...
+    round: int
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ...) -> None: ...
 
 class Receipt(_message.Message):
     __slots__ = ("received", "peak", "rate")
@@ -391,7 +399,7 @@ class Shape(_message.Message):
     def __init__(self, type: _Optional[_Union[Shape.Type, str]] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Attach(_message.Message):
-    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate")
+    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate", "held")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     CARD_FIELD_NUMBER: _ClassVar[int]
     FLOW_FIELD_NUMBER: _ClassVar[int]
@@ -399,6 +407,7 @@ class Attach(_message.Message):
     ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
     STARTUP_FIELD_NUMBER: _ClassVar[int]
     RATE_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
     session: str
     card: Shared
     flow: bool
@@ -406,14 +415,15 @@ class Attach(_message.Message):
     round_trip: float
     startup: float
     rate: float
-    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ...) -> None: ...
+    held: int
+    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ..., held: _Optional[int] = ...) -> None: ...
 
 class Trial(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Compute(_message.Message):
-    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum")
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
@@ -424,6 +434,8 @@ class Compute(_message.Message):
     QUIET_FIELD_NUMBER: _ClassVar[int]
     BASE_FIELD_NUMBER: _ClassVar[int]
     MAY_SUM_FIELD_NUMBER: _ClassVar[int]
+    LENGTHS_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
     job: int
     round: int
     first: int
@@ -434,7 +446,23 @@ class Compute(_message.Message):
     quiet: float
     base: int
     may_sum: bool
-    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ...) -> None: ...
+    lengths: _containers.RepeatedScalarFieldContainer[int]
+    plan: Plan
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ...) -> None: ...
+
+class Plan(_message.Message):
+    __slots__ = ("up", "weight", "local_batch", "workers", "used")
+    UP_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_BATCH_FIELD_NUMBER: _ClassVar[int]
+    WORKERS_FIELD_NUMBER: _ClassVar[int]
+    USED_FIELD_NUMBER: _ClassVar[int]
+    up: float
+    weight: float
+    local_batch: int
+    workers: float
+    used: int
+    def __init__(self, up: _Optional[float] = ..., weight: _Optional[float] = ..., local_batch: _Optional[int] = ..., workers: _Optional[float] = ..., used: _Optional[int] = ...) -> None: ...
 
 class Gradients(_message.Message):
     __slots__ = ("run", "round", "job", "first", "count", "began", "released", "late", "effort", "tallies", "trail")
@@ -463,18 +491,22 @@ class Gradients(_message.Message):
     def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., late: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., trail: _Optional[_Iterable[_Union[Stint, _Mapping]]] = ...) -> None: ...
 
 class Stint(_message.Message):
-    __slots__ = ("life", "number", "round", "first", "steps")
+    __slots__ = ("life", "number", "round", "first", "steps", "cuts", "held")
     LIFE_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
+    CUTS_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
     life: int
     number: int
     round: int
     first: int
     steps: int
-    def __init__(self, life: _Optional[int] = ..., number: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., steps: _Optional[int] = ...) -> None: ...
+    cuts: _containers.RepeatedScalarFieldContainer[int]
+    held: int
+    def __init__(self, life: _Optional[int] = ..., number: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., steps: _Optional[int] = ..., cuts: _Optional[_Iterable[int]] = ..., held: _Optional[int] = ...) -> None: ...
 
 class Tally(_message.Message):
     __slots__ = ("loss", "count", "counted", "untouched")

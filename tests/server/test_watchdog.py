@@ -20,7 +20,7 @@ from rennala_server.run.round_timer import RoundTimer
 class Watched(RunClock):
     """Both the run and its clock."""
 
-    time = 0.0
+    time, is_done = 0.0, False
 
     def __init__(self, **document):
         super().__init__()

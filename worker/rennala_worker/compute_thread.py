@@ -59,6 +59,8 @@ class ComputeThread(threading.Thread):
             job.accumulator = self._learner.begin(job.point, order.round, order.sums)
             self._learner.problem.interrupt_when(partial(self._must_stop, job))
         while job.wants_more:
+            if job.moves_to:
+                self._move(job)
             try:
                 self._compute_batch(job, quiet_until)
             except Exception:
@@ -75,6 +77,15 @@ class ComputeThread(threading.Thread):
                     if driver.changed.wait_for(lambda: job.is_stopped, self._batching.rest):
                         return
                 quiet_until = max(quiet_until, driver.clock.now() + REST / 3)
+
+    def _move(self, job: ActiveJob) -> None:
+        with _one_gradient_at_a_time, self._driver.changed:
+            assert job.moves_to is not None
+            (job.point, to), job.moves_to = job.moves_to, None
+            job.accumulator.move(job.point, to)
+            if job.paced_from:  # so that the throttle may forget the schedule so far
+                job.began = self._deadline(job, job.computed)
+                job.paced_from = job.began, job.computed
 
     def _compute_batch(self, job: ActiveJob, quiet_until: float) -> None:
         """Add one gradient, and then those that are due by `quiet_until`."""

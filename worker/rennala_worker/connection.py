@@ -72,6 +72,7 @@ class Connection:
             await asyncio.to_thread(self._pool.stock, welcome.point_bytes, private=0)
         if clock.round_trip is None:  # or else the last connection's clock and schedule still hold
             await self._control.synchronised.wait()  # the schedule came before the first echo
+        held = await self._points.held_round(learner)
         if self._driver.adopt(learner):
             ComputeThread(self._driver, learner).start()
         call = await attach(
@@ -82,6 +83,7 @@ class Connection:
                 far=not self._near,
                 round_trip=clock.round_trip,
                 rate=self._uploads.window.receipt.rate,
+                held=held,
             )
         )
         await together(self._points.receive(call, learner), self._uploads.send(call))

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from rennala_core.arrays import Array, frozen
 from rennala_core.coordinator.commands import Job
@@ -17,7 +18,7 @@ from rennala_core.problems.base import Remark
 from rennala_core.worker import commands as do
 from rennala_core.worker.state import WorkerState
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.deliveries import describe
+from rennala_proto.deliveries import describe, job_in
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.clock import Clock
 from rennala_worker.compute_throttle import Throttle
@@ -32,6 +33,7 @@ class ActiveJob(do.Progress):
     began: float
     accumulator: Accumulator = field(init=False)  # made by the compute thread, before any release
     set_aside: Delivery | None = None
+    moves_to: tuple[Array, Job] | None = None  # under overlap
     is_stopped: bool = False
     rest_until: float = 0.0  # on the monotonic clock
     rested: float = 0.0  # seconds
@@ -40,17 +42,23 @@ class ActiveJob(do.Progress):
     paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then
 
 
+class Held(NamedTuple):
+    round: int
+    point: Array
+
+
 class JobDriver:
     """Its methods never wait for a gradient. It lasts as long as its state machine."""
 
-    def __init__(self, late: bool) -> None:
-        self.state: WorkerState[ActiveJob] = WorkerState(late)
+    def __init__(self, late: bool, overlap: bool = False) -> None:
+        self.state: WorkerState[ActiveJob] = WorkerState(late, overlap)
         self.changed = threading.Condition(threading.Lock())
         self.clock, self.throttle = Clock(), Throttle()
         self.wake_tensors: Callable[[], None] = lambda: None
         self.wake_control: Callable[[], None] = lambda: None
         self.uplink = Window(0.0, near=True)
         self.precision: Precision | None = None  # known from the first point
+        self.held: Held | None = None  # if differences may follow
         self.closed = False
         self.effort = pb.Effort()
         self.remarks: deque[Remark] = deque()
@@ -66,6 +74,8 @@ class JobDriver:
                 job = command.progress
                 job.is_stopped = True
                 job.set_aside = job.accumulator.take() if command.set_aside else None
+            elif isinstance(command, do.Move):
+                command.progress.moves_to = command.to.moves_to
             elif isinstance(command, do.KeepSum):
                 command.progress.accumulator.sum_from_now()
             self.changed.notify()
@@ -95,11 +105,11 @@ class JobDriver:
 
     def expect(self, order: pb.Compute) -> None:
         with self.changed:
-            self.carry_out(self.state.point_coming(_job_in(order)))
+            self.carry_out(self.state.point_coming(job_in(order)))
 
     def begin(self, order: pb.Compute, point: Array) -> None:
         new = ActiveJob(
-            job=_job_in(order),
+            job=job_in(order),
             sums=order.sums,
             may_sum=order.may_sum,
             most_unsent=CHUNK_BYTES // point.nbytes,
@@ -107,6 +117,7 @@ class JobDriver:
             point=frozen(point),
             began=self.clock.now(),
         )
+        new.moves_to = (point, new.job) if new.job.plan else None
         with self.changed:
             self.carry_out(self.state.point_arrived(new))
 
@@ -141,13 +152,14 @@ class JobDriver:
     def pace(self, job: ActiveJob, now: float) -> Pace | None:
         return self.uplink.pace((now - job.began) / max(job.computed, 1), self._row_bytes)
 
-    def take_upload(self) -> tuple[pb.Gradients, Array] | pb.Failure | None:
+    def take_upload(self) -> tuple[pb.Gradients, Callable[[], Array]] | pb.Failure | None:
+        """Gradients come with their encoder, which must be called."""
         with self.changed:
             if (current := self.state.current) and not current.may_release:
                 self.changed.notify()
             match self.state.uplink_free(self.uplink.rows_at_once(self._row_bytes)):
                 case [do.Deliver(active, first, count)]:
-                    return _delivery(active, first, count)
+                    return self._deliver(active, first, count)
                 case [do.Fail(job, error)]:
                     return pb.Failure(job=job, error=error)
         return None
@@ -180,25 +192,24 @@ class JobDriver:
     def _row_bytes(self) -> int:
         return self.precision.row_bytes if self.precision else 1
 
+    def _deliver(
+        self, active: ActiveJob, first: int, count: int
+    ) -> tuple[pb.Gradients, Callable[[], Array]]:
+        assert self._learner is not None and self.precision is not None
+        delivery, active.set_aside = active.set_aside or active.accumulator.take(count), None
+        header = pb.Gradients(
+            round=delivery.trail[-1].round if delivery.trail else active.job.round,
+            job=active.job.id,
+            first=first,
+            count=count,
+            began=active.began,
+            released=active.released_at,
+            late=active.late,
+        )
+        describe(delivery, header)
+        key = self._learner.worker, header.round, first
+        return header, active.accumulator.send(delivery, self.precision, key)
+
     def _ring(self) -> None:
         self._timer = None
         self.wake_control()
-
-
-def _job_in(order: pb.Compute) -> Job:
-    return Job(order.job, order.round, order.first, order.limit or None)
-
-
-def _delivery(active: ActiveJob, first: int, count: int) -> tuple[pb.Gradients, Array]:
-    header = pb.Gradients(
-        round=active.job.round,
-        job=active.job.id,
-        first=first,
-        count=count,
-        began=active.began,
-        released=active.released_at,
-        late=active.late,
-    )
-    delivery, active.set_aside = active.set_aside or active.accumulator.take(count), None
-    describe(delivery, header)
-    return header, delivery.rows

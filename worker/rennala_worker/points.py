@@ -2,21 +2,24 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 from rennala_core.arrays import Array
+from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import WorkerLearner
-from rennala_core.learning.precision import precision_for
+from rennala_core.learning.few_bits import digest_of, precision_from
 from rennala_core.network.flow import Meter
+from rennala_core.plugins import in_thread
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES
 from rennala_proto.scheduling import switch_at_once
 from rennala_proto.shared import SlabPool, view_of
 from rennala_worker.control_stream import ControlStream, through
-from rennala_worker.job_driver import JobDriver
+from rennala_worker.job_driver import Held, JobDriver
 
 
 class PointReceiver:
@@ -29,13 +32,19 @@ class PointReceiver:
         near: bool,
     ) -> None:
         self._control, self._driver, self._clock = control, driver, driver.clock
-        self._pool, self._near = pool, near
+        self._pool, self._near, self._welcome = pool, near, welcome
         self._name = "int8" if welcome.int8 else "bfloat16" if welcome.narrow else "full"
         self.meter = Meter(near)
         self.pool_for_sums: SlabPool | None = None  # once the server has shared a point
-        self._held: Array | None = None  # the last point, if differences may follow
         self._unacknowledged = 0  # the cost of the points that the server may think are on the way
         self._newest_job = 0
+
+    async def held_round(self, learner: WorkerLearner) -> int:
+        """Of a point that the server need not send: the last, or else this worker's own x⁰."""
+        driver, start = self._driver, self._welcome.start
+        if driver.held is None and start:
+            driver.held = await asyncio.wrap_future(in_thread(partial(_own_start, learner, start)))
+        return driver.held.round if driver.held and self._welcome.bits else 0
 
     async def receive(self, call: Any, learner: WorkerLearner) -> None:
         incoming = framing.Incoming(self._on_header)
@@ -73,28 +82,38 @@ class PointReceiver:
             ]
             learner.allocate, learner.points_are_lent = self._pool.allocate, True
             self.pool_for_sums = self._pool if order.sums or order.limit == 1 else None
-        point: Array = rows[0]
-        if point.nbytes > CHUNK_BYTES:
+        held = self._driver.held if order.base else None
+        point: Array = held.point if held else rows[0]
+        if is_large := point.nbytes > CHUNK_BYTES:
             switch_at_once()
-        untrained = learner.problem.untrained
-        precision = self._driver.precision or precision_for(
-            self._name, learner.seed, point, untrained
+        precision = self._driver.precision = self._driver.precision or precision_from(
+            self._name, self._welcome.bits, learner.seed, point, learner.problem
         )
-        self._driver.precision = precision
-        if order.base and self._held is not None:
-            point = await aside(self._held.nbytes, partial(precision.apply, self._held, rows))
-        self._held = point if precision.catch_up else None
+        if held:
+            apply = partial(precision.apply, point, _differences_in(order, rows))
+            point = await asyncio.to_thread(apply) if is_large else apply()
+        self._driver.held = Held(order.round, point) if precision.catch_up else None
         self._driver.begin(order, point)
-        self._acknowledge(order.job, rows.nbytes)
+        self._acknowledge(order, rows.nbytes)
 
-    def _acknowledge(self, job: int, size: int) -> None:
-        self._newest_job = job
+    def _acknowledge(self, order: pb.Compute, size: int) -> None:
+        self._newest_job, round = order.job, order.round if order.HasField("plan") else 0
         self._unacknowledged += framing.point_cost(size)
-        if self._unacknowledged >= framing.POINT_WINDOW // 2:
+        if round or self._unacknowledged >= framing.POINT_WINDOW // 2:
             self._unacknowledged = 0
-            self._control.send(pb.FromWorker(received=pb.Received(job=job)))
+            self._control.send(pb.FromWorker(received=pb.Received(job=order.job, round=round)))
 
 
-async def aside(size: int, function: Callable[[], Array]) -> Array:
-    """In a thread, if it works through so many bytes that it would hold the event loop up."""
-    return await asyncio.to_thread(function) if size > CHUNK_BYTES else function()
+def _differences_in(order: pb.Compute, rows: Array) -> list[Array]:
+    if not order.lengths:
+        return list(rows)
+    edges = accumulate(order.lengths, initial=0)
+    return [rows[0, start:end] for start, end in pairwise(edges) if start < end]
+
+
+def _own_start(learner: WorkerLearner, digest: bytes) -> Held | None:
+    with suppress(InputError):  # a worker's problem need not have one
+        point = learner.problem.initial_point()
+        if digest_of(point) == digest:
+            return Held(1, point)
+    return None

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ from rennala_core.arrays import Array
 from rennala_core.network.flow import Receipt, Window, trial_bytes
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.control_stream import ControlStream, through
 from rennala_worker.job_driver import JobDriver
-from rennala_worker.points import PointReceiver, aside
+from rennala_worker.points import PointReceiver
+
+_encoder = ThreadPoolExecutor(1, "encoder")
 
 
 class Uploader:
@@ -59,11 +62,15 @@ class Uploader:
         trial = framing.Outgoing(np.zeros(trial_bytes(model), np.uint8))
         await self._write(call, trial.frames(pb.Header(trial=pb.Trial()), self.window))
 
-    async def _deliver(self, call: Any, gradients: pb.Gradients, tensor: Array) -> None:
-        precision, place = self._driver.precision, self._welcome.place
-        assert precision is not None
-        encode = partial(precision.encode, tensor, place, gradients.round, gradients.first)
-        tensor = await aside(tensor.nbytes * (tensor.dtype != precision.wire_type), encode)
+    async def _deliver(
+        self, call: Any, gradients: pb.Gradients, encode: Callable[[], Array]
+    ) -> None:
+        welcome = self._welcome
+        if welcome.point_bytes > CHUNK_BYTES and (welcome.narrow or welcome.int8 or welcome.bits):
+            # Error feedback needs each to run, and in turn, even if the connection breaks.
+            tensor = await asyncio.shield(asyncio.wrap_future(_encoder.submit(encode)))
+        else:
+            tensor = encode()
         gradients.run, self._control.has_delivered = self._welcome.run, True
         self._driver.copy_effort(gradients.effort)
         self._points.answered(gradients.job)

@@ -92,8 +92,10 @@ class Worker:
                 raise NeedsSupervisor(welcome.place)
             if not welcome.opening or (welcome.opening, welcome.place) != self._seat:
                 self._driver.close()  # its job and its optimizer belong to another server's time
-                late = json.loads(welcome.local or "{}").get("late", 0)
-                self._driver, self._learner = JobDriver(late > 0), None
+                local = json.loads(welcome.local or "{}")
+                overlap = local.get("overlap", False)
+                self._driver = JobDriver(local.get("late", 0) > 0 and not overlap, overlap)
+                self._learner = None
             self._place, self._seat = welcome.place, (welcome.opening, welcome.place)
             is_local = dialer.address.is_loopback and not settings.supervised
             shares = is_local and welcome.sharing_port == dialer.address.port
@@ -179,7 +181,11 @@ def _learner_for(problem: Problem, seed: int, welcome: pb.Welcome) -> WorkerLear
     if not welcome.local:
         return WorkerLearner(problem, seed, welcome.place)
     from rennala_core.learning.local import LocalLearner
+    from rennala_core.learning.overlap import OverlapLearner
     from rennala_core.spec.update import LocalTable
 
     table, life = LocalTable.model_validate_json(welcome.local), secrets.randbits(40)
-    return LocalLearner(problem, seed, welcome.place, table, welcome.rounds, life)
+    settings = problem, seed, welcome.place, table, welcome.rounds, life
+    return (
+        OverlapLearner(*settings, welcome.batch_size) if table.overlap else LocalLearner(*settings)
+    )

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from rennala_core.coordinator.asynchronous import AsyncCoordinator
 from rennala_core.coordinator.base import Coordinator
 from rennala_core.coordinator.late import LateCoordinator
+from rennala_core.coordinator.overlap import OverlapCoordinator, RoundPlans
 from rennala_core.coordinator.planner import Planner
 from rennala_core.coordinator.rounds import RoundCoordinator
 from rennala_core.methods.base import AsyncMethod, Method
@@ -22,9 +23,15 @@ def coordinator_for(
     distance: Callable[[int], float],
     late: int = 0,
     planner: Planner | None = None,
+    plans: RoundPlans | None = None,
 ) -> Coordinator:
-    """`distance(k)` is how far the point of round k lies from the current point."""
+    """`distance(k)` is how far the point of round k lies from the current point.
+
+    With `plans`, rounds overlap.
+    """
     if isinstance(method, Method):
+        if plans:
+            return OverlapCoordinator(method, first_round, plans)
         if late:
             return LateCoordinator(method, first_round, planner or Planner(), late)
         return RoundCoordinator(method, first_round, planner or Planner())

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from rennala_core.coordinator.commands import Cancel, Command, Diverged, Drop, Job, Stint
+from rennala_core.coordinator.commands import Cancel, Command, Diverged, Drop, Job, Plan, Stint
 
 MAX_FAILURES = 5  # in a row, before a worker is dropped
 
@@ -11,6 +11,7 @@ MAX_FAILURES = 5  # in a row, before a worker is dropped
 class Coordinator(ABC):
     def __init__(self, first_round: int) -> None:
         self.round = first_round
+        self.plan: Plan | None = None  # of this round, under overlap
         self.started = False
         self.present: set[int] = set()
         self.resting: set[int] = set()  # cancelled or left out, and waiting for the next point

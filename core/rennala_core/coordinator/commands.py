@@ -2,29 +2,54 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
+
+
+class Plan(NamedTuple):
+    """The settings of one round, under overlap."""
+
+    batch_size: int
+    up: float  # bits a parameter, or 0 if the precision has no choice
+    down: float
+    weight: float  # with which a worker's moves are expected to join the model
+    local_batch: int = 1  # gradients in a local step
+    workers: float = 1.0  # how many equal ones those at work amount to: (Σ v_i)² / Σ v_i²
+    used: int = 0  # gradients, in the rounds before
+    seconds: float = 0.0  # that the round should take, if known
+    trip: float = 0.0  # seconds of an exchange, on the slowest link that the plan allows for
+    too_slow: tuple[int, ...] = ()  # the workers whose links it does not allow for
 
 
 class Job(NamedTuple):
     """Gradients number `first`, `first` + 1, … at the point of `round`, and at most `limit`.
 
     Ids only grow. A worker's new job replaces its old one, whose gradients then count for nothing.
+    Under overlap a job lasts from round to round, and comes again with each point. `first` then
+    says how many of its steps have been delivered.
     """
 
     id: int
     round: int
     first: int
     limit: int | None
+    plan: Plan | None = None
 
 
 class Stint(NamedTuple):
-    """The local steps of one job, used or not. They are numbered in the life of an optimizer."""
+    """The local steps of one job at one point, used or not, numbered in an optimizer's life."""
 
     life: int
     number: int
     round: int
     first: int
     steps: int
+    cuts: tuple[int, ...] = ()  # under error feedback: where each of its earlier deliveries ended
+    held: int = 0  # under overlap: the `first` that came with its point
+
+    @property
+    def end(self) -> int:
+        return self.first + self.steps
 
 
 class Draws(NamedTuple):
@@ -42,14 +67,16 @@ class Draws(NamedTuple):
     trail: tuple[Stint, ...] = ()
     summed: bool = False  # they came as one row
 
-    def has_sound_trail(self, local: bool) -> bool:
+    def has_sound_trail(self, local: bool, overlap: bool = False) -> bool:
         if not local or not self.trail:
             return not local and not self.trail
         last = self.trail[-1]
         return (
             last.round == self.round
-            and last.first <= self.first
-            and last.first + last.steps == self.first + self.size
+            and self.trail[0 if overlap else -1].first <= self.first
+            and (not overlap or all(a.end == b.first for a, b in pairwise(self.trail)))
+            and last.end == self.first + self.size
+            and all(each.first < cut <= each.end for each in self.trail for cut in each.cuts)
             and all(0 < each.round <= self.round and each.number > 0 for each in self.trail)
         )
 
@@ -88,6 +115,7 @@ class Keep:
     count: int
     late: bool = False
     extends: bool = False
+    damping: float = 1.0  # by which they are multiplied
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +129,7 @@ class Step:
     used: tuple[Draws, ...]
     weights: dict[int, float]
     factor: float = 1.0
+    plan: Plan | None = None
 
     @property
     def counts(self) -> dict[int, int]:

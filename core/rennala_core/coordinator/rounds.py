@@ -76,6 +76,9 @@ class RoundCoordinator(Coordinator):
         assert not self._offered or not self._method.ready(self._offered)
         assert self._asked | set(self._announced) <= self.present - self.resting
         assert dict(self._delivered) == count_up(d for d in self._used.values() if not d.late)
+        self._check_counts()
+
+    def _check_counts(self) -> None:
         for worker in range(self._method.workers):
             assert self._delivered[worker] <= min(self._offered[worker], self._next_index(worker))
             assert self._delivered[worker] <= (self._method.quota or ENDLESS)

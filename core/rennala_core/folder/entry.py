@@ -3,7 +3,7 @@
 import json
 from typing import Any, NamedTuple
 
-from rennala_core.coordinator.commands import Draws, Step, Stint
+from rennala_core.coordinator.commands import Draws, Plan, Step, Stint
 from rennala_core.folder.files import to_json
 
 
@@ -28,22 +28,32 @@ class Entry(NamedTuple):
         fields = {
             "round": step.round,
             "time": self.time,
-            "used": [d[:6] if d.trail else d if d.summed else d[:4] for d in step.used],
+            "used": list(map(_fields, step.used)),
             "weights": list(step.weights.items()),
             "factor": step.factor,
             "fingerprint": self.fingerprint,
             "delays": [round(delay, 7) for delay in self.delays],
             "ideal": self.ideal,
         }
+        if step.plan:
+            fields["plan"] = step.plan._asdict()
         return to_json(fields).replace(" ", "") + "\n"
 
     @staticmethod
     def from_line(line: bytes) -> "Entry":
         fields = json.loads(line)
         used = tuple(map(_draws, fields["used"]))
-        step = Step(fields["round"], used, dict(fields["weights"]), fields["factor"])
+        plan = Plan(**fields["plan"]) if "plan" in fields else None
+        step = Step(fields["round"], used, dict(fields["weights"]), fields["factor"], plan)
         delays = Delays(*fields["delays"])
         return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"])
+
+
+def _fields(draws: Draws) -> tuple[object, ...]:
+    """Those at the end are left out where they have their defaults."""
+    if not draws.trail:
+        return draws if draws.summed else draws[:4]
+    return *draws[:5], [stint if any(stint[5:]) else stint[:5] for stint in draws.trail]
 
 
 def _draws(fields: list[Any]) -> Draws:

@@ -4,9 +4,11 @@ import csv
 import json
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any, TypeVar
 
+from rennala_core.coordinator.commands import Step
 from rennala_core.data.profiles import Encoding
 from rennala_core.errors import InputError
 from rennala_core.folder import files
@@ -71,6 +73,11 @@ class RunFolder:
 
     def entries(self) -> Iterator[Entry]:
         return self._parse(files.RECORD, Entry.from_line)
+
+    def planned_steps(self) -> Iterator[Step | None]:
+        """Each round's, where its expected times depend on it. None follows without end."""
+        steps = (entry.step for entry in self.entries()) if self.experiment.adapt else ()
+        return chain(steps, repeat(None))
 
     def power_changes(self) -> Iterator[tuple[int, float, Power]]:
         """Each `rennala power` that took effect: the worker, the time, and a new `Power`."""

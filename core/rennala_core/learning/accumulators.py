@@ -2,21 +2,24 @@
 
 A gradient is computed, and later kept: a throttled worker holds it until its deadline, and a
 cancel may come first. One that is never kept leaves no trace. One thread may `compute` and
-`prepare` while another calls `take`, but `keep` and `take` must not overlap.
+`prepare` while another calls `take`, but `keep` and `move` must not overlap `take` or `send`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from rennala_core.arrays import Allocate, Array, frozen
-from rennala_core.coordinator.commands import Stint
+from rennala_core.coordinator.commands import Job, Stint
+from rennala_core.learning.precision import Precision
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Gradient, Tally
 from rennala_core.seeds import gradient_rng
+
+Key: TypeAlias = tuple[int, int, int]  # of a delivery: its worker, round and first gradient
 
 
 class Delivery(NamedTuple):
@@ -44,8 +47,15 @@ class Accumulator(ABC):
     def take(self, count: int | None = None) -> Delivery:
         """What was kept since the last delivery. Of single gradients, the first `count`."""
 
+    def move(self, point: Array, job: Job) -> None:  # noqa: B027
+        """Under overlap: go on from that point. Before the first gradient, or between two."""
+
     def sum_from_now(self) -> None:  # noqa: B027
         """Deliver one row, if it does not already."""
+
+    def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
+        """What it took will go up. Returns its encoder, to be called once, from any thread."""
+        return partial(precision.encode, delivery.rows, *key)
 
 
 class Each(Accumulator):

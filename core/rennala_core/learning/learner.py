@@ -1,8 +1,7 @@
 """The server's side of the learning: deliveries in, and the next model out."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,22 @@ import numpy as np
 from rennala_core.arrays import Allocate, Array, frozen
 from rennala_core.coordinator.commands import Keep, Step, count_up
 from rennala_core.learning.accumulators import Delivery
+from rennala_core.learning.differences import Differences
+from rennala_core.learning.few_bits import precision_from
 from rennala_core.learning.model import Model, Optimizer
-from rennala_core.learning.precision import Precision, precision_for
+from rennala_core.learning.precision import Precision
 from rennala_core.learning.sums import Sums, fingerprint
+from rennala_core.network.adaptation import Workload
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
-from rennala_core.spec.experiment import Experiment, method_of, uploads_sums
+from rennala_core.spec.experiment import (
+    Experiment,
+    bits_of,
+    local_table_of,
+    method_of,
+    overlaps,
+    uploads_sums,
+)
 
 
 class Stepped(NamedTuple):
@@ -24,7 +33,13 @@ class Stepped(NamedTuple):
 
 
 def precision_of(experiment: Experiment, problem: Problem, like: Array) -> Precision:
-    return precision_for(experiment.method.precision, experiment.seed, like, problem.untrained)
+    name, bits = experiment.method.precision, bits_of(experiment)
+    return precision_from(name, bits, experiment.seed, like, problem)
+
+
+def workload_of(precision: Precision, is_proportional: bool) -> Workload:
+    row_bytes = lru_cache(maxsize=8)(lambda bits: precision.at(bits).row_bytes)
+    return Workload(precision.trained, row_bytes, is_proportional)
 
 
 class Points:
@@ -69,11 +84,12 @@ class Learner:
         method = method_of(experiment)
         self.model = model
         self.precision = precision_of(experiment, problem, model.x)
-        self.differences: deque[Array] = deque(maxlen=self.precision.catch_up)  # the newest last
+        self.differences: Differences[Array] = Differences(self.precision)
         self.wants_sums = uploads_sums(experiment, model.x.nbytes)
         remembers = remembers or getattr(method, "uses_distance", False)
         self.points = Points(model) if remembers else None
-        self._optimizer, self._local = optimizer, experiment.local is not None
+        self._optimizer, self._local = optimizer, local_table_of(experiment) is not None
+        self._overlaps, self.is_proportional = overlaps(experiment), optimizer.is_proportional
         self._statistics = slice(len(model.x) - problem.untrained, len(model.x) - problem.counters)
         pooled = getattr(method, "pooled", False)
         self._sums, self.adds_runs = Sums(pooled), not pooled and not self.wants_sums
@@ -84,12 +100,16 @@ class Learner:
         if self.adds_runs:
             self._sums.add_rows(keep.worker, self.precision.decode(rows), tallies, keep.extends)
         else:
-            total = partial(self._total_of, rows, keep.late)
+            total = partial(self._total_of, rows, keep)
             self._sums.add(keep.worker, total, reduce(Tally.plus, tallies))
 
-    def _total_of(self, sent: Array, late: bool) -> Array:
-        rows = self.precision.decode(sent)
-        if late:  # a running average has moved since, and would overshoot
+    def _total_of(self, sent: Array, keep: Keep) -> Array:
+        rows, size = self.precision.decode(sent), self._statistics.start
+        if self._overlaps:  # buffers come as values
+            rows[:, size:] = keep.count * (rows[:, size:] - self.model.x[size:])
+        if keep.damping != 1:
+            rows[:, :size] *= keep.damping
+        if keep.late:  # a running average has moved since, and would overshoot
             rows[:, self._statistics] = 0
         total: Array = rows[0] if len(rows) == 1 else rows.sum(axis=0)
         return total
@@ -105,10 +125,10 @@ class Learner:
         if (after := self._optimizer.advance(self.model, gradient, tally, step)) is None:
             return None
         del gradient  # to make room for the difference
-        held = self.model.point
-        if (difference := self.precision.difference(held, after.point, step.round)) is not None:
-            self.differences.append(difference)
-            after = after._replace(point=frozen(self.precision.apply(held, difference[None])))
+        held, precision = self.model.point, self.precision.for_points(step.plan)
+        if (difference := precision.difference(held, after.point, step.round)) is not None:
+            self.differences.add(difference, difference.nbytes)
+            after = after._replace(point=frozen(self.precision.apply(held, [difference])))
         self.model = after
         if self.points:
             self.points.add(after)

@@ -11,7 +11,9 @@ import numpy as np
 
 from rennala_core.arrays import Array, Tensors, all_finite, frozen
 from rennala_core.coordinator.commands import Draws
-from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
+from rennala_core.learning.accumulators import Accumulator, Delivery, Key, WorkerLearner
+from rennala_core.learning.few_bits import ErrorFeedback, FewBits
+from rennala_core.learning.precision import Precision
 from rennala_core.learning.stepper import Stepper, clip
 from rennala_core.learning.trail import Trail
 from rennala_core.problems.base import LocalOptimizer, Problem
@@ -25,7 +27,7 @@ class FlatLocalOptimizer(LocalOptimizer):
         self._problem, self._table, self._rounds = problem, table, rounds
         self._stepper = Stepper(table)
         self._state: Tensors = {}
-        self._steps = 0
+        self._steps = self._added = 0
 
     def place(self, point: Array) -> None:
         self._x = point
@@ -34,8 +36,18 @@ class FlatLocalOptimizer(LocalOptimizer):
         self._gradient = self._problem.sample(self._x, rng)
         return self._gradient.tally
 
-    def step(self, round: int) -> None:
-        g, step_size = self._gradient.flat(), self._table.step_size_at(round - 1, self._rounds)
+    def add(self) -> None:
+        if self._added:
+            self._gradient.add(self._total, self._total)
+        else:
+            self._total: Array = self._gradient.flat()
+        self._added += 1
+
+    def step(self, rounds: int) -> None:
+        g, step_size = self._total, self._table.step_size_at(rounds, self._rounds)
+        if self._added > 1:
+            g /= self._added
+        self._added = 0
         clip(g, self._table.clip)
         moved = np.empty_like(g)
         self._stepper.step(self._x, self._x, g, step_size, self._state, self._steps, moved)
@@ -50,7 +62,7 @@ class OptimizerLife:
     """An optimizer, from when it is made until it starts afresh."""
 
     def __init__(self, optimizer: LocalOptimizer, trail: Trail) -> None:
-        self.optimizer, self.trail = optimizer, trail
+        self.optimizer, self.trail, self.feedback = optimizer, trail, ErrorFeedback()
         self.is_spoilt = False  # its state may not be finite, or half of a step was taken
 
 
@@ -80,10 +92,13 @@ class Displacement(Accumulator):
     def keep(self) -> None:
         life, was_spoilt = self._life, self._life.is_spoilt
         life.is_spoilt = True
-        life.optimizer.step(self._round)
+        life.optimizer.add()
+        life.optimizer.step(self._round - 1)
         life.is_spoilt = was_spoilt
+        if not self._steps:
+            life.trail.begin(self._round, self._first)
+        life.trail.step()
         self._steps += 1
-        life.trail.stepped(self._round, self._first, self._steps)
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
 
     def take(self, count: int | None = None) -> Delivery:
@@ -96,6 +111,12 @@ class Displacement(Accumulator):
         self._life.is_spoilt |= not all_finite(row)
         # Each step has divided by its own count.
         return Delivery(row[None], [Tally(tally.loss, tally.size)], self._life.trail.stints)
+
+    def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
+        if not isinstance(precision, FewBits):
+            return super().send(delivery, precision, key)
+        self._life.trail.cut(delivery.trail[-1])
+        return partial(self._life.feedback.encode, precision, delivery.rows, key)
 
 
 class LocalLearner(WorkerLearner):
@@ -128,25 +149,36 @@ class LocalLearner(WorkerLearner):
 class LocalReplay:
     """Takes one life's steps again, as far as each delivery."""
 
-    def __init__(self, learner: LocalLearner, point_of: Callable[[int], Array]) -> None:
-        self._learner, self._point_of = learner, point_of
+    def __init__(
+        self, learner: LocalLearner, precision: Precision, point_of: Callable[[int], Array]
+    ) -> None:
+        self._learner, self._precision, self._point_of = learner, precision, point_of
         self._stint = self._next = self._taken = 0
 
-    def deliver(self, draws: Draws) -> Delivery:
+    def step_through(self, draws: Draws) -> Accumulator:
+        """It then holds these steps, to be taken."""
         for stint in draws.trail:
             if stint.number > self._stint:
                 point = self._point_of(stint.round)
                 self._accumulator = self._learner.begin(point, stint.round, sums=True)
                 self._stint, self._next, self._taken = stint.number, stint.first, stint.first
-            if stint.number == self._stint and stint is not draws.trail[-1]:
-                self._step_to(stint.first + stint.steps)
+            if stint.number == self._stint:
+                for cut in stint.cuts:
+                    self._deliver_unused(cut, sends=True)
+                if stint is not draws.trail[-1]:
+                    self._step_to(stint.end)
         self._learner.recorded(*draws.trail[-1][:2])
-        if self._taken < draws.first:  # the steps in between were delivered, and not used
-            self._step_to(draws.first)
-            self._accumulator.take()
+        self._deliver_unused(draws.first, sends=False)
         self._step_to(draws.first + draws.size)
         self._taken = self._next
-        return self._accumulator.take()
+        return self._accumulator
+
+    def _deliver_unused(self, end: int, sends: bool) -> None:
+        if self._taken < end:
+            self._step_to(end)
+            delivery, self._taken = self._accumulator.take(), end
+            if sends:
+                self._accumulator.send(delivery, self._precision, (0, 0, 0))()
 
     def _step_to(self, end: int) -> None:
         while self._next < end:

@@ -9,7 +9,8 @@ from rennala_core.coordinator.commands import Step
 from rennala_core.learning.stepper import Stepper, clip, like_x
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
-from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.experiment import Experiment, local_table_of, server_table_of
+from rennala_core.spec.update import PROPORTIONAL
 
 _IDLE = " idle"  # in the state: the rounds whose count was 0, and which took no step
 
@@ -35,10 +36,14 @@ class Optimizer:
     """
 
     def __init__(self, experiment: Experiment, problem: Problem, may_fuse: bool = True) -> None:
-        self._table = experiment.method
+        self._table = server_table_of(experiment)
         self._rounds = experiment.rounds
         self._own = problem.optimizer() if problem.has_optimizer else None
-        if experiment.local:
+        own = self._own
+        self.is_proportional = (
+            own.is_proportional if own else experiment.method.update in PROPORTIONAL
+        )
+        if local_table_of(experiment):
             self._own = None  # it is the workers', and was made here only to be checked
         self._stepper = Stepper(self._table, problem.fused(self._table) if may_fuse else None)
         self._counters, self._untrained = problem.counters, problem.untrained

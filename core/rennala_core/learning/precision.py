@@ -5,14 +5,15 @@ verifies.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from rennala_core.arrays import Array, all_finite
+from rennala_core.coordinator.commands import Plan
 from rennala_core.seeds import Purpose, rng_for
 
 _BLOCK, _STRETCH = 256, 1 << 16
@@ -24,12 +25,20 @@ class Precision:
     `like` is any point of the model, and its last `untrained` entries are buffers.
     """
 
-    catch_up = 0  # how many differences are still smaller than a point
+    catch_up = 0  # how many differences may be sent in place of a point
+    holds_points = False  # a worker is never sent a point that it has, even its own x⁰
 
     def __init__(self, seed: int, like: Array, untrained: int) -> None:
         self._seed, self._size, self._dtype = seed, len(like), like.dtype
-        self._trained = len(like) - untrained
+        self.trained = len(like) - untrained
         self.point_bytes = like.nbytes
+
+    def at(self, bits: float) -> Self:
+        """With that many for each parameter, if it has a choice."""
+        return self
+
+    def for_points(self, plan: Plan | None) -> Self:
+        return self.at(plan.down) if plan else self
 
     @property
     def wire_type(self) -> np.dtype[Any]:
@@ -44,12 +53,29 @@ class Precision:
     def row_bytes(self) -> int:
         return self.wire_size * self.wire_type.itemsize
 
+    @property
+    def down_bytes(self) -> int:
+        """For a worker that has the last point."""
+        return self.row_bytes if self.catch_up else self.point_bytes
+
+    def fits(self, size: int) -> bool:
+        """Whether a row may have that many of `wire_type`."""
+        return size == self.wire_size
+
+    def catches_up(self, behind: int, kept: int) -> bool:
+        """Whether a worker so many rounds behind gets differences, when `kept` are at hand."""
+        return (0 if self.holds_points else 1) <= behind <= kept
+
     def encode(self, rows: Array, worker: int, round: int, first: int) -> Array:
         """Gradients `first`, `first` + 1, … as rows, or one row that is a sum from `first` on."""
         return rows
 
     def decode(self, rows: Array) -> Array:
         return rows
+
+    def subtract(self, row: Array, total: Array) -> None:
+        """Take what a row stands for from the trained entries, in place."""
+        total -= self.decode(row[None])[0, : self.trained]
 
     def is_finite(self, rows: Array) -> bool:
         """Whether they will be, once decoded."""
@@ -59,22 +85,13 @@ class Precision:
         """A row that takes workers from the point they hold to near this one, or None."""
         return None
 
-    def apply(self, held: Array, differences: Array) -> Array:
+    def apply(self, held: Array, differences: Iterable[Array]) -> Array:
         """The server and every worker get the same bits from this."""
         for difference in differences:
             moved = self.decode(difference[None])[0]
-            moved[: self._trained] += held[: self._trained]
+            moved[: self.trained] += held[: self.trained]
             held = moved
         return held
-
-    def bytes_down(self, behind: int | None) -> int:
-        """For a worker whose point is that many rounds old, if it has one."""
-        return behind * self.row_bytes if behind and behind <= self.catch_up else self.point_bytes
-
-    def int8_share(self) -> float:
-        """The bytes of a steady round in 8 bits, over those that it takes now."""
-        narrow = Int8(0, np.empty(self._size, self._dtype), self._size - self._trained)
-        return 2 * narrow.row_bytes / (self.bytes_down(1) + self.row_bytes)
 
 
 class Rounded(Precision, ABC):
@@ -130,7 +147,7 @@ class Int8(Rounded):
     def decode(self, rows: Array) -> Array:
         decoded = np.empty((len(rows), self._size), self._dtype)
         for row, out in zip(rows, decoded, strict=True):
-            out[self._trained :], scales, levels = self._parts(row)
+            out[self.trained :], scales, levels = self._parts(row)
             for entries, blocks in self._stretches():
                 with np.errstate(all="ignore"):
                     scale = np.repeat(scales[blocks], _BLOCK)[: entries.stop - entries.start]
@@ -146,13 +163,13 @@ class Int8(Rounded):
 
     def difference(self, held: Array, point: Array, round: int) -> Array:
         gap, row = point - held, np.empty(self.wire_size, self.wire_type)
-        gap[self._trained :] = point[self._trained :]
+        gap[self.trained :] = point[self.trained :]
         self._round(gap, rng_for(self._seed, Purpose.DIFFERENCE, round), row)
         return row
 
     def _round(self, row: Array, rng: np.random.Generator, out: Array) -> None:
         tail, scales, levels = self._parts(out)
-        tail[:] = row[self._trained :]
+        tail[:] = row[self.trained :]
         for entries, blocks in self._stretches():
             size = entries.stop - entries.start
             values = np.zeros((-(-size // _BLOCK), _BLOCK), np.float32)
@@ -166,8 +183,8 @@ class Int8(Rounded):
 
     @cached_property
     def _ends(self) -> list[int]:
-        tail, blocks = self._size - self._trained, -(-self._trained // _BLOCK)
-        return list(accumulate([tail * self._dtype.itemsize, 4 * blocks, self._trained]))
+        tail, blocks = self._size - self.trained, -(-self.trained // _BLOCK)
+        return list(accumulate([tail * self._dtype.itemsize, 4 * blocks, self.trained]))
 
     def _parts(self, row: Array) -> tuple[Array, Array, Array]:
         tail, scales, levels = np.split(row, self._ends[:-1])
@@ -175,8 +192,8 @@ class Int8(Rounded):
 
     def _stretches(self) -> Iterator[tuple[slice, slice]]:
         """Entries and their blocks, few enough that the temporaries stay in the cache."""
-        for start in range(0, self._trained, _STRETCH):
-            stop = min(start + _STRETCH, self._trained)
+        for start in range(0, self.trained, _STRETCH):
+            stop = min(start + _STRETCH, self.trained)
             yield slice(start, stop), slice(start // _BLOCK, -(-stop // _BLOCK))
 
 

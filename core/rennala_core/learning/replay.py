@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from rennala_core.coordinator.commands import Draws, Keep, Step
-from rennala_core.learning.accumulators import Delivery, WorkerLearner
+from rennala_core.coordinator.commands import Draws, Keep, Plan, Step
+from rennala_core.coordinator.overlap import damping
+from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
 from rennala_core.learning.learner import Learner, Stepped
 from rennala_core.learning.local import LocalLearner, LocalReplay
 from rennala_core.learning.model import Model, Optimizer
+from rennala_core.learning.overlap import OverlapLearner, OverlapReplay
 from rennala_core.problems.task import Start, Task
-from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.experiment import Experiment, local_table_of
 
 _ROWS_AT_ONCE = 4
 
@@ -18,10 +20,17 @@ class Replay:
 
     def __init__(self, experiment: Experiment, task: Task, start: Start) -> None:
         optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
-        self._seed, self._local, self._rounds = experiment.seed, experiment.local, experiment.rounds
+        self._seed, self._local, self._rounds = (
+            experiment.seed,
+            local_table_of(experiment),
+            experiment.rounds,
+        )
         self._local_replays: dict[
-            int, tuple[int, LocalReplay]
-        ] = {}  # for each worker, with its life
+            int, tuple[int, LocalReplay | OverlapReplay]
+        ] = {}  # with its life
+        self._batch_size = experiment.method.batch_size if experiment.adapt else None
+        self._plans: dict[int, Plan | None] = {}  # of the rounds in `points`
+        self.is_proportional = optimizer.is_proportional
         self._task = task
         self._learner = Learner(
             experiment, task.problem, optimizer, optimizer.start(start.x), remembers=True
@@ -41,6 +50,8 @@ class Replay:
     def advance(self, step: Step) -> Stepped | None:
         """None if the step is not finite."""
         self.magnitude = 0.0
+        if step.plan:
+            self._plans = {k: self._plans.get(k, step.plan) for k in self.points}
         with np.errstate(all="ignore"):
             for draws in step.used:
                 end = draws.first + draws.size
@@ -48,17 +59,19 @@ class Replay:
                 most = _ROWS_AT_ONCE if is_split else draws.size
                 for first in range(draws.first, end, most):
                     piece = draws._replace(first=first, size=min(most, end - first))
-                    self._add(piece, step.weights[draws.worker], extends=first > draws.first)
+                    self._add(piece, step, extends=first > draws.first)
         return self._learner.step(step)
 
-    def _add(self, draws: Draws, weight: float, extends: bool) -> None:
-        rows, tallies, _ = self._replay_steps(draws) if draws.trail else self._compute(draws)
-        sent = self.precision.encode(rows, draws.worker, draws.round, draws.first)
-        self.magnitude += abs(weight) * np.vdot(rows, rows) ** 0.5
-        keep = Keep(draws.worker, draws.size, draws.late, extends)
+    def _add(self, draws: Draws, step: Step, extends: bool) -> None:
+        accumulator = self._replay_steps(draws) if draws.trail else self._compute(draws)
+        rows, tallies, _ = delivery = accumulator.take()
+        self.magnitude += abs(step.weights[draws.worker]) * np.vdot(rows, rows) ** 0.5
+        sent = accumulator.send(delivery, self.precision, draws[:3])()
+        factor = damping(draws, step.round) if step.plan and draws.late else 1.0
+        keep = Keep(draws.worker, draws.size, draws.late, extends, factor)
         self._learner.add(keep, Delivery(sent, tallies))
 
-    def _compute(self, draws: Draws) -> Delivery:
+    def _compute(self, draws: Draws) -> Accumulator:
         worker = WorkerLearner(self._task.for_worker(draws.worker), self._seed, draws.worker)
         accumulator = worker.begin(self.points[draws.round], draws.round, self._learner.wants_sums)
         if draws.summed:
@@ -66,13 +79,25 @@ class Replay:
         for index in range(draws.first, draws.first + draws.size):
             accumulator.compute(index)
             accumulator.keep()
-        return accumulator.take()
+        return accumulator
 
-    def _replay_steps(self, draws: Draws) -> Delivery:
+    def _replay_steps(self, draws: Draws) -> Accumulator:
         worker, life = draws.worker, draws.trail[-1].life
         if worker not in self._local_replays or self._local_replays[worker][0] != life:
-            assert self._local is not None
-            problem = self._task.for_worker(worker)
-            fresh = LocalLearner(problem, self._seed, worker, self._local, self._rounds, life)
-            self._local_replays[worker] = life, LocalReplay(fresh, self.points.__getitem__)
-        return self._local_replays[worker][1].deliver(draws)
+            self._local_replays[worker] = life, self._new_replay(worker, life)
+        return self._local_replays[worker][1].step_through(draws)
+
+    def _new_replay(self, worker: int, life: int) -> LocalReplay | OverlapReplay:
+        assert self._local is not None
+        settings = (
+            self._task.for_worker(worker),
+            self._seed,
+            worker,
+            self._local,
+            self._rounds,
+            life,
+        )
+        if not self._local.overlap:
+            return LocalReplay(LocalLearner(*settings), self.precision, self.points.__getitem__)
+        learner = OverlapLearner(*settings, self._batch_size)
+        return OverlapReplay(learner, self.points.__getitem__, lambda round: self._plans[round])

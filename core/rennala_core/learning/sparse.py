@@ -110,9 +110,17 @@ class SparseCodec:
         stretches = []
         for index, (first, end) in enumerate(pairwise([*self._firsts.tolist(), len(counts)])):
             edges = self._edges[first : end + 1]
-            where = slice(int(edges[0]), int(edges[-1])), slice(first, end), edges - edges[0]
-            coding = counts[first:end], int(low_bits[index]), *parts[2 * index : 2 * index + 2]
-            stretches.append(_Stretch(*where, *coding))
+            stretches.append(
+                _Stretch(
+                    entries=slice(int(edges[0]), int(edges[-1])),
+                    blocks=slice(first, end),
+                    edges=edges - edges[0],
+                    counts=counts[first:end],
+                    low_bits=int(low_bits[index]),
+                    unary=parts[2 * index],
+                    planes=parts[2 * index + 1],
+                )
+            )
         return _Layout(class_bits, stretches)
 
     def _parts(self, share: int, class_bits: int) -> tuple[Array, Array, Array]:

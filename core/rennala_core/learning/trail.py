@@ -17,11 +17,21 @@ class Trail:
         """Itself, or the trail of the next life."""
         return Trail(self.life + 1) if afresh or len(self.stints) >= LONGEST else self
 
-    def stepped(self, round: int, first: int, steps: int) -> None:
-        """A job has now taken that many steps."""
-        earlier = self.stints if steps == 1 else self.stints[:-1]
-        self._begun += steps == 1
-        self.stints = (*earlier, Stint(self.life, self._begun, round, first, steps))
+    def begin(self, round: int, first: int, held: int = 0) -> None:
+        """A stint, at the point of that round."""
+        self._begun += 1
+        self.stints += (Stint(self.life, self._begun, round, first, 0, held=held),)
+
+    def step(self) -> None:
+        *earlier, last = self.stints
+        self.stints = (*earlier, last._replace(steps=last.steps + 1))
+
+    def cut(self, sent: Stint) -> None:
+        """A delivery that ends in that stint has left something for the next."""
+        self.stints = tuple(
+            each._replace(cuts=(*each.cuts, sent.end)) if each[:2] == sent[:2] else each
+            for each in self.stints
+        )
 
     def recorded(self, life: int, number: int) -> None:
         """The record has that stint, which may have gone on since, and all before it."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -43,6 +43,8 @@ class Remark(NamedTuple):
 class OwnOptimizer(ABC):
     """An optimizer that came with the problem. Unlike an update rule, it holds its own state."""
 
+    is_proportional = False  # a gradient twice as large moves twice as far
+
     @abstractmethod
     def step(self, x: Array, g: Array, untouched: frozenset[int]) -> None:
         """On the trained entries, in place."""
@@ -67,10 +69,15 @@ class LocalOptimizer(ABC):
 
     @abstractmethod
     def compute(self, rng: np.random.Generator) -> Tally:
-        """Take a gradient where the copy is. Unless `step` follows, it leaves no trace."""
+        """Take a gradient where the copy is. Unless `add` follows, it leaves no trace."""
 
     @abstractmethod
-    def step(self, round: int) -> None: ...
+    def add(self) -> None:
+        """Put that gradient in the next step's batch."""
+
+    @abstractmethod
+    def step(self, rounds: int) -> None:
+        """On the batch's mean, at the step size that follows so many rounds."""
 
     @abstractmethod
     def position(self) -> Array:
@@ -82,6 +89,7 @@ class Problem(ABC):
     # In their place a gradient holds the change that computing it made to them.
     statistics = 0
     counters = 0
+    tensor_sizes: Sequence[int] = ()  # of the trained entries, if they are several tensors
 
     has_optimizer = False
     may_keep_points = False  # and read them after their job

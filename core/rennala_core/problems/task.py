@@ -24,7 +24,13 @@ from rennala_core.problems.linear import Linear, LinearObjective
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
 from rennala_core.problems.worker_problem import WorkerInputs, assemble
-from rennala_core.spec.experiment import Experiment, method_of, replaced_table, split_of
+from rennala_core.spec.experiment import (
+    Experiment,
+    local_table_of,
+    method_of,
+    replaced_table,
+    split_of,
+)
 from rennala_core.spec.problems import LinearTable
 from rennala_core.spec.update import REPLACED
 
@@ -80,10 +86,11 @@ class Task:
                 f"warning: {experiment.method.name} assumes that all workers have the same data; "
                 "on shards it leans towards the fast workers' rows, and malenia does not"
             )
-        if experiment.local and (sharded or method_of(experiment).sharded):
+        if local_table_of(experiment) and (sharded or method_of(experiment).sharded):
+            remedy = "keep batch_size and local.step_size small, or leave out [local]"
             self.notes.append(
                 "warning: on shards, local steps drift towards each shard's own optimum; "
-                "keep batch_size and local.step_size small, or leave out [local]"
+                + ("adapt takes such steps" if experiment.adapt else remedy)
             )
 
     @property

@@ -53,7 +53,8 @@ def powers_in_hindsight(run: RunFolder) -> dict[int, Power]:
 def expected_in_hindsight(run: RunFolder, ends: list[float]) -> list[Expected]:
     """`ends` are the measured ends of the rounds."""
     expected_times = ExpectedTimes(run.experiment, powers_in_hindsight(run))
-    return [expected_times.next_round(start) for start in islice([0.0, *ends], len(ends))]
+    starts = islice([0.0, *ends], len(ends))
+    return list(map(expected_times.next_round, starts, run.planned_steps()))
 
 
 def save_hindsight(run: RunFolder, rounds: int) -> float | None:
@@ -65,4 +66,5 @@ def save_hindsight(run: RunFolder, rounds: int) -> float | None:
     )
     files.replace_text(run.path / files.POWERS, "time,worker,power\n" + "".join(rows))
     expected_times = ExpectedTimes(run.experiment, powers_in_hindsight(run))
-    return [expected_times.next_round().predicted for _ in range(rounds)][-1]
+    steps = islice(run.planned_steps(), rounds)
+    return [expected_times.next_round(step=step).predicted for step in steps][-1]

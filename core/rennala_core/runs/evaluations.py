@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from rennala_core.coordinator.commands import Step
 from rennala_core.folder.logs import Logs
 from rennala_core.folder.records import Scores, Summary
 from rennala_core.learning.model import Model
@@ -11,6 +12,7 @@ from rennala_core.problems.task import Task
 from rennala_core.runs.evaluator import Evaluator
 from rennala_core.runs.notes import Notes
 from rennala_core.spec.experiment import Experiment
+from rennala_core.timing.progress import rounds_done
 
 log = logging.getLogger("rennala")
 
@@ -47,10 +49,14 @@ class Evaluations:
             self._show(scores)
             self._asked = scores.round
 
-    def wants(self, round: int) -> bool:
+    def wants(self, step: Step) -> bool:
         """By default each of the first 200 rounds, and then rounds about 1% apart."""
-        every = self.experiment.evaluate_every or max(1, round // 100)
-        return round % every == 0 or round == self.experiment.rounds
+        experiment, every = self.experiment, self.experiment.evaluate_every
+        if (done := rounds_done(experiment, step)) == experiment.rounds:
+            return True
+        if every and experiment.adapt and step.plan:
+            return done // every > step.plan.used / experiment.method.batch_size // every
+        return step.round % (every or max(1, step.round // 100)) == 0
 
     def evaluate(self, model: Model, time: float) -> float | None:
         """The loss, if it comes soon enough for its row. Otherwise the row gets it at the end.

@@ -1,16 +1,18 @@
 """The times that a run is measured against, worked out round by round as powers change."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
+from rennala_core.coordinator.commands import Step
 from rennala_core.folder.records import Event
 from rennala_core.learning.precision import Precision
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import Experiment, has_free_network, method_of
+from rennala_core.spec.experiment import Experiment, has_free_network, method_of, overlaps
+from rennala_core.timing.overlap_floor import overlap_floor
 from rennala_core.timing.predictor import Predictor
+from rennala_core.timing.progress import rounds_done
 
 
 class Expected(NamedTuple):
@@ -34,16 +36,17 @@ class ExpectedTimes:
         self._method = method_of(experiment)
         self._powers = dict(powers)
         self._known = len(powers) == experiment.size and is_predictable(self._method)
-        self._predicted = 0.0
+        self._experiment, self._predicted = experiment, 0.0
+        self._rounds = self._batch_sizes = 0  # so far, and their sum
         self._predictor: Predictor | None = None
         self._ideal: _Timeline | None = None
         self._modelled: _Timeline | None = None
         if not self._known:
             return
         if isinstance(self._method, AsyncMethod):
-            self._ideal = _Timeline(Cluster(experiment, powers))
+            self._ideal = _Timeline(experiment, Cluster(experiment, powers))
         if precision and not has_free_network(experiment):
-            self._modelled = _Timeline(Cluster(experiment, powers, precision))
+            self._modelled = _Timeline(experiment, Cluster(experiment, powers, precision))
 
     def change_power(self, worker: int, time: float, power: Power) -> None:
         if self._known:
@@ -64,26 +67,52 @@ class ExpectedTimes:
         elif event.live:
             worker.faults.heal(event.time)
 
-    def next_round(self, measured_start: float | None = None) -> Expected:
+    def next_round(self, measured_start: float | None = None, step: Step | None = None) -> Expected:
+        """Under `adapt`, a round with no `step` is one of the file's.
+
+        The simulator then chooses rounds of its own, so `modelled` is when it had used as many
+        gradients.
+        """
         if not self._known:
             return Expected()
-        ideal = None
+        ideal, experiment = None, self._experiment
         if self._ideal:
             self._predicted = self._ideal.next_time()
+        elif isinstance(self._method, Method) and overlaps(experiment):
+            self._rounds += 1
+            self._batch_sizes += (step.plan if step and step.plan else self._method).batch_size
+            so_far = self._rounds, self._batch_sizes
+            self._predicted = overlap_floor(self._method, self._powers, *so_far)
         elif isinstance(self._method, Method):
             predictor = self._predictor = self._predictor or Predictor(self._method, self._powers)
             start, self._predicted = self._predicted, predictor.round_end(self._predicted)
             if measured_start is not None:
                 on_time = math.isclose(measured_start, start, rel_tol=1e-12)
                 ideal = self._predicted if on_time else predictor.round_end(measured_start)
-        modelled = self._modelled.next_time() if self._modelled else self._predicted
+        if not self._modelled:
+            modelled = self._predicted
+        elif experiment.adapt and step:
+            modelled = self._modelled.time_of(rounds_done(experiment, step))
+        else:
+            modelled = self._modelled.next_time()
         return Expected(self._predicted, modelled, ideal)
 
 
 class _Timeline:
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, experiment: Experiment, cluster: Cluster) -> None:
         self.cluster = cluster
-        self._times: Iterator[float] = (time for time, _ in cluster.steps())
+        self._ends = ((time, rounds_done(experiment, step)) for time, step in cluster.steps())
+        self._before = self._last = 0.0, 0.0
 
     def next_time(self) -> float:
-        return next(self._times, math.inf)
+        self._before, self._last = self._last, next(self._ends, (math.inf, math.inf))
+        return self._last[0]
+
+    def time_of(self, rounds: float) -> float:
+        """When that many of the file's rounds were done, between two of its own."""
+        while self._last[1] < rounds:
+            self.next_time()
+        (start, done), (end, then_done) = self._before, self._last
+        if end == math.inf or rounds == then_done:
+            return end
+        return start + (end - start) * (rounds - done) / (then_done - done)

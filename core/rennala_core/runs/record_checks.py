@@ -1,12 +1,20 @@
 """All that can be checked of a run's record without computing a gradient."""
 
 from rennala_core.coordinator.commands import Draws, Step, count_up
+from rennala_core.coordinator.overlap import continues, damping
 from rennala_core.errors import RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.methods.counts import Counts
-from rennala_core.spec.experiment import Experiment, lateness_of, method_of
+from rennala_core.methods.rennala import Rennala
+from rennala_core.spec.experiment import (
+    Experiment,
+    lateness_of,
+    local_table_of,
+    method_of,
+    overlaps,
+)
 
 
 def check_bookkeeping(run: RunFolder, rounds: int, exactly: bool) -> dict[int, int]:
@@ -38,25 +46,26 @@ def check_bookkeeping(run: RunFolder, rounds: int, exactly: bool) -> dict[int, i
 class _Rules:
     def __init__(self, experiment: Experiment) -> None:
         self._method, self._late = method_of(experiment), lateness_of(experiment)
-        self._local = experiment.local is not None
+        self._local = local_table_of(experiment) is not None
+        self._overlap, self._adapt = overlaps(experiment), experiment.adapt
         self._ends: dict[tuple[int, int], int] = {}  # of what was used, by worker and round
+        self._last: dict[int, tuple[int, int]] = {}  # under overlap: each worker's life and end
+        self._used = 0
 
     def flaw_in(self, step: Step) -> str | None:
-        method, oldest = self._method, step.round - self._late
-        ends = self._ends = {key: end for key, end in self._ends.items() if key[1] >= oldest}
+        method = self._method
         for draws in step.used:
             if not self._can_exist(draws, step.round):
                 return f"the record names gradients that cannot exist: {draws[:4]}"
-            if draws.first < ends.get(draws[:2], 0):
-                return f"a gradient of worker {draws.worker} is counted twice"
-            ends[draws[:2]] = draws.first + draws.size
         everything = Counts(count_up(step.used))
+        if flaw := (self._flaw_under_overlap if self._overlap else self._flaw_in_draws)(step):
+            return flaw
         if not step.used or step.weights.keys() != everything.keys():
             return "the recorded weights are not those of the recorded workers"
         if isinstance(method, AsyncMethod):
             return None
-        if any(d.round < oldest or d.late != (d.round < step.round) for d in step.used):
-            return "it uses a gradient taken at an older point"
+        if self._adapt and step.plan:
+            method = Rennala(method.workers, step.plan.batch_size)
         # A user's method may leave out workers that its rule counted, and so the record does too.
         if type(method).__module__.startswith("rennala_core.") and not (
             method.ready(Counts(step.counts)) and method.weights(everything) == step.weights
@@ -64,6 +73,31 @@ class _Rules:
             return "its counts do not meet the method's rule, or are weighted wrongly"
         return None
 
+    def _flaw_in_draws(self, step: Step) -> str | None:
+        oldest = step.round - self._late
+        ends = self._ends = {key: end for key, end in self._ends.items() if key[1] >= oldest}
+        for draws in step.used:
+            if draws.first < ends.get(draws[:2], 0):
+                return f"a gradient of worker {draws.worker} is counted twice"
+            ends[draws[:2]] = draws.first + draws.size
+        is_old = (d.round < oldest or d.late != (d.round < step.round) for d in step.used)
+        if not isinstance(self._method, AsyncMethod) and any(is_old):
+            return "it uses a gradient taken at an older point"
+        return None
+
+    def _flaw_under_overlap(self, step: Step) -> str | None:
+        if step.plan is None or (self._adapt and step.plan.used != self._used):
+            return "its plan is missing, or miscounts the gradients before it"
+        self._used += sum(step.counts.values())
+        for draws in step.used:
+            if not continues(draws, *self._last.get(draws.worker, (None, 0))):
+                return f"a step of worker {draws.worker} is counted twice, or is missing"
+            if draws.late != bool(self._adapt and damping(draws, step.round) < 1):
+                return f"it is wrong about whether worker {draws.worker} is late"
+            self._last[draws.worker] = draws.trail[-1].life, draws.trail[-1].end
+        return None
+
     def _can_exist(self, draws: Draws, round: int) -> bool:
         exists = 0 <= draws.worker < self._method.workers and draws.size > 0
-        return exists and 0 < draws.round <= round and draws.has_sound_trail(self._local)
+        is_sound = draws.has_sound_trail(self._local, self._overlap)
+        return exists and 0 < draws.round <= round and is_sound

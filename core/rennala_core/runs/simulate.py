@@ -16,6 +16,7 @@ from rennala_core.runs.writer import RunWriter
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
 from rennala_core.spec.faults import Fault, Target
+from rennala_core.timing.progress import rounds_done
 from rennala_core.timing.scheduled_end import scheduled_end
 
 
@@ -29,8 +30,15 @@ class Simulation:
         self._replay = Replay(experiment, task, self._start)
         self.writer = RunWriter(folder, experiment, task, self._replay.model, clock=None)
         self._struck: set[Target] = set()  # whose lost work is no sign of a slow link
-        precision, distance = self._replay.precision, self._replay.points.distance
-        self._cluster = Cluster(experiment, self._powers, precision, distance, self._log)
+        replay = self._replay
+        self._cluster = Cluster(
+            experiment,
+            self._powers,
+            replay.precision,
+            replay.points.distance,
+            self._log,
+            replay.is_proportional,
+        )
 
     def run(self, carry_on: Callable[[Summary], bool]) -> None:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
@@ -52,30 +60,28 @@ class Simulation:
             account["computed"], account["bytes_sent"], account["bytes_received"] = totals
         if summary.rounds >= ROUNDS_SEEN and self._cluster.linked:
             paces = [self._pace(each) for each in summary.workers if each["id"] not in self._struck]
-            share = replay.precision.int8_share()
-            if advice := advise(self._experiment, paces, summary.time / summary.rounds, share):
+            if advice := advise(self._experiment, paces, summary.time / summary.rounds):
                 self.writer.notes.add(advice)
         self.writer.finish(replay.snapshot(), status, reason, lambda: status == "stopped")
 
     def _pace(self, account: Account) -> Pace:
-        worker, time = account["id"], self.writer.summary.time
-        trip = self._cluster.planner.trip_time(worker)
-        rate = self._powers[worker].work(time) / time
-        return Pace(worker, rate, trip, account["computed"], account["used"])
+        trip = self._cluster.planner.trip_time(account["id"])
+        return Pace(account["id"], trip, account["computed"], account["used"])
 
     def _train(self, carry_on: Callable[[Summary], bool]) -> tuple[Status, str | None]:
         experiment, writer, replay = self._experiment, self.writer, self._replay
         method, until = method_of(experiment), experiment.max_time or math.inf
         # Only a power that ends can leave a round unfinished while other workers keep busy.
         may_never_end = any(power.begin(0.0).most() is not None for power in self._powers.values())
-        steps, time = self._cluster.steps(until), 0.0
-        while replay.model.rounds < experiment.rounds and not writer.evaluations.reached_target:
+        steps, time, done = self._cluster.steps(until), 0.0, 0.0
+        while done < experiment.rounds and not writer.evaluations.reached_target:
             number = replay.model.rounds + 1
             if may_never_end and scheduled_end(method, self._powers, time) == math.inf:
                 return "stalled", f"under these powers, round {number} never ends"
             if (following := next(steps, None)) is None:
                 return self._ending(number, until)
             time, step = following
+            done = rounds_done(experiment, step)
             if (stepped := replay.advance(step)) is None:
                 return "diverged", f"the step of round {number} is not finite; lower step_size"
             replay.points.keep_only(self._cluster.rounds_in_use)
@@ -84,7 +90,7 @@ class Simulation:
             delays = Delays(network=self._cluster.planner.trip_time(step.used[-1].worker))
             writer.record(
                 Entry(time, step, stepped.fingerprint, delays, train_loss=stepped.train_loss),
-                replay.model if writer.evaluations.wants(number) else None,
+                replay.model if writer.evaluations.wants(step) else None,
             )
             if not carry_on(writer.summary):
                 return "stopped", "interrupted"

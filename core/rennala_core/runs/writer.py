@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from rennala_core.folder import files
@@ -20,6 +21,7 @@ from rennala_core.learning.learner import precision_of
 from rennala_core.learning.model import Model
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.problems.task import Start, Task
+from rennala_core.runs.choice_notes import ChoiceNotes
 from rennala_core.runs.estimated_powers import save_hindsight
 from rennala_core.runs.evaluations import Evaluations
 from rennala_core.runs.evaluator import Evaluator
@@ -74,6 +76,8 @@ class RunWriter:
         self.evaluations = Evaluations(
             experiment, task, evaluator, self.summary, self._logs, self.notes
         )
+        self._choices = ChoiceNotes(experiment, self.notes)
+        self.gradients = 0  # that the rounds so far have counted
         self._held = ExitStack()
 
     def create(self, start: Start, model: Model) -> None:
@@ -102,8 +106,8 @@ class RunWriter:
             self.expected_times.change_power(*change)
         for event in stored.events:
             self.expected_times.observe(event)
-        for _ in range(model.rounds):
-            expected = self.expected_times.next_round()
+        for step in islice(stored.planned_steps(), model.rounds):
+            expected = self.expected_times.next_round(step=step)
             self.summary.predicted, self.summary.modelled = expected.predicted, expected.modelled
         self.summary.rounds, self.summary.time = model.rounds, time
         self.summary.metrics = stored.summary.metrics
@@ -120,7 +124,7 @@ class RunWriter:
 
     def record(self, entry: Entry, model: Model | None) -> None:
         """Log a round, and evaluate its model if that is given."""
-        predicted, modelled, ideal = self.expected_times.next_round(self.summary.time)
+        predicted, modelled, ideal = self.expected_times.next_round(self.summary.time, entry.step)
         predicted = entry.time if self._predicts_itself else predicted
         modelled = entry.time if self._simulated else modelled
         loss = self.evaluations.evaluate(model, entry.time) if model else None
@@ -137,6 +141,7 @@ class RunWriter:
             late=entry.step.late,
         )
         self._logs.round(row, entry._replace(ideal=ideal))
+        self._choices.consider(entry.step)
         self.summary.train_loss = entry.train_loss
         self._count(row)
         self.summary.rounds, self.summary.time = entry.step.round, entry.time
@@ -183,6 +188,7 @@ class RunWriter:
         self._held.close()
 
     def _count(self, row: Row) -> None:
+        self.gradients += row["gradients"]
         for worker, count in (*row["counts"].items(), *row["late"].items()):
             self.summary.workers[worker]["used"] += count
 

@@ -13,7 +13,10 @@ import numpy as np
 
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Cancel, Command, Compute, Job, Step, Upload
+from rennala_core.learning.differences import Differences
+from rennala_core.learning.learner import workload_of
 from rennala_core.learning.precision import Precision
+from rennala_core.network.adaptation import plans_for
 from rennala_core.network.conditions import Conditions
 from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import TIE, Power
@@ -27,6 +30,7 @@ from rennala_core.spec.experiment import (
     fault_plans_of,
     has_free_network,
     lateness_of,
+    local_table_of,
     may_sum_on_slow_links,
     method_of,
     process_faults_of_server,
@@ -47,6 +51,7 @@ class Cluster:
         precision: Precision | None = None,
         distance: Callable[[int], float] = lambda round: 0.0,
         log: Log = lambda time, event, worker, fault: None,
+        is_proportional: bool = False,
     ) -> None:
         self._experiment = experiment
         self._method = method_of(experiment)
@@ -54,11 +59,15 @@ class Cluster:
         self.events = EventQueue()
         is_free = self._ideal or has_free_network(experiment)
         precision = self._precision = precision or Precision(0, np.empty(0), 0)
-        self.planner = LinkPlanner(self._now, precision.bytes_down(1), precision.row_bytes)
+        self.planner = LinkPlanner(self._now, precision.down_bytes, precision.row_bytes)
+        self._differences: Differences[None] = Differences(precision)
+        self._has_start = precision.holds_points and not experiment.init_from
         late = lateness_of(experiment)
-        self.coordinator = coordinator_for(self._method, 1, distance, late, self.planner)
+        workload = workload_of(precision, is_proportional)
+        rounds = plans_for(experiment, 0, workload, self.planner.links, self._now)
+        self.coordinator = coordinator_for(self._method, 1, distance, late, self.planner, rounds)
         plans = {} if is_free else _plans_of(experiment)
-        local = self._local = experiment.local is not None
+        local = self._local = local_table_of(experiment) is not None
         port = Conditions(None if is_free else experiment.server_link, experiment.seed).paths
         context = Context(
             self.events,
@@ -68,10 +77,13 @@ class Cluster:
             self.planner,
             {way: Bottleneck(self.events, port[way].bandwidth) for way in WAYS},
             precision,
+            self._differences,
+            own_point=1 if self._has_start else None,
             sums=(local or not is_free) and uploads_sums(experiment, precision.point_bytes),
             may_sum=may_sum_on_slow_links(experiment),
             local=local,
             late=late > 0,
+            plans=rounds,
         )
         self._broadcast_bytes = 0  # to each worker that has an ideal link
         self.linked = {w: LinkedWorker(context, powers[w], plan) for w, plan in plans.items()}
@@ -129,10 +141,12 @@ class Cluster:
             match command:
                 case Step():
                     self._steps.append((self.events.now, command))
+                    self._differences.add(None, self._precision.for_points(command.plan).row_bytes)
                     for draws in command.used if self._local else ():
                         self.workers[draws.worker].trail.recorded(*draws.trail[-1][:2])
                 case Compute(None, job, left_out):
-                    self._broadcast_bytes += self._precision.bytes_down(self._broadcast and 1)
+                    behind = 1 if self._broadcast else 0 if self._has_start else None
+                    self._broadcast_bytes += self._differences.bytes_for(behind)
                     self._broadcast = (job, self.events.now)
                     self._set_alarm(self._broadcast, 0)
                     for each in self.linked.values():

@@ -15,7 +15,6 @@ from rennala_core.simulator.event_queue import EventQueue
 from rennala_core.simulator.link import Route
 from rennala_core.simulator.workers import Context, IdealWorker, TimedJob
 from rennala_core.spec.faults import Fault, FaultPlan
-from rennala_core.worker.state import WorkerState
 
 # One-way trips: HTTP/2's settings, Hello, Welcome and Attach. A new process also sets its clock.
 _REDIAL, _FIRST_DIAL = 4, 6
@@ -63,6 +62,7 @@ class LinkedWorker(IdealWorker):
         self._lost_at: float | None = None  # when it was cut off, if it still is
         self._probed = self._next_announcement = 0.0
         self._unsent_job: Job | None = None  # the server keeps only the newest
+        self._held = context.own_point  # the round of the last point that arrived
         self._open()
         self._attach()
 
@@ -91,7 +91,7 @@ class LinkedWorker(IdealWorker):
         return self.computed, self.bytes_sent + sent, self.bytes_received + received
 
     def rounds_in_use(self) -> list[int]:
-        return [*super().rounds_in_use(), *self._coming.values()]
+        return [*super().rounds_in_use(), *(job.round for job in self._coming)]
 
     def apply(self, change: Change) -> None:
         now, fault = self._context.events.now, change.fault
@@ -99,8 +99,9 @@ class LinkedWorker(IdealWorker):
         self._down.update()
         self._up.update()
         if fault.kind == "kill" and change.begins:
-            self.state = WorkerState(self._context.late)
+            self.state = self._context.new_state()
             self.trail = self.trail.for_new_job(afresh=True)
+            self._held = self._context.own_point
         elif fault.kind == "kill" and not fault.strikes_server_process:
             self._restarted = now
         is_down = self._conditions.has("kill", "disconnect")
@@ -120,9 +121,9 @@ class LinkedWorker(IdealWorker):
     def _open(self) -> None:
         sources = self._next_point, self._next_upload
         self._connection = Connection(self._down, self._up, self._rng, *sources)
-        self._is_attached, self._point, self._newest_job = False, None, 0
+        self._is_attached, self._newest_job = False, 0
         self._unsent_job, self._has_delivered = None, False
-        self._coming: dict[int, int] = {}  # the rounds of the jobs whose points are on their way
+        self._coming: list[Job] = []  # whose points are on their way
 
     def _break(self) -> None:
         context, was_attached = self._context, self._is_attached
@@ -156,6 +157,7 @@ class LinkedWorker(IdealWorker):
     def _attach(self) -> None:
         points, uploads = self._connection.points, self._connection.uploads
         self._is_attached, self._restarted = True, None
+        self._point = self._held if self._context.precision.holds_points else None
         for stream in points, uploads:
             stream.window = Window(stream.round_trip())
         uploads.measure()
@@ -166,7 +168,9 @@ class LinkedWorker(IdealWorker):
             return None
         self._unsent_job, size, late = None, self._point_bytes(job), self._context.late
         if self._context.local:
-            self._coming[job.id] = job.round
+            self._coming.append(job)
+        if plans := self._context.plans:
+            plans.point_sent(self.worker, job.round, size)
 
         def is_wanted() -> bool:
             return self._newest_job == job.id or (late and self._newest_job > 0)
@@ -179,7 +183,11 @@ class LinkedWorker(IdealWorker):
             self._flow()
 
         def arrive() -> None:
-            self._coming = {number: k for number, k in self._coming.items() if number > job.id}
+            self._coming = [each for each in self._coming if each[:2] > job[:2]]
+            if plans:
+                arrived = partial(plans.point_arrived, self.worker, job.round)
+                self._connection.to_server.send(MESSAGE_BYTES, arrived)
+            self._held = job.round
             self.begin(job, self._context.events.now)
             self._flow()
 

@@ -8,6 +8,9 @@ from typing import TypeAlias
 from rennala_core import limits
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Command, Job, Stint
+from rennala_core.coordinator.overlap import RoundPlans
+from rennala_core.learning.differences import Differences
+from rennala_core.learning.few_bits import FewBits
 from rennala_core.learning.precision import Precision
 from rennala_core.learning.trail import Trail
 from rennala_core.network.flow import Pace
@@ -34,10 +37,16 @@ class Context:
     planner: LinkPlanner
     port: dict[Way, Bottleneck]
     precision: Precision
+    differences: Differences[None]
+    own_point: int | None  # the round of the point that a new process has by itself
     sums: bool
     may_sum: bool
     local: bool
     late: bool
+    plans: RoundPlans | None  # under overlap
+
+    def new_state(self) -> "WorkerState[TimedJob]":
+        return WorkerState(self.late, overlap=self.plans is not None)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -45,6 +54,8 @@ class TimedJob(do.Progress):
     began: float
     work: Work
     trail: tuple[Stint, ...] | None = None  # as it was when the job was set aside
+    at: Job  # under overlap: as it came with the point that it is at
+    moves_to: Job | None = None
 
 
 class IdealWorker:
@@ -54,9 +65,9 @@ class IdealWorker:
         self.worker, self.power = worker, power
         self.computed = self.bytes_sent = self.bytes_received = 0
         self.trail = Trail(0)
-        self.state: WorkerState[TimedJob] = WorkerState(context.late)
+        self.state = context.new_state()
         self._context = context
-        self._point: int | None = None  # the round of the last point that it was sent
+        self._point = context.own_point  # the round of the last point that it was sent
 
     def send_job(self, job: Job) -> None:
         self.bytes_received += self._point_bytes(job)
@@ -66,13 +77,16 @@ class IdealWorker:
     def begin(self, job: Job, time: float) -> None:
         context, work = self._context, self.power.begin(time)
         most = limits.FRAME_BYTES // (context.precision.point_bytes or 1)
-        new = TimedJob(job=job, sums=context.sums, most_unsent=most, began=time, work=work)
+        new = TimedJob(job=job, at=job, sums=context.sums, most_unsent=most, began=time, work=work)
         new.may_sum = context.may_sum
         for command in self.state.point_arrived(new):
             if isinstance(command, do.Stop):
                 command.progress.trail = self.trail.stints
+            elif isinstance(command, do.Move):
+                command.progress.moves_to = job
             else:
-                self.trail = self.trail.for_new_job()
+                self.trail = self.trail.for_new_job(afresh=context.plans is not None)
+                new.moves_to = job if context.plans else None
                 self._schedule(new)
 
     def ask_for_sum(self, job: int) -> None:
@@ -93,14 +107,17 @@ class IdealWorker:
 
     def rounds_in_use(self) -> list[int]:
         """Those at whose points it has taken local steps that are not in the record, or may."""
-        job = self.state.current.job if self.state.current else None
-        return [each.round for each in (*self.trail.stints, job) if each]
+        jobs = (current.at, current.moves_to) if (current := self.state.current) else ()
+        return [each.round for each in (*self.trail.stints, *jobs) if each]
 
     def _point_bytes(self, job: Job) -> int:
-        return self._context.precision.bytes_down(self._point and job.round - self._point)
+        return self._context.differences.bytes_for(self._point and job.round - self._point)
 
     def _schedule(self, timed: TimedJob) -> None:
         if timed.wants_more and timed.computed == timed.released:
+            if job := timed.moves_to:
+                self.trail.begin(job.round, timed.job.first + timed.computed, held=job.first)
+                timed.at, timed.moves_to = job, None
             finish = partial(self._finish, timed, timed.work)
             self._context.events.add(timed.work.finish(timed.computed + 1), finish, self.worker)
 
@@ -114,13 +131,16 @@ class IdealWorker:
         if timed is self.state.current and timed.computed > timed.released and timed.may_release:
             self.state.released(timed, self._pace(timed))
             if self._context.local:
-                self.trail.stepped(timed.job.round, timed.job.first, timed.released)
+                if timed.released == 1 and not self._context.plans:
+                    self.trail.begin(timed.job.round, timed.job.first)
+                self.trail.step()
             self._schedule(timed)
             self._flow()
 
     def _is_up_to_date(self, job: Job) -> bool:
         """The cluster tells it of a new round only when it could finish a gradient in that."""
-        return self._context.coordinator.job_of(self.worker) is job
+        current = self._context.coordinator.job_of(self.worker)
+        return current is not None and current.id == job.id
 
     def _tell(self, event: Callable[[], object]) -> None:
         event()
@@ -142,16 +162,23 @@ class IdealWorker:
         match self.state.uplink_free(most):
             case [do.Deliver(timed, first, count)]:
                 trail = self.trail.stints if timed.trail is None else timed.trail
-                size = context.precision.row_bytes * (1 if timed.sums else count)
+                precision = context.precision
+                if plan := timed.at.plan:
+                    precision = precision.at(plan.up)
+                elif isinstance(precision, FewBits):
+                    self.trail.cut(trail[-1])
+                size = precision.row_bytes * (1 if timed.sums else count)
                 if timed.computed > timed.released:
                     context.events.add(context.events.now, partial(self._release, timed))
                 divisible = not timed.sums or (count == 1 and not context.sums)
                 about = self.worker, timed.job.id, first, count, divisible, trail
-                return (
-                    about[1],
-                    size,
-                    lambda: context.execute(context.coordinator.delivered(*about)),
-                )
+
+                def arrive() -> None:
+                    if context.plans:
+                        context.plans.upload_arrived(self.worker, size)
+                    context.execute(context.coordinator.delivered(*about))
+
+                return timed.job.id, size, arrive
         return None
 
     def _take_announcement(self) -> Action | None:

@@ -16,7 +16,7 @@ from rennala_core.spec.method import MethodTable
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.spec.powers import Constant, PowerSpec
 from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
-from rennala_core.spec.update import LocalTable, UpdateTable
+from rennala_core.spec.update import UPDATES, LocalTable, UpdateTable
 
 LARGEST_SINGLE_UPLOAD = 128 << 10  # bytes; `upload = "auto"` sums the gradients of larger models
 
@@ -64,6 +64,7 @@ class Experiment(Table):
     init_from: FilePath | None = None
     tensorboard: bool = False
     shared_memory: bool = True
+    adapt: bool | None = None
 
     problem: ProblemSpec = Field(default_factory=LinearTable)
     method: MethodTable = Field(default_factory=MethodTable)
@@ -103,6 +104,8 @@ class Experiment(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         size = self.size
+        if self.adapt:
+            _check_adapt(self)
         if self.local and self.theory:
             raise ValueError(
                 "local: the theorems do not cover local steps; remove one of the tables"
@@ -112,6 +115,15 @@ class Experiment(Table):
                 f"local: {self.method.name} is asynchronous, and local steps need rounds; "
                 "use rennala, malenia or minibatch"
             )
+        if overlaps(self) and not _uses_every_delivery(self):
+            raise ValueError(
+                "local.overlap: every step must count, so use rennala, malenia, or minibatch "
+                "with no quorum"
+            )
+        if self.method.bits and not self.local:
+            raise ValueError("method.bits: needs a [local] table; add one, or set adapt = true")
+        if self.method.bits and self.method.precision != "full":
+            raise ValueError("method.bits: takes the place of precision; remove one of the two")
         if size > limits.WORKERS:
             raise ValueError(f"workers: the counts add up to {size:,}; at most {limits.WORKERS:,}")
         for key, value in (
@@ -135,19 +147,76 @@ class Experiment(Table):
         return sum(group.count for group in self.workers)
 
 
+def _check_adapt(experiment: Experiment) -> None:
+    method = experiment.method
+    if keys := keys_beside_adapt(experiment):
+        raise ValueError(f"adapt: takes the place of {' and '.join(keys)}; remove one or the other")
+    if method.name != "rennala":
+        raise ValueError(
+            f"adapt: is for rennala, and the method is {method.name}; "
+            "set local.overlap and method.bits by hand"
+        )
+    if method.update not in UPDATES:
+        raise ValueError(
+            f"adapt: moves the update to the workers, which cannot run {method.update}; "
+            f"use one of {', '.join(UPDATES)}, or a factory's optimizer"
+        )
+
+
+def _uses_every_delivery(experiment: Experiment) -> bool:
+    method = experiment.method
+    if method.name == "minibatch":
+        return method.quorum in (None, experiment.size)
+    return method.name in ("rennala", "malenia")
+
+
+def keys_beside_adapt(experiment: Experiment) -> list[str]:
+    """Those that it has, and that `adapt` would refuse."""
+    given = {
+        "[local]": experiment.local,
+        "[theory]": experiment.theory,
+        "method.precision": experiment.method.precision != "full",
+        "method.bits": experiment.method.bits,
+    }
+    return [key for key, value in given.items() if value]
+
+
+def local_table_of(experiment: Experiment) -> LocalTable | None:
+    """How workers step, if they do. Under `adapt` they take `[method]`'s update."""
+    if not experiment.adapt:
+        return experiment.local
+    keys = experiment.method.model_dump(include=set(UpdateTable.model_fields))
+    return LocalTable(**keys, overlap=True)
+
+
+def server_table_of(experiment: Experiment) -> MethodTable:
+    """How the server steps."""
+    method = experiment.method
+    return MethodTable(step_size=1.0, average=method.average) if experiment.adapt else method
+
+
+def overlaps(experiment: Experiment) -> bool:
+    return bool(experiment.adapt or (experiment.local and experiment.local.overlap))
+
+
+def bits_of(experiment: Experiment) -> float | None:
+    """Under `adapt`, those of the first round."""
+    return 1.0 if experiment.adapt else experiment.method.bits
+
+
 def method_of(experiment: Experiment) -> Method | AsyncMethod:
     return experiment.method.build(experiment.size)
 
 
 def lateness_of(experiment: Experiment) -> int:
     """How many rounds after their own a worker's steps may still count."""
-    return experiment.local.late if experiment.local else 0
+    return experiment.local.late if experiment.local and not overlaps(experiment) else 0
 
 
 def uploads_sums(experiment: Experiment, model_bytes: int) -> bool:
     if isinstance(method_of(experiment), AsyncMethod):
         return False
-    upload = "sum" if experiment.local else experiment.method.upload
+    upload = "sum" if local_table_of(experiment) else experiment.method.upload
     return upload == "sum" or (upload == "auto" and model_bytes > LARGEST_SINGLE_UPLOAD)
 
 

@@ -35,6 +35,7 @@ class MethodTable(UpdateTable):
     batch_size: Count = 32
     upload: Annotated[str, one_of("auto", "each", "sum")] = "auto"
     precision: Annotated[str, one_of("full", "bfloat16", "int8")] = "full"
+    bits: Annotated[float, Field(ge=0.1, le=8)] | None = None
 
     quorum: Count | None = None
     delay_adaptive: bool = True

@@ -9,7 +9,8 @@ from rennala_core import limits
 from rennala_core.methods import updates
 from rennala_core.spec.base import NonNegative, Positive, Table, Whole, one_of, one_of_or_code
 
-UPDATES = ("sgd", "momentum", "nesterov", "adagrad", "adam", "adamw")
+PROPORTIONAL = ("sgd", "momentum", "nesterov")  # a gradient twice as large moves twice as far
+UPDATES = (*PROPORTIONAL, "adagrad", "adam", "adamw")
 
 # A factory's optimizer takes the place of these.
 REPLACED = ("update", "step_size", "momentum", "betas", "weight_decay", "warmup", "schedule")
@@ -56,3 +57,4 @@ class LocalTable(UpdateTable):
 
     update: Annotated[str, one_of(*UPDATES)] = "sgd"
     late: Annotated[Whole, Field(ge=0, le=limits.LATE)] = 1
+    overlap: bool | None = None

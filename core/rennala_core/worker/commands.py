@@ -49,6 +49,13 @@ class Stop(NamedTuple, Generic[P]):
     set_aside: bool
 
 
+class Move(NamedTuple, Generic[P]):
+    """Before its next gradient, the job goes on from the point that came with `to`."""
+
+    progress: P
+    to: P
+
+
 class KeepSum(NamedTuple, Generic[P]):
     """From now on, add the job's gradients up, with those that it holds."""
 
@@ -81,4 +88,6 @@ class Acknowledge(NamedTuple):
     unfinished: bool = False
 
 
-Command: TypeAlias = Begin[P] | Stop[P] | KeepSum[P] | Deliver[P] | Announce | Fail | Acknowledge
+Command: TypeAlias = (
+    Begin[P] | Stop[P] | Move[P] | KeepSum[P] | Deliver[P] | Announce | Fail | Acknowledge
+)

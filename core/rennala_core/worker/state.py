@@ -10,6 +10,7 @@
 5. A failure follows the gradients before it.
 6. The job of a broken connection goes on in silence. If the next connection's first job asks for
    the very gradients that it has yet to send, it becomes that job.
+7. Under overlap a job comes again with each point, and moves there without stopping.
 """
 
 import math
@@ -25,6 +26,7 @@ from rennala_core.worker.commands import (
     Deliver,
     Fail,
     KeepSum,
+    Move,
     P,
     Stop,
 )
@@ -35,10 +37,10 @@ _SLOW_UPLOAD = 0.02  # seconds
 class WorkerState(Generic[P]):
     """It lasts across connections, for as long as one server holds the run."""
 
-    def __init__(self, late: bool) -> None:
+    def __init__(self, late: bool, overlap: bool = False) -> None:
         self.current: P | None = None
         self.computed = self.delivered = self.dropped = 0  # gradients, in all
-        self._late = late
+        self._late, self._overlap = late, overlap
         self._set_aside: P | None = None
         self._is_orphan = False  # the current job is that of a connection that broke
         self._owed = 0  # the job of a request that must be answered
@@ -54,7 +56,7 @@ class WorkerState(Generic[P]):
 
     def point_coming(self, job: Job) -> list[Command[P]]:
         orphan, self._is_orphan = self.current if self._is_orphan else None, False
-        if orphan and not orphan.error and _is_rest_of(job, orphan.job, orphan.sent):
+        if orphan and not orphan.error and self._is_rest_of(job, orphan):
             orphan.job, orphan.announced, orphan.asked = orphan.job._replace(id=job.id), 0, False
         elif orphan or not self._late:
             return self._stop_through(job.id - 1)
@@ -62,6 +64,8 @@ class WorkerState(Generic[P]):
 
     def point_arrived(self, new: P) -> list[Command[P]]:
         old = self.current
+        if self._overlap and old and old.job.id == new.job.id:
+            return [Move(old, new)]
         if new.job.id <= max(self._cancelled_through, old.job.id if old else 0):
             return []
         self._drop_set_aside()
@@ -201,7 +205,7 @@ class WorkerState(Generic[P]):
         self.dropped += self._set_aside.holds if self._set_aside else 0
         self._set_aside = None
 
-
-def _is_rest_of(new: Job, old: Job, sent: int) -> bool:
-    left = old.limit and old.limit - sent
-    return (new.round, new.first, new.limit) == (old.round, old.first + sent, left)
+    def _is_rest_of(self, new: Job, orphan: P) -> bool:
+        old, sent = orphan.job, orphan.sent
+        is_next = (new.first, new.limit) == (old.first + sent, old.limit and old.limit - sent)
+        return is_next and (self._overlap or new.round == old.round)

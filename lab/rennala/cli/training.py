@@ -73,7 +73,8 @@ def simulate(file: File, set_: Set = None, out: Out = None) -> None:
         nonlocal shown
         if time.monotonic() - shown > 2:
             shown, metrics = time.monotonic(), describe_metrics(summary.metrics, summary.train_loss)
-            say(f"round {summary.rounds:,}/{experiment.rounds:,}  {metrics}")
+            total = "" if experiment.adapt else f"/{experiment.rounds:,}"
+            say(f"round {summary.rounds:,}{total}  {metrics}")
 
     with _summarised(folder):
         simulate_into(experiment, folder, True, show)

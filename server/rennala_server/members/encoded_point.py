@@ -1,6 +1,7 @@
 """A round's point, in the form that each worker needs. Each form is serialised once, for all."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,22 @@ from rennala_proto.framing import Outgoing
 from rennala_proto.shared import SlabPool
 
 
+class Form(NamedTuple):
+    """As in `pb.Compute`."""
+
+    base: int
+    lengths: list[int]
+    tensor: Outgoing
+
+
 class EncodedPoint:
     """With `outlasts`, the point is still of use when the next is out, and is never cut short."""
 
     def __init__(self, learner: Learner, outlasts: bool, pool: SlabPool) -> None:
-        point, self._differences = learner.model.point, list(learner.differences)
+        point, self._differences = learner.model.point, learner.differences.newest_first()
+        self._precision = learner.precision
         self.round, self.outlasts, self.size = learner.model.rounds + 1, outlasts, point.nbytes
-        self._forms = {0: Outgoing(point, for_many=True)}  # by the round that they start from
+        self._forms = {0: Form(0, [], Outgoing(point, for_many=True))}  # by their base
         self._point, self._pool = point, pool
 
     @cached_property
@@ -24,13 +34,16 @@ class EncodedPoint:
         lent = self._pool.share(self._point)
         return lent and Outgoing(lent[1], handle=lent[0])
 
-    def for_holder_of(self, held: int) -> tuple[int, Outgoing]:
-        """The round whose point the tensor is to be added to, or 0 if it is the whole point."""
-        if not held or not 0 < self.round - held <= len(self._differences):
-            return 0, self._forms[0]
+    def for_holder_of(self, held: int) -> Form:
+        """`held` is the round of its point, or 0."""
+        if not held or not self._precision.catches_up(self.round - held, len(self._differences)):
+            return self._forms[0]
         if held not in self._forms:
-            missed = self._differences[held - self.round :]
-            self._forms[held] = Outgoing(
-                np.stack(missed) if missed[1:] else missed[0], for_many=True
-            )
-        return held, self._forms[held]
+            missed = self._differences[: self.round - held][::-1]
+            if self._precision.holds_points:
+                lengths = list(map(len, missed)) or [0]
+                tensor = np.concatenate(missed) if missed else np.zeros(1, np.uint8)
+            else:
+                lengths, tensor = [], np.stack(missed) if missed[1:] else missed[0]
+            self._forms[held] = Form(held, lengths, Outgoing(tensor, for_many=True))
+        return self._forms[held]

@@ -1,6 +1,7 @@
 """Sending points to one worker: only the newest, and no faster than its link takes them."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -19,10 +20,11 @@ class PointSender:
     def __init__(self) -> None:
         self.window = Window(0.0, near=True)
         self.shares = False  # memory with this process
+        self.on_begin: Callable[[int, int], None] = lambda round, size: None
         self._waiting: tuple[pb.Header, EncodedPoint] | None = None
         self._tensor: framing.Outgoing | None = None  # that is being written
-        self._held = 0  # the round of the last point that was written whole
-        self._on_the_way: deque[tuple[int, int]] = deque()  # job and cost
+        self.held = 0  # the round of the last point that was written whole
+        self._on_the_way: deque[tuple[int, int, int]] = deque()  # job, round and cost
         self._lent: deque[tuple[int, framing.Outgoing]] = deque()  # shared points, by job
         self._may_send = asyncio.Event()
 
@@ -41,10 +43,11 @@ class PointSender:
     def withdraw(self) -> None:
         self._waiting = self._tensor = None
 
-    def received(self, job: int) -> None:
+    def received(self, job: int, round: int) -> None:
+        """`round` may be 0, for a job that has only one point."""
         while self._lent and self._lent[0][0] < job:
             self._lent.popleft()
-        while self._on_the_way and self._on_the_way[0][0] <= job:
+        while self._on_the_way and self._on_the_way[0][:2] <= (job, round or math.inf):
             self._on_the_way.popleft()
         if self._waiting:
             self._may_send.set()
@@ -68,19 +71,20 @@ class PointSender:
 
     @property
     def _cost(self) -> int:
-        return sum(cost for _, cost in self._on_the_way)
+        return sum(cost for _, _, cost in self._on_the_way)
 
     async def _write_point(self, write: Write, count_shared: Callable[[int], None]) -> None:
         # Only `self` refers to the point, so a write stuck on a frozen worker keeps no old model.
         header: pb.Header | None
         header, size, cost = self._take_waiting(count_shared)
         job, round, window = header.compute.job, header.compute.round, self.window
+        self.on_begin(round, size)
         for start, end in window.frames(size, time.monotonic):
             assert self._tensor is not None
             frame, header = self._tensor.frame(start, end, header), None
             if end == size:
-                self._on_the_way.append((job, cost))
-                self._tensor, self._held = None, round
+                self._on_the_way.append((job, round, cost))
+                self._tensor, self.held = None, round
             window.sent += len(frame)
             await write(frame)
             while self._tensor and not (window.near or window.is_open):
@@ -92,7 +96,7 @@ class PointSender:
     def _take_waiting(self, count_shared: Callable[[int], None]) -> tuple[pb.Header, int, int]:
         assert self._waiting is not None
         (header, encoded), self._waiting = self._waiting, None
-        header.compute.base, tensor = encoded.for_holder_of(self._held)
+        header.compute.base, header.compute.lengths[:], tensor = encoded.for_holder_of(self.held)
         if self.shares and encoded.shared:
             tensor = encoded.shared
             self._lent.append((header.compute.job, tensor))

@@ -55,6 +55,7 @@ class Session:
 
     def set_up(self, attach: pb.Attach, shares: bool) -> None:
         self.points.shares, self.wants_receipts = shares, attach.flow
+        self.points.held = attach.held
         if attach.flow and attach.far and not shares:
             self.points.window, self.meter = Window(attach.round_trip), Meter()
             if attach.rate:

@@ -6,6 +6,8 @@ import secrets
 
 from safetensors.numpy import save
 
+from rennala_core.learning.few_bits import digest_of
+from rennala_core.spec.experiment import bits_of, local_table_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import SMALLEST, can_open
 from rennala_server.members.session import Session
@@ -18,7 +20,11 @@ class Welcomer:
     def __init__(self, run: Run, port: int) -> None:
         experiment, point_bytes = run.experiment, run.learner.model.x.nbytes
         port = 0 if experiment.server_link else port  # nobody is near then
-        shares = experiment.shared_memory and experiment.method.precision == "full"
+        model, bits = run.learner.model, bits_of(experiment)
+        local, self._overlap = local_table_of(experiment), run.plans is not None
+        is_whole = experiment.method.precision == "full" and not (bits or self._overlap)
+        shares = experiment.shared_memory and is_whole
+        unknown = None if self._overlap else {"overlap"}  # to an older worker, even if false
         self._task = run.task
         self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
         self._common = pb.Welcome(
@@ -26,8 +32,11 @@ class Welcomer:
             recipe=run.task.recipe.to_json(),
             narrow=experiment.method.precision == "bfloat16",
             int8=experiment.method.precision == "int8",
-            local=experiment.local.model_dump_json(exclude_none=True) if experiment.local else "",
+            local=local.model_dump_json(exclude=unknown, exclude_none=True) if local else "",
+            batch_size=experiment.method.batch_size if experiment.adapt else 0,
             rounds=experiment.rounds,
+            bits=bits,
+            start=digest_of(model.point) if bits and not model.rounds else b"",
             sharing_port=port if shares and point_bytes > SMALLEST else 0,
             point_bytes=point_bytes,
             flow=True,
@@ -46,7 +55,8 @@ class Welcomer:
 
     def lacking(self, hello: pb.Hello) -> list[str]:
         """The features that this run uses, and that worker does not have."""
-        used = (name for name in ("local", "int8") if getattr(self._common, name))
+        used = [name for name in ("local", "int8", "bits") if getattr(self._common, name)]
+        used += ["overlap"] * self._overlap
         return [name for name in used if name not in hello.features]
 
     def welcome(self, session: Session, now: float, plan: str) -> pb.Welcome:

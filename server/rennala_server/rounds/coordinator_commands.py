@@ -14,6 +14,7 @@ from rennala_core.folder.entry import Entry
 from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
+from rennala_core.timing.progress import rounds_done
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.scheduling import switch_at_once
 from rennala_server.members import Members
@@ -126,7 +127,8 @@ class CommandExecutor:
         self._run.recorder.round(entry, self._run.learner.model, snapshot)
         if self._run.learner.points:
             self._run.learner.points.keep_only(self._run.coordinator.rounds_in_use)
-        if step.round == self._run.experiment.rounds:
+        self._run.rounds_done = rounds_done(self._run.experiment, step)
+        if self._run.is_done:
             self._run.outcome.end("finished")
 
     def _tell(self, command: do.Command) -> None:

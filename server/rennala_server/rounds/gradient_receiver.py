@@ -8,6 +8,8 @@ import numpy as np
 
 from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Draws, Job
+from rennala_core.learning.sparse import Malformed
+from rennala_core.spec.experiment import local_table_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import delivery_of, trail_in
 from rennala_proto.framing import TYPES, ProtocolError
@@ -20,12 +22,14 @@ from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
+_NOT_FINITE = "it is not finite"
+
 
 class DeliveryReceiver:
     def __init__(self, run: Run, members: Members, executor: CommandExecutor) -> None:
         self._run, self._coordinator, self._precision = run, run.coordinator, run.learner.precision
         self._accounts, self._execute = members.accounts, executor.execute
-        self._local = run.experiment.local is not None
+        self._local = local_table_of(run.experiment) is not None
         self._last_error = ""
 
     def announced(self, session: Session, announce: pb.Announce) -> None:
@@ -41,7 +45,7 @@ class DeliveryReceiver:
         if header.HasField("shared") and not session.shares:
             raise ProtocolError("this connection does not share memory")
         gradients = header.gradients
-        session.points.received(gradients.job)
+        session.points.received(gradients.job, gradients.round)
         self._accounts.note_effort(session, gradients.effort)
         if (job := self._job_for(session, gradients)) is None:
             return False
@@ -53,6 +57,8 @@ class DeliveryReceiver:
         if header.HasField("trial"):
             session.has_passed_trial = True
             return
+        if self._run.plans:
+            self._run.plans.upload_arrived(session.worker, header.shape.size)
         self._accounts.note_upload(session.worker, header.gradients.released)
         if skipped:
             self._came_to_nothing(session)
@@ -66,14 +72,14 @@ class DeliveryReceiver:
             self._accounts.totals[worker]["bytes_sent"] += self._precision.row_bytes
             rows = np.empty((1, self._precision.wire_size), self._precision.wire_type)
         if self._precision.point_bytes > HEAVY:
-            is_finite = await asyncio.to_thread(self._fetch_and_check, session, header, rows)
+            flaw = await asyncio.to_thread(self._fetch_and_check, session, header, rows)
         else:
-            is_finite = self._fetch_and_check(session, header, rows)
+            flaw = self._fetch_and_check(session, header, rows)
         if (job := self._job_for(session, gradients)) is None:
             return self._came_to_nothing(session)
-        if not is_finite:
-            error = "a gradient was refused: it is not finite"
-            self._refuse(session, job.id, count, error, not_finite=True)
+        if flaw:
+            error = f"a gradient was refused: {flaw}"
+            self._refuse(session, job.id, count, error, not_finite=flaw is _NOT_FINITE)
             return self._came_to_nothing(session)
         if job is self._coordinator.job_of(worker):
             self._run.timer.arrived(worker, gradients)
@@ -83,14 +89,17 @@ class DeliveryReceiver:
         commands = self._coordinator.delivered(worker, job.id, first, count, divisible, trail)
         return self._execute(commands, delivery)
 
-    def _fetch_and_check(self, session: Session, header: pb.Header, rows: Array) -> bool:
-        """Whether the rows are finite. Shared ones are copied first, and the copy is checked."""
+    def _fetch_and_check(self, session: Session, header: pb.Header, rows: Array) -> str | None:
+        """What is wrong with the rows. Shared ones are copied first, and the copy is checked."""
         if header.HasField("shared"):
             try:
                 session.reader.copy(header.shared, rows)
             except Unshared as error:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
-        return self._precision.is_finite(rows)
+        try:
+            return None if self._precision.is_finite(rows) else _NOT_FINITE
+        except Malformed as error:
+            return str(error)
 
     def _came_to_nothing(self, session: Session) -> None:
         if self._is_live(session):
@@ -112,12 +121,12 @@ class DeliveryReceiver:
         gradients, shape, precision = header.gradients, header.shape, self._precision
         if gradients.run != (run := self._run.summary.id):
             return f"it is for run {gradients.run[:40]!r}, and this is run {run!r}"
-        if gradients.round != job.round:
+        if gradients.round > job.round or (gradients.round < job.round and not job.plan):
             return f"it is for round {gradients.round}, and its job is for round {job.round}"
         if shape.type != (expected := TYPES[precision.wire_type]):
             sent, right = (pb.Shape.Type.Name(code).lower() for code in (shape.type, expected))
             return f"its type is {sent}, and the run's is {right}"
-        if shape.size != precision.wire_size:
+        if not precision.fits(shape.size):
             return f"its size is {shape.size:,}, and the model's is {precision.wire_size:,}"
         end = gradients.first + gradients.count
         if not gradients.count or end > job.first + (job.limit or 2**31):
@@ -136,7 +145,9 @@ class DeliveryReceiver:
         if not self._local and not gradients.trail:
             return None
         draws = Draws(session.worker, gradients.round, gradients.first, gradients.count)
-        sound = draws._replace(trail=trail_in(gradients)).has_sound_trail(self._local)
+        sound = draws._replace(trail=trail_in(gradients)).has_sound_trail(
+            self._local, bool(self._run.plans)
+        )
         return None if sound else "its list of local steps does not fit it"
 
     def _refuse(

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from rennala_core.coordinator.commands import Job
 from rennala_core.spec.experiment import may_sum_on_slow_links
 from rennala_proto import rennala_pb2 as pb
+from rennala_proto.deliveries import plan_message
 from rennala_proto.shared import SlabPool
 from rennala_server.members.encoded_point import EncodedPoint
 from rennala_server.members.power_schedules import PowerSchedules
@@ -16,14 +17,15 @@ _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a roun
 
 class JobDispatcher:
     def __init__(self, run: Run, schedules: PowerSchedules) -> None:
-        self._learner, self._timer, self._late = run.learner, run.timer, run.late > 0
+        self._learner, self._timer = run.learner, run.timer
+        self._outlasts = bool(run.late or run.plans)  # the tensors of a round still count after it
         self._schedules, self._may_sum = schedules, may_sum_on_slow_links(run.experiment)
         self._pool = SlabPool()
         self.renew()
 
     def renew(self) -> None:
         """The point has moved."""
-        self._encoded = EncodedPoint(self._learner, self._late, self._pool)
+        self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
 
     def begin_sharing(self) -> None:
         """From now on, each point is made in shared memory."""
@@ -44,9 +46,10 @@ class JobDispatcher:
             issued=now,
             epoch=self._timer.clock.epoch,
             quiet=quiet,
+            plan=plan_message(job.plan) if job.plan else None,
         )
         header = pb.Header(compute=order)
         for session in sessions:
             session.points.send(header, self._encoded)
-            if session.incoming and not self._late:
+            if session.incoming and not self._outlasts:
                 session.incoming.abandon()

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from rennala_core.network.planner import Measured
 from rennala_proto import rennala_pb2 as pb
@@ -29,6 +30,8 @@ class Membership:
         run.log("join", session.worker, private=session.private or None, seconds=startup or None)
         if not session.points.window.near:
             run.planner.links[session.worker] = Measured(session.points.window, session.meter)
+        if run.plans:
+            session.points.on_begin = partial(run.plans.point_sent, session.worker)
         if run.coordinator.started:
             log.info("worker %d joined", session.worker)
         self.executor.execute(run.coordinator.joined(session.worker))

@@ -12,7 +12,6 @@ class LinkAdvisor:
 
     def __init__(self, run: Run, members: Members) -> None:
         self._run, self._places, self._accounts = run, members.places, members.accounts
-        self._int8_share = run.learner.precision.int8_share()
         self._first = run.learner.model.rounds, run.timer.round_began
         self._next_look = _FIRST_LOOK
 
@@ -25,20 +24,16 @@ class LinkAdvisor:
         workers = self._accounts.efforts.keys() - self._accounts.interrupted
         heard = (w for w in sorted(workers) if self._places.doing(w) not in ("absent", "silent"))
         paces = list(map(self._pace, heard))
-        if advice := advise(self._run.experiment, paces, seconds / rounds, self._int8_share):
+        if advice := advise(self._run.experiment, paces, seconds / rounds):
             self._run.notes.add(advice)
             self._next_look = float("inf")
 
     def _pace(self, worker: int) -> Pace:
         accounts, run = self._accounts, self._run
-        precision, now = run.learner.precision, run.timer.round_began
-        effort, power = accounts.efforts[worker], self._run.powers.get(worker)
-        rate = effort.computed / effort.busy if effort.busy else None
-        if power:
-            rate = min(power.work(now) / now, rate or float("inf"))
+        precision, effort = run.learner.precision, accounts.efforts[worker]
         per_byte = effort.receiving / max(1, effort.received)
         up = accounts.uploads.get(worker, per_byte * precision.row_bytes)
         is_near = (session := self._places.worker(worker)) and session.shares
-        trip = 0.0 if is_near else per_byte * precision.bytes_down(1) + up
+        trip = 0.0 if is_near else per_byte * precision.down_bytes + up
         trip = run.planner.trip_time(worker) if worker in run.planner.links else trip
-        return Pace(worker, rate, trip, accounts.totals[worker]["computed"], accounts.used[worker])
+        return Pace(worker, trip, accounts.totals[worker]["computed"], accounts.used[worker])

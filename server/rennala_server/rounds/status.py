@@ -1,5 +1,6 @@
 """How the run stands, for `rennala status`, the live view and the metrics."""
 
+import math
 import time
 
 from rennala_proto import rennala_pb2 as pb
@@ -14,7 +15,7 @@ def status_of(run: Run, members: Members) -> pb.RunStatus:
         status=ending.status if ending else "running",
         started=coordinator.started,
         round=run.learner.model.rounds,
-        rounds=run.experiment.rounds,
+        rounds=_rounds_in_all(run),
         time=now,
         ratio=summary.ratio,
         lag=summary.time - summary.predicted if summary.predicted else None,
@@ -40,3 +41,12 @@ def status_of(run: Run, members: Members) -> pb.RunStatus:
             faults=members.faults.in_force.get(worker),
         )
     return status
+
+
+def _rounds_in_all(run: Run) -> int:
+    """Under `adapt`, if the rest are as long as this one."""
+    experiment, plan = run.experiment, run.coordinator.plan
+    if not (experiment.adapt and plan):
+        return experiment.rounds
+    left = max(0.0, experiment.rounds - run.rounds_done) * experiment.method.batch_size
+    return run.learner.model.rounds + math.ceil(left / plan.batch_size)

@@ -46,7 +46,7 @@ class Watchdog:
     def tick(self) -> None:
         self._schedules.top_up()
         self._places.close_silent(time.monotonic())
-        if self._coordinator.round > self._experiment.rounds and not self._coordinator.started:
+        if self._run.is_done and not self._coordinator.started:
             self._run.outcome.end("finished")
         elif not self._coordinator.started:
             self._start_if_ready()

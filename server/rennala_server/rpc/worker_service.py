@@ -152,7 +152,9 @@ class WorkerService:
             case "announce":
                 self._deliveries.announced(session, message.announce)
             case "received":
-                session.points.received(message.received.job)
+                session.points.received(message.received.job, message.received.round)
+                if self._run.plans:
+                    self._run.plans.point_arrived(worker, message.received.round)
             case "receipt":
                 session.points.acknowledged(_receipt_in(message.receipt))
             case "probe":

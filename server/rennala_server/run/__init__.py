@@ -4,7 +4,8 @@ from typing import Any
 
 from rennala_core.coordinator import coordinator_for
 from rennala_core.folder.records import Event
-from rennala_core.learning.learner import Learner
+from rennala_core.learning.learner import Learner, workload_of
+from rennala_core.network.adaptation import plans_for
 from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import Power
 from rennala_core.runs.writer import RunWriter
@@ -28,14 +29,26 @@ class Run:
         self.timer, self.outcome = RoundTimer(clock), Outcome()
         self.recorder = Recorder(writer, self.outcome.fail_from_thread)
         precision = learner.precision
-        self.planner = LinkPlanner(clock.now, precision.bytes_down(1), precision.row_bytes)
+        self.planner = LinkPlanner(clock.now, precision.down_bytes, precision.row_bytes)
+        workload = workload_of(precision, learner.is_proportional)
+        self.plans = plans_for(
+            experiment, writer.gradients, workload, self.planner.links, clock.now
+        )
+        self.rounds_done: float = learner.model.rounds  # as the file counts them
+        if experiment.adapt:
+            self.rounds_done = writer.gradients / experiment.method.batch_size
         self.coordinator = coordinator_for(
             method_of(experiment),
             learner.model.rounds + 1,
             learner.distance,
             self.late,
             self.planner,
+            self.plans,
         )
+
+    @property
+    def is_done(self) -> bool:
+        return self.rounds_done >= self.experiment.rounds
 
     def log(self, event: str, worker: int, **details: Any) -> None:
         """Record what has happened to a worker just now."""

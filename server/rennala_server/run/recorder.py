@@ -11,10 +11,12 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 
+from rennala_core.coordinator.commands import Step
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.records import Event
 from rennala_core.learning.model import Model
 from rennala_core.runs.writer import RunWriter
+from rennala_core.timing.progress import rounds_done
 
 BACKLOG = 200_000  # rounds and events; at this many, the event loop waits for the disk
 HELD_BYTES = 64 << 20  # of models waiting to be evaluated, beyond the first
@@ -53,7 +55,7 @@ class Recorder:
     def round(self, entry: Entry, model: Model, snapshot: Model | None) -> None:
         """`snapshot` is given if a checkpoint was wanted."""
         now = time.monotonic()
-        if self._should_evaluate(model, now):
+        if self._should_evaluate(entry.step, model, now):
             self._models_queued += 1
             self._add(partial(self._record_and_evaluate, entry, model))
         else:
@@ -86,10 +88,10 @@ class Recorder:
             return False
         return isinstance(first, Future) and not first.done()
 
-    def _should_evaluate(self, model: Model, now: float) -> bool:
-        if model.rounds == self._experiment.rounds:
+    def _should_evaluate(self, step: Step, model: Model, now: float) -> bool:
+        if rounds_done(self._experiment, step) == self._experiment.rounds:
             return True
-        if not self.writer.evaluations.wants(model.rounds):
+        if not self.writer.evaluations.wants(step):
             return False
         evaluator = self.writer.evaluations.evaluator
         held = self._models_queued - self._models_passed_on + len(evaluator.waiting)

@@ -76,11 +76,11 @@ def test_the_advice_makes_the_far_worker_worth_having(lab):
     problem = own_problem("Centres", size=10_000, dtype="float32")
     document = {"rounds": 8, "problem": problem, "method": {"batch_size": 8}, "workers": workers}
     (note,) = simulate(lab, **document).summary["notes"]
-    assert 'method.precision = "int8" and method.batch_size = 128' in note and "[local]" in note
-    advised = document | {"method": {"batch_size": 128, "precision": "int8"}, "local": {}}
-    summary = rennala.simulate(rennala.load(advised), lab.path / "next", report=False).summary
-    assert sum(each["used"] for each in summary["workers"]) > 17 * summary["time"]
-    assert not summary["notes"]
+    assert note.endswith("Try adapt = true.")
+    advised = rennala.load(document | {"adapt": True, "rounds": 40})
+    summary = rennala.simulate(advised, lab.path / "next", report=False).summary
+    assert sum(each["used"] for each in summary["workers"]) > 19 * summary["time"]
+    assert [note[:5] for note in summary["notes"]] == ["adapt"]
 
 
 @pytest.mark.parametrize("own", [True, False])

@@ -61,7 +61,7 @@ def test_a_malformed_message_is_refused():
     message = codec.encode(np.arange(1000.0), 90)
     with pytest.raises(Malformed, match="the least is"):
         codec.check(message[:3])
-    for start, stop, byte, words in (4, 8, 255, "entries where"), (30, 90, 0, "out of order"):
+    for start, stop, byte, words in (4, 8, 255, "entries where"), (40, 90, 0, "out of order"):
         damaged = message.copy()
         damaged[start:stop] = byte
         with pytest.raises(Malformed, match=words):

@@ -1,8 +1,10 @@
 """Local steps on the module itself, on its own device."""
 
+from typing import Any
+
 import numpy as np
 import torch
-from torch import nn, optim
+from torch import Tensor, nn, optim
 
 from rennala_core.arrays import Array
 from rennala_core.problems.base import LocalOptimizer
@@ -27,7 +29,9 @@ class TorchLocalOptimizer(LocalOptimizer):
         self._parameters = list(layout.trained.values())
         self._own = FactoryOptimizer(parts) if parts.optimizer else None
         self._optimizer = self._own.optimizer if self._own else _built_in(self._parameters, table)
-        self._tally = Tally()
+        self._tally = Tally()  # of the last gradient
+        self._batch: Tally | None = None
+        self._totals: list[Tensor | None] = [None] * len(self._parameters)
 
     def place(self, point: Array) -> None:
         self._layout.load(point)
@@ -38,30 +42,40 @@ class TorchLocalOptimizer(LocalOptimizer):
         return self._tally
 
     @torch.no_grad()
-    def step(self, round: int) -> None:
+    def add(self) -> None:
         self._tail = self._layout.tail()  # the next forward pass will move the buffers again
-        if not self._tally.size:
+        self._batch = self._batch.plus(self._tally) if self._batch else self._tally
+        for index, parameter in enumerate(self._parameters):
+            if parameter.grad is not None:
+                total, grad = self._totals[index], parameter.grad.to_dense()
+                self._totals[index] = grad if total is None else total.add_(grad)
+
+    @torch.no_grad()
+    def step(self, rounds: int) -> None:
+        batch, totals = self._batch, self._totals
+        self._batch, self._totals = None, [None] * len(totals)
+        if not (batch and batch.size):
             return
-        self._shape_gradients()
+        self._set_gradients(totals, batch.size)
         if self._own:
-            self._own.reach(round - 1)
+            self._own.reach(rounds)
             self._own.step()
         else:
             (group,) = self._optimizer.param_groups
-            group["lr"] = self._table.step_size_at(round - 1, self._rounds)
+            group["lr"] = self._table.step_size_at(rounds, self._rounds)
             self._optimizer.step()
 
     def position(self) -> Array:
         return self._layout.flatten(self._parameters, self._tail)
 
-    def _shape_gradients(self) -> None:
-        for parameter in self._parameters:
-            if parameter.grad is not None:
-                parameter.grad = parameter.grad.to_dense()
-                if self._tally.counted:
-                    parameter.grad /= self._tally.size
-            elif not self._own:
-                parameter.grad = torch.zeros_like(parameter)  # as in [method]
+    def _set_gradients(self, totals: list[Tensor | None], size: float) -> None:
+        for parameter, total in zip(self._parameters, totals, strict=True):
+            if total is not None:
+                parameter.grad = total if size == 1 else total.div_(size)
+            else:
+                parameter.grad = (
+                    None if self._own else torch.zeros_like(parameter)
+                )  # as in [method]
         if self._table.clip:
             nn.utils.clip_grad_norm_(self._parameters, self._table.clip)
         if isinstance(self._optimizer, optim.SparseAdam):
@@ -74,7 +88,10 @@ def _built_in(parameters: list[nn.Parameter], table: LocalTable) -> optim.Optimi
     match table.update:
         case "adam" | "adamw":
             kind = optim.Adam if table.update == "adam" else optim.AdamW
-            return kind(parameters, betas=(beta1, beta2), weight_decay=decay, foreach=True)
+            # The fused kernel rounds differently, and stored runs with no overlap lack it.
+            fuses = table.overlap and all(p.device.type in ("cpu", "cuda") for p in parameters)
+            kernel: dict[str, Any] = {"fused" if fuses else "foreach": True}
+            return kind(parameters, betas=(beta1, beta2), weight_decay=decay, **kernel)
         case "adagrad":
             return optim.Adagrad(parameters, weight_decay=decay)
     momentum = 0.0 if table.update == "sgd" else table.momentum

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer, SparseAdam
+from torch.optim import ASGD, SGD, Optimizer, SparseAdam
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
@@ -81,6 +81,7 @@ class ServerOptimizer(OwnOptimizer):
     def __init__(self, parts: FactoryResult, layout: Layout) -> None:
         self._own, self._layout, self._rounds = FactoryOptimizer(parts), layout, 0
         optimizer = self._optimizer = self._own.optimizer
+        self.is_proportional = isinstance(optimizer, SGD | ASGD)
         self._stand_ins = [nn.Parameter(view) for view in layout.views(layout.point())]
         swaps = dict(zip(layout.trained.values(), self._stand_ins, strict=True))
         for group in optimizer.param_groups:

@@ -54,10 +54,12 @@ class TorchProblem(Problem):
         self._is_split = recipe.split is not None
         source = self._source = source_of(parts, "data", recipe, worker)
         self.statistics, self.counters = layout.statistics, layout.counters
+        self.tensor_sizes = [parameter.numel() for parameter in layout.trained.values()]
         self.has_optimizer = parts.optimizer is not None
         self.repeatable = not isinstance(source, Stream)
+        # The server's module later holds whatever is evaluated.
+        self._first_point = layout.point() if worker is None else None
         if worker is None:
-            self._first_point = layout.point()  # the module later holds whatever is evaluated
             self._scorer = Scorer(parts, source, recipe, chosen, self.remarks)
             self._scorer.try_one_batch()
             self._remark_on_sparse_tensors()
@@ -65,7 +67,7 @@ class TorchProblem(Problem):
             self._passes = ForwardBackward(parts, source, layout, chosen, self.remarks)
 
     def initial_point(self) -> Array:
-        return self._first_point.copy()
+        return self._layout.point() if self._first_point is None else self._first_point.copy()
 
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         return self.sample(x, rng).flat()

@@ -1,0 +1,160 @@
+"""Local steps that go on while tensors travel.
+
+A worker's `lead` is how far it has moved, less what the server's points have taken in. At each new
+point it goes on from there, ahead by most of its lead. All of it would be too much, since the model
+gets only its share; only that share would be too little, since the others have moved too.
+
+Buffers travel as values and are only ever averaged, so a running variance cannot overshoot.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from rennala_core.arrays import Array, frozen
+from rennala_core.coordinator.commands import Draws, Job, Plan
+from rennala_core.learning.accumulators import Accumulator, Delivery, Key
+from rennala_core.learning.local import LocalLearner, OptimizerLife
+from rennala_core.learning.precision import Precision
+from rennala_core.problems.base import Problem
+from rennala_core.problems.gradient import Tally
+from rennala_core.seeds import gradient_rng
+from rennala_core.spec.update import LocalTable
+
+_ALIKE = 0.45  # how much of its own lead a worker expects of each of the others
+
+
+class OverlapLearner(LocalLearner):
+    """Given the file's `batch_size`, its schedule follows the gradients used, not the rounds."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int,
+        worker: int,
+        table: LocalTable,
+        rounds: int,
+        life: int,
+        batch_size: int | None,
+    ) -> None:
+        super().__init__(problem, seed, worker, table, rounds, life)
+        self._rounds, self._batch_size = rounds, batch_size
+
+    def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
+        if self._life.trail.stints:
+            self._life = self._new_life(self._life.trail.for_new_job(afresh=True))
+        return Overlapping(self, self._life, len(point) - self.problem.untrained)
+
+    def rounds_done(self, job: Job, plan: Plan, index: int) -> int:
+        """By the schedule, at that gradient. The others are taken to keep pace with this worker."""
+        if not self._batch_size:
+            return job.round - 1
+        used = plan.used + plan.workers * (index - job.first)
+        return min(int(used / self._batch_size), self._rounds - 1)
+
+
+class Overlapping(Accumulator):
+    one_at_a_time = True
+
+    def __init__(self, learner: OverlapLearner, life: OptimizerLife, trained: int) -> None:
+        self._learner, self._life, self._trained = learner, life, trained
+        self._anchor: Array | None = None  # where its moves were last counted
+        self._untaken: Array | None = None  # its moves since the last delivery
+        self._in_flight: deque[tuple[int, Callable[[Array], None]]] = deque()  # by their ends
+        self._tally: Tally | None = None
+        self._batch = 0
+
+    def move(self, point: Array, job: Job) -> None:
+        assert job.plan is not None
+        self._job, self._plan, size = job, job.plan, self._trained
+        if self._anchor is None:
+            self._next, self._lead = job.first, np.zeros_like(point[:size])
+        else:
+            own = self._count_moves()
+            while self._in_flight and self._in_flight[0][0] <= job.first:
+                self._in_flight.popleft()[1](self._lead)
+            kept = job.plan.weight + _ALIKE * (1 - job.plan.weight)
+            ahead = np.empty_like(point)
+            np.multiply(self._lead, -kept, out=ahead[:size])
+            ahead[:size] += point[:size]
+            ahead[size:] = point[size:] + (own[size:] - point[size:]) / 2
+            point = frozen(ahead)
+        self._anchor = point
+        self._life.optimizer.place(point)
+        self._life.trail.begin(job.round, self._next, held=job.first)
+
+    def compute(self, index: int) -> None:
+        rng = gradient_rng(self._learner.seed, self._learner.worker, self._job.round, index)
+        self._computed = self._life.optimizer.compute(rng)
+
+    def keep(self) -> None:
+        optimizer, self._batch = self._life.optimizer, self._batch + 1
+        optimizer.add()
+        if self._batch >= self._plan.local_batch:
+            first, self._batch = self._next + 1 - self._batch, 0
+            optimizer.step(
+                self._learner.rounds_done(self._job, self._plan, max(first, self._job.first))
+            )
+        self._next += 1
+        self._life.trail.step()
+        self._tally = self._tally.plus(self._computed) if self._tally else self._computed
+
+    def take(self, count: int | None = None) -> Delivery:
+        position = self._count_moves()
+        row, tally, self._untaken, self._tally = self._untaken, self._tally, None, None
+        assert row is not None and tally is not None
+        row[self._trained :] = position[self._trained :]
+        return Delivery(row[None], [Tally(tally.loss, tally.size)], self._life.trail.stints)
+
+    def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
+        precision = precision.at(self._plan.up)
+
+        def encode() -> Array:
+            sent = self._life.feedback.encode(precision, delivery.rows, key)
+            subtract = partial(precision.subtract, sent[0].copy())
+            self._in_flight.append((delivery.trail[-1].end, subtract))
+            return sent
+
+        return encode
+
+    def _count_moves(self) -> Array:
+        """Returns where it is."""
+        position = self._life.optimizer.position()
+        moves, self._anchor = self._anchor - position, position
+        self._lead += moves[: self._trained]
+        if self._untaken is None:
+            self._untaken = moves
+        else:
+            self._untaken += moves
+        return position
+
+
+class OverlapReplay:
+    """Takes one life's steps again, as far as each delivery."""
+
+    def __init__(
+        self,
+        learner: OverlapLearner,
+        point_of: Callable[[int], Array],
+        plan_of: Callable[[int], Plan | None],
+    ) -> None:
+        self._learner, self._point_of, self._plan_of = learner, point_of, plan_of
+        self._stint = self._next = 0
+
+    def step_through(self, draws: Draws) -> Accumulator:
+        """It then holds these steps, to be taken."""
+        for stint in draws.trail:
+            if stint.number > self._stint:
+                point, plan = self._point_of(stint.round), self._plan_of(stint.round)
+                if not self._stint:
+                    self._accumulator = self._learner.begin(point, stint.round, sums=True)
+                self._accumulator.move(point, Job(0, stint.round, stint.held, None, plan))
+                self._stint, self._next = stint.number, stint.first
+            while self._next < stint.end:
+                self._accumulator.compute(self._next)
+                self._accumulator.keep()
+                self._next += 1
+        self._learner.recorded(*draws.trail[-1][:2])
+        return self._accumulator
