@@ -92,3 +92,24 @@ def metric(runs: list[Series], name: str) -> Figure:
     if len(runs) > 1:
         legend(axes)
     return figure
+
+
+def choices(run: Series) -> Figure | None:
+    if not (run.experiment.adapt and run.plans):
+        return None
+    figure = Figure(figsize=(8.5, 5))
+    figure.subplots_adjust(left=0.1, right=0.78, bottom=0.1, top=0.96)
+    panels = {
+        "gradients": {"batch_size": "in a round", "local_batch": "in a local step"},
+        "bits a parameter": {"up": "up", "down": "down"},
+        "seconds": {"seconds": "a round", "trip": "the slowest exchange"},
+    }
+    starts = np.concatenate([[0.0], run.time[:-1]])
+    for axes, (unit, lines) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        for (field, label), dashes in zip(lines.items(), ("-", "--"), strict=True):
+            values = np.array([getattr(plan, field) for plan in run.plans], float)
+            plot(axes, starts, values, label, drawstyle="steps-post", ls=dashes)
+        axes.set(ylabel=unit, ylim=(0, None))
+        legend(axes)
+    axes.set(xlabel="time (s)")
+    return figure

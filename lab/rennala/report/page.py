@@ -82,6 +82,8 @@ def _panels(runs: list[Series]) -> Iterator[Panel]:
         )
         yield Panel("workers", "Workers", caption, timeline.lanes(runs[0]))
         yield Panel("everyone", "All workers", "", timeline.everyone(runs[0]))
+        caption = "Rounds are as short, and bits as many, as lets an exchange fit in a round."
+        yield Panel("adapt", "What adapt chose", caption, figures.choices(runs[0]))
     yield Panel("loss", "Loss", "", figures.losses(runs))
     names = [*dict.fromkeys(name for run in runs for name in run.metrics)]
     for number, name in enumerate(names[:_METRICS], start=1):
