@@ -48,3 +48,29 @@ def by_the_formula(run, name, step_size, noise):
             g = g + tau * weights[i] * (after - before)
         points.append(points[-1] - g)
     return points[-1].numpy()
+
+
+def with_overlap(run, name, workers, step_size, noise):
+    """With local SGD and exact messages, from the record's word on when each point arrived."""
+    points, kept = [np.zeros(3)], 1 / workers + 0.45 * (1 - 1 / workers)
+    moves, own, stints = {i: [] for i in range(workers)}, {}, dict.fromkeys(range(workers), 0)
+    for row, entry in zip(run.rounds, run.record, strict=True):
+        sums = dict.fromkeys(row["counts"], 0)
+        for i, _, first, size, _, trail in entry["used"]:
+            for _, number, round, start, steps, *rest in trail:
+                if number > stints[i]:
+                    lead = sum(moves[i][rest[1] if rest else 0 :])
+                    own[i], stints[i] = points[round - 1] + kept * lead, number
+                for index in range(len(moves[i]), start + steps):
+                    drawn = np.random.default_rng([0, i, round, index]).normal(0, noise, 3)
+                    moves[i].append(-step_size * (own[i] - (i + 1) * np.arange(1, 4) + drawn))
+                    own[i] = own[i] + moves[i][-1]
+            sums[i] = sums[i] + sum(moves[i][first : first + size])
+        counts = row["counts"]
+        weights = {
+            i: 1 / (workers * count if name == "malenia" else sum(counts.values()))
+            for i, count in counts.items()
+        }
+        tau = sum(weights[i] * count**2 for i, count in counts.items())
+        points.append(points[-1] + tau * sum(weights[i] * sums[i] for i in counts))
+    return points[-1]

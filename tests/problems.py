@@ -48,6 +48,13 @@ def one_bad_worker(worker, workers, how, bad=0):
     return problem
 
 
+def unlike_starts(worker, workers):
+    problem = Centres(worker, workers, size=40_000)
+    if worker == 2:
+        problem.initial_point = lambda: np.ones(40_000)
+    return problem
+
+
 def unlucky(worker, workers):
     """One sample in ten raises, and one metric is not a number."""
     problem = Centres(worker, workers, noise=0.1)

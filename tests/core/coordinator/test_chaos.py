@@ -12,9 +12,11 @@ import pytest
 
 import rennala
 from rennala_core.coordinator.commands import Upload
+from rennala_core.learning.few_bits import FewBits
 from rennala_core.learning.precision import precision_for
+from rennala_core.runs.expected_times import ExpectedTimes
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import method_of, powers_of
+from rennala_core.spec.experiment import bits_of, method_of, powers_of
 from rennala_core.timing.predictor import Predictor
 
 FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))
@@ -69,6 +71,18 @@ def random_experiment(rng):
     return document
 
 
+def with_overlap(document, rng):
+    """Drawn apart, so that the other seeds keep their experiments."""
+    method = document["method"]
+    method |= {"name": rng.choice(IN_ROUNDS), "quorum": len(document["workers"])}
+    document["local"] = {"overlap": True}
+    method |= rng.choice([{}, {"precision": "full", "bits": 2}])
+    if rng.random() < 0.5:
+        method |= {"name": "rennala", "precision": "full", "bits": None}
+        document["adapt"] = bool(document.pop("local"))
+    return document
+
+
 def meddle(cluster, rng, size):
     """What the simulator never does: cancels, refused gradients, and messages that come twice."""
     coordinator, worker = cluster.coordinator, rng.randrange(size)
@@ -89,13 +103,11 @@ def meddle(cluster, rng, size):
                 cluster.execute(commands)
 
 
-def check_seed(seed):
-    rng = random.Random(seed)
-    experiment = rennala.load(random_experiment(rng))
-    method, size = experiment.method, experiment.size
-    precision = precision_for(method.precision, 0, np.zeros(100))
+def checked_cluster(experiment, rng):
+    like, bits, size = np.zeros(100), bits_of(experiment), experiment.size
+    named = precision_for(experiment.method.precision, 0, like)
+    precision = FewBits(bits, like, [100]) if bits else named
     cluster = Cluster(experiment, powers_of(experiment), precision, lambda _: rng.uniform(0, 1.2))
-    late, late_steps = experiment.local.late if experiment.local else 0, 0
     for _ in range(rng.randint(0, 12)):
         cluster.events.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
     run_next = cluster.events.run_next
@@ -107,7 +119,14 @@ def check_seed(seed):
             worker.state.check()
 
     cluster.events.run_next = run_and_check
+    return cluster
 
+
+def check_seed(seed):
+    rng = random.Random(seed)
+    experiment = rennala.load(random_experiment(rng))
+    method, size, cluster = experiment.method, experiment.size, checked_cluster(experiment, rng)
+    late, late_steps = experiment.local.late if experiment.local else 0, 0
     in_rounds = method.name in IN_ROUNDS
     floor = Predictor(method_of(experiment), powers_of(experiment)).times() if in_rounds else None
     seen, after_healing = set(), 0
@@ -135,12 +154,38 @@ def check_seed(seed):
     raise AssertionError("no progress after the faults had healed")
 
 
+def check_overlap(seed):
+    """Returns how many steps were carried over from one round's point to a later round."""
+    rng = random.Random(seed)
+    experiment = rennala.load(with_overlap(random_experiment(rng), rng))
+    cluster, powers = checked_cluster(experiment, rng), powers_of(experiment)
+    expected = ExpectedTimes(experiment, powers)
+    seen, ends, carried, after_healing = set(), {}, 0, 0
+    for number, (time, step) in enumerate(cluster.steps(), start=1):
+        for worker, _, first, count, _, trail, _ in step.used:
+            drawn = {(worker, j) for j in range(first, first + count)}
+            assert seen.isdisjoint(drawn), "a step counts twice"
+            seen |= drawn
+            life = worker, trail[-1].life
+            assert first == ends.get(life, trail[0].first), "a step is missing from a life"
+            assert life in ends or trail[0].number == 1
+            assert all(stint.held <= stint.first and stint.round <= number for stint in trail)
+            ends[life], carried = first + count, carried + count * (trail[-1].round < number)
+        assert step.round == number and sum(step.counts.values()) >= step.plan.batch_size
+        assert time >= expected.next_round(step=step).predicted * (1 - 1e-9)
+        assert len(seen) <= sum(power.work(time) for power in powers.values()) + 1e-6
+        if (after_healing := after_healing + (time > HEALED)) == 5:
+            return carried
+    raise AssertionError("no progress after the faults had healed")
+
+
+@pytest.mark.parametrize("check", [check_seed, check_overlap])
 @pytest.mark.parametrize("start", range(0, len(SEEDS), 100))
-def test_the_protocol_is_safe_under_faults_and_live_after_them(start):
+def test_the_protocol_is_safe_under_faults_and_live_after_them(start, check):
     late_steps, seeds = 0, SEEDS[start : start + 100]
     for seed in seeds:
         try:
-            late_steps += check_seed(seed)
+            late_steps += check(seed)
         except Exception as error:
             error.add_note(f"to repeat: CHAOS_FIRST_SEED={seed} CHAOS_SEEDS=1 pytest {__file__}")
             raise

@@ -7,7 +7,7 @@ import pytest
 
 from rennala_core.coordinator.commands import Job
 from rennala_core.network.flow import Pace
-from rennala_core.worker.commands import Begin, Deliver, KeepSum, Progress, Stop
+from rennala_core.worker.commands import Begin, Deliver, KeepSum, Move, Progress, Stop
 from rennala_core.worker.state import WorkerState
 
 TRANSCRIPTS = sorted(Path(__file__).with_name("transcripts").glob("*.txt"))
@@ -16,8 +16,8 @@ TRANSCRIPTS = sorted(Path(__file__).with_name("transcripts").glob("*.txt"))
 class Player:
     """Each method is a word of the transcripts."""
 
-    def worker(self, late=0):
-        self.state, self.begun, self._pace = WorkerState(bool(late)), None, None
+    def worker(self, late=0, overlap=0):
+        self.state, self.begun, self._pace = WorkerState(bool(late), bool(overlap)), None, None
         return []
 
     def link(self, row, round_trip):
@@ -36,7 +36,7 @@ class Player:
 
     def whole(self):
         commands = self.state.point_arrived(self._coming)
-        self.begun = self._coming if commands else self.begun
+        self.begun = self._coming if Begin(self._coming) in commands else self.begun
         return commands
 
     def point(self, **order):
@@ -89,6 +89,8 @@ def in_words(command):
             return f"begin job={progress.job.id}"
         case Stop(progress, set_aside):
             return f"{'set aside' if set_aside else 'stop'} job={progress.job.id}"
+        case Move(progress, to):
+            return f"move job={progress.job.id} to round={to.job.round}"
         case KeepSum(progress):
             return f"keep a sum for job={progress.job.id}"
         case Deliver(progress, first, size):
