@@ -3,7 +3,6 @@
 import queue
 
 import grpc
-import numpy as np
 
 from harness import PATIENCE
 from rennala_proto import rennala_pb2 as pb
@@ -17,9 +16,10 @@ def channel_to(server):
 class HandMadeWorker:
     """Speaks the protocol through the generated code alone, as one in another language would."""
 
-    def __init__(self, channel, protocol=1, card=None):
+    def __init__(self, channel, protocol=1, card=None, features=()):
         stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
-        self.control.put(pb.FromWorker(hello=pb.Hello(protocol=protocol, identity="by hand")))
+        hello = pb.Hello(protocol=protocol, identity="by hand", features=features)
+        self.control.put(pb.FromWorker(hello=hello))
         self.messages = stub.Control(iter(self.control.get, None), timeout=PATIENCE)
         self.welcome = next(self.messages).welcome
         self.tensors.put(
@@ -30,7 +30,7 @@ class HandMadeWorker:
     def answer(self, gradient, size=None, **wrong):
         order = next(self.points).header.compute
         fields = {"run": self.welcome.run, "round": order.round, "job": order.job, "count": 1}
-        kind = pb.Shape.FLOAT32 if gradient.dtype == np.float32 else pb.Shape.FLOAT64
+        kind = {1: pb.Shape.INT8, 4: pb.Shape.FLOAT32, 8: pb.Shape.FLOAT64}[gradient.itemsize]
         header = pb.Header(
             gradients=pb.Gradients(first=order.first, **fields | wrong),
             shape=pb.Shape(type=kind, size=size or len(gradient), rows=1),

@@ -39,6 +39,20 @@ def test_each_kind_of_wrong_gradient_is_refused_and_its_worker_named(lab, server
     assert lab.out.x.tolist() == [-7, -7, -7] and len(lab.out.events("refused", worker=0)) == 7
 
 
+def test_a_malformed_row_of_few_bits_is_refused_and_the_run_goes_on(lab):
+    problem, method = {"kind": "chain", "dimension": 4000}, {"batch_size": 1, "bits": 1}
+    server = lab.serve(rounds=3, problem=problem, method=method, local={}, workers=[{}])
+    with channel_to(server) as channel:
+        worker = HandMadeWorker(channel, features=["local", "bits"])
+        for size, reason in (500, r"it has \d+ entries"), (5000, "its size is 5,000"):
+            worker.answer(np.zeros(size, np.uint8), trail=[pb.Stint(number=1, round=1, steps=1)])
+            server.wait_to_say(f"a gradient was refused: {reason}")
+    wait_for(lambda: lab.out.events("leave", worker=0))
+    lab.call("worker", server.address)
+    server.wait()
+    lab.verify()
+
+
 @pytest.mark.parametrize("size", [10, 2 << 20], ids=["no header", "past the message limit"])
 def test_a_peer_that_breaks_the_framing_is_disconnected_and_the_run_goes_on(
     lab, server, channel, size

@@ -43,7 +43,7 @@ def test_faults_strike_show_heal_count_in_the_model_and_can_be_simulated_again(l
     summary, startup = lab.out.summary, lab.out.events("join", worker=1)[1]["seconds"]
     free = summary["rounds"] * 0.12
     assert summary["modelled"] > free + 2 + startup
-    assert not any("int8" in note and "worker 0" not in note for note in summary["notes"])
+    assert not any("Try adapt" in note and "worker 0" not in note for note in summary["notes"])
     faults = tomllib.loads((lab.out.path / "replay.toml").read_text())["faults"]
     assert sorted(fault["kind"] for fault in faults) == ["delay", "kill", "partition", "partition"]
     lab.call(

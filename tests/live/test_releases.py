@@ -64,6 +64,13 @@ def test_its_worker_is_refused_a_run_with_local_steps(lab, old):
     assert "this run uses local" in old("worker", server.address).wait(expect=2)
 
 
+@pytest.mark.parametrize("release", ["8f910fc"])
+def test_its_worker_is_refused_a_run_with_adapt(lab, old):
+    server = lab.serve(problem={"kind": "chain"}, adapt=True)
+    said = old("worker", server.address).wait(expect=2)
+    assert "bits" in said and "overlap" in said and "upgrade the worker" in said
+
+
 SIMULATE = """
 import itertools, sys, rennala
 names = "rennala", "malenia", "minibatch", "async", "picky", "ringmaster"

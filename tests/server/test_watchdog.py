@@ -7,6 +7,7 @@ from unittest.mock import Mock
 
 import rennala
 from rennala_core.coordinator import coordinator_for
+from rennala_core.coordinator.commands import Plan
 from rennala_core.network.planner import LinkPlanner
 from rennala_core.spec.experiment import method_of, powers_of
 from rennala_proto import rennala_pb2 as pb
@@ -58,6 +59,14 @@ async def test_a_scheduled_outage_is_no_stall_even_if_a_connection_drops_during_
     run.coordinator.left(0)
     assert not run.until(4.2)
     run.coordinator.joined(0)
+    assert not run.until(7.9)
+    assert run.until(8.2).status == "stalled"
+
+
+async def test_a_long_round_that_adapt_has_planned_is_no_stall():
+    run = Watched(stall_timeout=3, workers=[{"power": 1000}])
+    run.until(0.1)
+    run.coordinator.plan = Plan(5000, 1, 1, 1.0, seconds=5)
     assert not run.until(7.9)
     assert run.until(8.2).status == "stalled"
 

@@ -87,7 +87,8 @@ class Watchdog:
         if not cancelled and now - began < notice:
             self._said = _NOTHING
             return
-        due = self._when_due()
+        planned = coordinator.plan.seconds if coordinator.plan else 0.0  # by `adapt`
+        due = max(self._when_due(), began + planned)
         if due < math.inf:
             self._excused_until = min(due, now)  # so far the wait has been on schedule
         overdue = now - max(began, self._excused_until)
