@@ -11,15 +11,17 @@ from rennala_core.folder.files import FORMAT
 SAMPLES = ROOT / "tests" / "formats"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_stored_run_opens_reports_resumes_and_verifies(lab, version):
-    shutil.copytree(SAMPLES / str(version), lab.out.path)
+@pytest.mark.parametrize("name", [*range(1, FORMAT + 1), "3-adapt"])
+def test_a_stored_run_opens_reports_resumes_and_verifies(lab, name):
+    shutil.copytree(SAMPLES / str(name), lab.out.path)
     before, result = lab.out.rounds, rennala.Result(lab.out.path)
     assert result.rounds == before and result.x.tolist() == lab.out.x.tolist()
     lab.call("report", "out")
     lab.call("run", "--resume", "out")
     assert lab.out.summary["format"] == FORMAT
-    assert lab.out.rounds[: len(before)] == before and len(lab.out.rounds) == 12 > len(before)
+    assert lab.out.rounds[: len(before)] == before and len(lab.out.rounds) > len(before)
+    gradients = sum(row["gradients"] for row in lab.out.rounds)
+    assert gradients >= 100 * 2 if name == "3-adapt" else len(lab.out.rounds) == 12
     lab.verify()
 
 

@@ -43,6 +43,14 @@ def test_adapt_survives_chaos_and_a_kill_of_the_server(lab):
     lab.verify()
 
 
+def test_few_bits_without_overlap_survive_chaos(lab):
+    document = {"problem": MODEL, "method": {"batch_size": 16, "bits": 1}, "workers": LINKED}
+    chaos = {"every": 0.7, "duration": 0.2, "kinds": ["disconnect", "partition", "freeze"]}
+    run = lab.run(rounds=15, local={"step_size": 0.01}, chaos=chaos, **document)
+    assert len(run.events("fault")) > 2
+    lab.verify()
+
+
 def test_a_pytorch_run_under_adapt_is_stopped_resumed_and_extended(lab):
     document = ported.experiment(optimizer="AdamW") | {"adapt": True, "rounds": 40}
     document["method"] = {"batch_size": 8, "clip": 0.3}

@@ -83,6 +83,8 @@ class PointReceiver:
             learner.allocate, learner.points_are_lent = self._pool.allocate, True
             self.pool_for_sums = self._pool if order.sums or order.limit == 1 else None
         held = self._driver.held if order.base else None
+        if order.base != (held.round if held else 0):
+            raise framing.ProtocolError(f"this worker does not hold round {order.base}'s point")
         point: Array = held.point if held else rows[0]
         if is_large := point.nbytes > CHUNK_BYTES:
             switch_at_once()

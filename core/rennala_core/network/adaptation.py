@@ -2,7 +2,7 @@
 
 Long rounds cost more than few bits. So a round is as short as is useful, and gets the bits that the
 links carry in part of it. It grows only when the fewest bits that still train well do not fit.
-docs/slow-links.md has the rule, and docs/performance.md what its numbers rest on.
+docs/slow-links.md has the rule.
 
 Transfers are timed whole, at the server. That counts a queue at a shared port, and the encoding.
 """

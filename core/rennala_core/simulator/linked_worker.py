@@ -166,6 +166,7 @@ class LinkedWorker(IdealWorker):
     def _next_point(self) -> Tensor | None:
         if (job := self._unsent_job) is None:
             return None
+        base = self._point if self._context.precision.holds_points else None
         self._unsent_job, size, late = None, self._point_bytes(job), self._context.late
         if self._context.local:
             self._coming.append(job)
@@ -187,6 +188,7 @@ class LinkedWorker(IdealWorker):
             if plans:
                 arrived = partial(plans.point_arrived, self.worker, job.round)
                 self._connection.to_server.send(MESSAGE_BYTES, arrived)
+            assert base in (None, self._held), "its differences are from another point"
             self._held = job.round
             self.begin(job, self._context.events.now)
             self._flow()

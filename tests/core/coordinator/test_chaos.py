@@ -124,7 +124,10 @@ def checked_cluster(experiment, rng):
 
 def check_seed(seed):
     rng = random.Random(seed)
-    experiment = rennala.load(random_experiment(rng))
+    document = random_experiment(rng)
+    if "local" in document and seed % 4 == 3:
+        document["method"] |= {"precision": "full", "bits": 2}
+    experiment = rennala.load(document)
     method, size, cluster = experiment.method, experiment.size, checked_cluster(experiment, rng)
     late, late_steps = experiment.local.late if experiment.local else 0, 0
     in_rounds = method.name in IN_ROUNDS
