@@ -1,4 +1,4 @@
-"""The server's CPU time and memory: `python benchmarks/capacity.py [cpu|memory|status|narrow]`."""
+"""The server's CPU time and memory: `benchmarks/capacity.py [cpu|memory|status|bits|narrow]`."""
 
 import json
 import re
@@ -18,6 +18,7 @@ import psutil
 import tomli_w
 
 import rennala
+from rennala_core.learning.few_bits import FewBits
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import client_options
 from rennala_proto.rennala_pb2_grpc import OperatorStub
@@ -101,30 +102,40 @@ def peak_bytes(server):
     )
 
 
-def peaks(workers, batch_size, parameters, name, checks, slow_link=False):
+def peaks(workers, batch_size, parameters, name, checks, method=None, local=None):
     document = experiment_of(Workload([4] * workers, batch_size, parameters, 0, 0))
-    document["method"]["name"] = name
-    if slow_link:
-        document["method"]["precision"], document["local"] = "int8", {}
+    document["method"] |= {"name": name} | (method or {})
+    document |= {} if local is None else {"local": local}
     with loaded_server(document) as (server, reach):
         return [reach(number) and peak_bytes(server) for number in checks]
 
 
 def memory():
-    print("a 100 MB model: the server's peak above idle, in models, after 3 and 8 rounds")
+    print("a 100 MB model: the server's peak above idle, in models, after 3 rounds and at the end")
     (idle,) = peaks(2, 2, 10, "rennala", [2])
-    for name, workers, slow_link in (
-        ("rennala", 1, False),
-        ("rennala", 4, False),
-        ("malenia", 4, False),
-        ("rennala", 1, True),
-        ("rennala", 4, True),
-        ("malenia", 4, True),
-    ):
-        found = peaks(workers, 2 * workers, 25_000_000, name, [3, 8], slow_link)
-        models = " ".join(f"{(peak - idle) / 1e8:.1f}" for peak in found)
-        setting = f"{name} n={workers}{', [local] and int8' * slow_link}"
-        print(f"  {setting}: {models}  (limit {workers + 6})", flush=True)
+    settings = {
+        "plain": ({}, None),
+        "[local] and int8": ({"precision": "int8"}, {}),
+        "overlap and 2 bits": ({"bits": 2}, {"overlap": True}),
+    }
+    for setting, keys in settings.items():
+        for name, workers in ("rennala", 1), ("rennala", 4), ("malenia", 4):
+            checks = [3, 20 if "bits" in keys[0] else 8]  # differences are kept for 16 rounds
+            found = peaks(workers, 2 * workers, 25_000_000, name, checks, *keys)
+            models = " ".join(f"{(peak - idle) / 1e8:.1f}" for peak in found)
+            print(f"  {name} n={workers}, {setting}: {models}  (limit {workers + 6})", flush=True)
+
+
+def few_bits():
+    sizes = [768 * 3072] * 42 + [768] * 1183  # 100M parameters
+    values = np.random.default_rng(0).standard_normal(sum(sizes), np.float32)
+    for bits in 0.7, 2, 8:
+        precision, seconds = FewBits(bits, values, sizes), []
+        for _ in range(3):
+            began = time.process_time()
+            precision.decode(precision.encode(values[None], 0, 1, 0))
+            seconds.append(time.process_time() - began)
+        print(f"100M parameters at {bits} bits: encoded and decoded in {spread(seconds)} s")
 
 
 def narrow():
@@ -143,5 +154,6 @@ def narrow():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("cpu", "memory", "status", "narrow"):
-        {"cpu": cpu, "memory": memory, "status": status, "narrow": narrow}[part]()
+    parts = {"cpu": cpu, "memory": memory, "status": status, "bits": few_bits, "narrow": narrow}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -1,9 +1,12 @@
-"""A second machine behind a 100 Mbit/s link, and the cost of 8 bits: `make bench-far`."""
+"""A second machine behind a link: `make bench-far`, or `far.py [machine slowdown traffic int8]`."""
 
-import re
+import json
+import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+import threading
+import time
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from safetensors.torch import load_file
@@ -12,38 +15,94 @@ import rennala
 from hosts import hosts
 from lm_task import GRADIENTS, SAMPLES, Task
 from namespaces import HERE, serve_and_work
-from rennala_core.spec.loading import parse_overrides, to_document
+from rennala_core.folder.reader import RunFolder
+from rennala_core.runs.estimated_powers import powers_in_hindsight
 from workloads import spread
 
+BITS, SECONDS, PAIRS = 10**8, 40, 3
 LM = {
-    "max_time": 10,
+    "max_time": SECONDS,
     "evaluate_every": 10**6,
     "problem": {"kind": "torch", "factory": f"{HERE}/models.py:lm", "samples": 8},
     "method": {"batch_size": 8, "update": "adam", "step_size": 1e-3},
 }
 
 
-def rate(workers, document):
-    """Gradients used a second, after the first round. The first worker is beside the server."""
-    document = document | {"workers": [{"count": workers}]}
-    with tempfile.TemporaryDirectory() as folder, hosts(2, 10**8) as two, ExitStack() as stack:
-        run = serve_and_work(stack, [two[0], *two[:workers]], document, Path(folder))
+@contextmanager
+def finished(document, meanwhile=lambda near, far, folder: None):
+    """The first worker is beside the server, and the second, if there is one, behind the link."""
+    with tempfile.TemporaryDirectory() as name, hosts(2, BITS) as two, ExitStack() as stack:
+        threading.Thread(target=meanwhile, args=(*two, Path(name, "run")), daemon=True).start()
+        machines = [two[0], *two[: len(document["workers"])]]
+        yield serve_and_work(stack, machines, document, Path(name)), two[1]
+
+
+def used(row, worker):
+    return row["counts"].get(worker, 0) + row["late"].get(worker, 0)
+
+
+def rate(workers, **keys):
+    """Gradients used a second, after the first round."""
+    with finished(LM | {"workers": [{}] * workers} | keys) as (run, _):
         first, *rows = run.rounds
-    used = sum(row["gradients"] + sum(row["late"].values()) for row in rows)
-    return used / (rows[-1]["time"] - first["time"]), run.summary["notes"]
+    print(*run.summary["notes"], sep="\n", file=sys.stderr)
+    gradients = sum(used(row, worker) for row in rows for worker in range(workers))
+    return gradients / (rows[-1]["time"] - first["time"])
 
 
 def second_machine():
-    (alone, _), (plain, notes) = rate(1, LM), rate(2, LM)
-    print(*notes, f"one machine {alone:.1f}/s; two, {plain / alone:.2f} times that", sep="\n")
-    advised = parse_overrides(re.findall(r'method\.\w+ = [\w"]+', " ".join(notes)))
-    document = LM | {"method": {}, "local": {"update": "adam", "step_size": 1e-3}, "max_time": 35}
-    document = to_document(rennala.load(document, advised))
-    (alone_local, _), (both, _) = rate(1, document), rate(2, document)
-    print(f"as advised: {both / alone:.2f} times; {both / alone_local:.2f} times one with [local]")
+    pairs = [(rate(1, max_time=15), rate(2, adapt=True)) for _ in range(PAIRS)]
+    print(f"one machine: {spread([alone for alone, _ in pairs])} gradients a second")
+    print(f"two, with adapt: {spread([both / alone for alone, both in pairs])} times that")
+    print(f"two, without: {rate(2, max_time=15) / pairs[-1][0]:.2f} times")
 
 
-def eight_bits():
+def slowdown():
+    def slow_down(near, far, folder):
+        rows = folder / "rounds.csv"
+        while not rows.exists() or rows.read_text().count("\n") <= 5:
+            time.sleep(0.1)
+        for host, device in (near, "to1"), (far, "eth0"):
+            subprocess.run([*host.prefix, "tc", "qdisc", "del", "dev", device, "root"], check=True)
+            host.shape(device, BITS // 10)
+
+    document = LM | {"workers": [{}, {}], "adapt": True, "max_time": 1.5 * SECONDS}
+    with finished(document, slow_down) as (run, _):
+        stored = RunFolder(run.folder)
+        speeds, (before, *rows) = powers_in_hindsight(stored), run.rounds[4:]
+        trips = [entry.step.plan.trip for entry in stored.entries()]
+    print(f"after round 5 the link slows, and an exchange goes from {trips[4]} to {trips[-1]} s")
+    for account in run.summary["workers"]:
+        worker = account["id"]
+        possible = speeds[worker].work(rows[-1]["time"]) - speeds[worker].work(before["time"])
+        share = sum(used(row, worker) for row in rows) / possible
+        print(
+            f"  worker {worker}: used gradients fill {share:.3f} of its time since; in the whole "
+            f"run, {account['used'] / account['computed']:.3f} of its steps were used"
+        )
+
+
+def traffic(bits=0.7, rounds=100):
+    """All that crosses the far worker's link, from its start, less 66 bytes a packet of headers."""
+    document = {
+        "rounds": rounds,
+        "problem": {"kind": "torch", "factory": f"{HERE}/models.py:tiny_lm", "samples": 8},
+        "method": {"batch_size": 16, "bits": bits},
+        "local": {"overlap": True, "update": "adam", "step_size": 0.01},
+        "workers": [{"power": 32}] * 2,
+        "evaluate_every": 10**6,
+    }
+    with finished(document) as (run, far):
+        command = "ip", "-n", far.name, "-s", "-j", "link", "show", "eth0"
+        counts = json.loads(subprocess.check_output(command))[0]["stats64"]
+        uploads = sum(d.worker == 1 for e in RunFolder(run.folder).entries() for d in e.step.used)
+        size = bits * run.x.size / 8
+    for way, name, messages in ("tx", "up", uploads), ("rx", "down", rounds - 1):
+        whole, packets = counts[way]["bytes"], counts[way]["packets"]
+        print(f"{name}: {(whole - 66 * packets) / messages / size:.3f} times `bits`, in {messages}")
+
+
+def int8():
     for precision in "full", "int8":
         losses = []
         for seed in range(3):
@@ -65,5 +124,11 @@ def eight_bits():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("machine", "bits"):
-        {"machine": second_machine, "bits": eight_bits}[part]()
+    parts = {
+        "machine": second_machine,
+        "slowdown": slowdown,
+        "traffic": traffic,
+        "int8": int8,
+    }
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -1,9 +1,11 @@
 """Running a server and its workers on hosts that are network namespaces."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import tomli_w
@@ -13,20 +15,32 @@ import rennala
 HERE = Path(__file__).resolve().parent
 
 
-def start(stack, host, *command):
-    paths = os.pathsep.join([str(HERE), str(HERE / "peers")])
-    settings = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": paths}
-    log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
-    process = subprocess.Popen(
-        [*host.prefix, *map(str, command)], env=os.environ | settings, stdout=log, stderr=log
-    )
-    stack.callback(process.wait)
-    stack.callback(process.kill)
+class Process:
+    """A command on a host, which ends with the stack. If it `forks`, so do its children."""
 
-    def finish():
-        assert process.wait() == 0, log.seek(0) or log.read()[-3000:]
+    def __init__(self, stack, host, *command, forks=False):
+        paths = os.pathsep.join([str(HERE), str(HERE / "peers")])
+        settings = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": paths}
+        self.log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
+        self.process = subprocess.Popen(
+            [*host.prefix, *map(str, command)],
+            env=os.environ | settings,
+            stdout=self.log,
+            stderr=self.log,
+            start_new_session=forks,
+        )
+        stack.callback(self.process.wait)
+        stack.callback(self._kill_group if forks else self.process.kill)
 
-    return finish
+    def _kill_group(self):
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+
+    def ended(self):
+        return self.process.poll() is not None
+
+    def finish(self):
+        assert self.process.wait() == 0, self.log.seek(0) or self.log.read()[-3000:]
 
 
 def serve_and_work(stack, machines, document, folder):
@@ -35,7 +49,7 @@ def serve_and_work(stack, machines, document, folder):
     command, address = (sys.executable, "-m", "rennala"), f"{machines[0].address}:7070"
     for place, host in enumerate(machines[1:]):
         problem = "--problem", document["problem"]["factory"]
-        start(stack, host, *command, "worker", address, "--id", place, *problem)
+        Process(stack, host, *command, "worker", address, "--id", place, *problem)
     flags = "--listen", address, "--insecure", "--out", folder / "run"
-    start(stack, machines[0], *command, "server", folder / "e.toml", *flags)()
+    Process(stack, machines[0], *command, "server", folder / "e.toml", *flags).finish()
     return rennala.Result(folder / "run")

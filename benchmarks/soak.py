@@ -61,6 +61,14 @@ RUNS = {
         # A worker takes seconds to import PyTorch, so it is killed less often.
         "chaos": {"every": EVERY, "duration": 0.2, "kinds": [*KINDS * 20, "kill"]},
     },
+    "adapt": {
+        "adapt": True,
+        "problem": {"kind": "quadratic", "dimension": 10_000, "noise": 0.1},
+        "method": {"batch_size": 4, "update": "momentum", "step_size": 0.01},
+        "workers": [{"count": 3, "power": 40, "decay": 0.5, "link": {"up": UNEVEN}}],
+        "server_link": {"bandwidth": "2 Mbit/s"},
+        "chaos": {"every": EVERY, "duration": 0.2, "kinds": [*KINDS * 4, "kill"]},
+    },
 }
 
 
