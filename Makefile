@@ -53,14 +53,17 @@ bench: .venv/.installed-dev .venv-ray/.installed .venv-gloo/.installed .venv-flo
 	benchmarks/loopback-only $(BIN)/python benchmarks/compare.py
 
 # These need root too, iproute2 and nftables.
-bench-links: .venv-torchft/.installed
+bench-links: .venv-torchft/.installed .venv-hivemind/.installed
 bench-links bench-far bench-kernel: bench-%: .venv/.installed-dev
 	PYTHONPATH=tests OMP_NUM_THREADS=1 benchmarks/loopback-only $(BIN)/python benchmarks/$*.py
+
+bench-tune: .venv/.installed-dev
+	PYTHONPATH=tests $(BIN)/python benchmarks/tune.py
 
 bench-added-worker: .venv/.installed-dev
 	$(BIN)/python tests/added_worker.py
 
-# bench-train, bench-overhead, bench-capacity, bench-faults, bench-cancel, bench-files and bench-scaling
+# Such as bench-train, bench-adapt, bench-overhead, bench-capacity, bench-faults and bench-scaling
 bench-%: .venv/.installed-dev
 	$(BIN)/python benchmarks/$*.py
 
@@ -88,6 +91,7 @@ PACKAGES_ray := ray==2.61.0 numpy
 PACKAGES_gloo := torch==2.13.0 numpy
 PACKAGES_torchft := torch==2.13.0 numpy safetensors torchft==0.2.0 opentelemetry-sdk~=1.39.0 \
 	opentelemetry-api~=1.39.0 opentelemetry-exporter-otlp-proto-http~=1.39.0
+PACKAGES_hivemind := torch==2.13.0 numpy safetensors hivemind==1.1.12
 PACKAGES_flower := flwr==1.42.0
 
 .venv-%/.installed:

@@ -1,122 +1,177 @@
-"""Time to a loss on 5 Mbit/s links: `make bench-links`, or `links.py [SYSTEM …] [--seeds N]`.
+"""Time to a loss on slow links: `make bench-links`, or `links.py --help`.
 
-Each worker is in a network namespace of its own, with no route out. A figure is the time at which
-the held-out loss reached the target, over the ideal time.
+Each machine, the server too, is a network namespace with the same link to a switch, and no route
+out. A figure is the time at which the held-out loss reached the target, over the ideal time. It is
+inf for a run that had not reached it at its end, or at three times the ideal.
 """
 
 import argparse
 import json
 import math
+import signal
 import sys
 import tempfile
+import time
+from bisect import bisect_left
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import median
 
+import psutil
 from safetensors.torch import load_file
 
 import rennala
-from hosts import SERVER, hosts
-from lm_task import BITS, IDEAL, POWERS, SAMPLES, Setting, Task
-from namespaces import serve_and_work, start
+from hosts import hosts
+from lm_task import COLUMNS, POWERS, SAMPLES, Setting, Task
+from namespaces import HERE, Process, serve_and_work
+from rennala_core.folder.reader import RunFolder
+from rennala_core.learning.few_bits import FewBits
+from rennala_core.runs.expected_times import ExpectedTimes
+from rennala_core.spec.experiment import bits_of, powers_of
 from workloads import power_with, spread
 
-HERE = Path(__file__).resolve().parent
-TORCHFT = HERE.parent / ".venv-torchft" / "bin"
-LIMIT = 5 * IDEAL
-# Each worker is down for a quarter of every 16 s, and they take turns.
-OUTAGES = [(0.001 + 3.99 * worker, 4.001 + 3.99 * worker, 16) for worker in range(len(POWERS))]
-
 # From tune.py.
-TARGET = 1.671  # the mean of three seeds, which range from 1.648 to 1.700
+TARGET = 1.656
 TUNED = {
-    "rennala": Setting("rennala", True, 64, 0.01, None, 56),
-    "ddp-even": Setting("ddp", False, 16, 0.01, None, 306),
-    "ddp-speed": Setting("ddp", True, 16, 0.01, None, 306),
-    "post-local-even": Setting("post-local", False, 64, 0.01, None, 64),
-    "post-local-speed": Setting("post-local", True, 128, 0.01, None, 36),  # 34 fall just short
-    "diloco-even": Setting("diloco", False, 128, 0.01, (1.0, 0.5), 33),
-    "diloco-speed": Setting("diloco", True, 256, 0.01, (1.0, 0.5), 17),
+    "rennala": {
+        name: Setting("rennala", 3, 0.01, rounds, column=name)
+        for name, rounds in {"5mbit": 1102, "1mbit": 1328, "outages": 986}.items()
+    },
 }
 
 
-def ours(stack, machines, tuned, seed, outages, folder):
+def experiment_file(tuned, seed, snapshots):
+    """The free network's file, with `adapt = true` and its own `rounds`."""
     args = {"seed": seed, "step_size": tuned.step_size, "rounds": tuned.rounds}
-    factory, args = f"{HERE}/lm_task.py:make", args | {"snapshots": str(folder)}
-    powers = [power_with(*each) for each in zip(POWERS, outages or [None] * 4, strict=True)]
-    document = {
+    factory, args = f"{HERE}/lm_task.py:make", args | {"snapshots": str(snapshots)}
+    column = COLUMNS[tuned.column]
+    outages = column.outages or [None] * len(POWERS)
+    return {
         "seed": seed,
         "rounds": tuned.rounds,
+        "adapt": True,
+        "max_time": column.limit,
         "evaluate_every": 1,
         "problem": {"kind": "torch", "factory": factory, "samples": SAMPLES, "args": args},
-        "method": {"batch_size": tuned.batch_size, "precision": "int8"},
-        "local": {},
-        "workers": [{"power": power} for power in powers],
+        "method": {"batch_size": tuned.batch_size},
+        "workers": [{"power": power_with(*each)} for each in zip(POWERS, outages, strict=True)],
     }
-    run = serve_and_work(stack, machines, document, folder)
-    print(f"  real over modelled time: {run.summary['time'] / modelled(run):.3f}", file=sys.stderr)
-    return [(row["time"], folder / f"{row['round']}.safetensors") for row in run.rounds]
 
 
-def modelled(run):
-    """The run's time in the simulator, which is told of the links. No gradient is computed."""
-    from rennala_core.learning.precision import precision_for
-    from rennala_core.runs.expected_times import ExpectedTimes
-    from rennala_core.spec.experiment import powers_of
-
-    links = {f"workers.{worker}.link": {"bandwidth": BITS / 8} for worker in range(len(POWERS))}
-    experiment = rennala.load(run.folder / "experiment.toml", links)
-    forecast = ExpectedTimes(experiment, powers_of(experiment), precision_for("int8", 0, run.x))
-    return [forecast.next_round().modelled for _ in run.rounds][-1]
+def link_keys(column):
+    """What tells the simulator of the links."""
+    keys = "server_link", *(f"workers.{worker}.link" for worker in range(len(POWERS)))
+    return {key: {"bandwidth": column.bits / 8} for key in keys}
 
 
-def peer(stack, machines, tuned, seed, outages, folder):
-    python = TORCHFT / "python" if tuned.system == "diloco" else sys.executable
+def ours(stack, machines, tuned, seed, column, folder):
+    serve_and_work(stack, machines, experiment_file(tuned, seed, folder), folder)
+
+
+def snapshots_in(folder):
+    """Each saved model, with its time."""
+    if not (folder / "run").exists():
+        return sorted((float(path.stem), path) for path in folder.glob("*.safetensors"))
+    rows = rennala.Result(folder / "run").rounds
+    return [(row["time"], folder / f"{row['round']}.safetensors") for row in rows]
+
+
+def over_modelled(run, column):
+    """Its time over that of the simulator, which is told of the links and computes nothing."""
+    experiment = rennala.load(run.folder / "experiment.toml", link_keys(column))
+    sizes = [parameter.numel() for parameter in Task(0).module.parameters()]
+    precision = FewBits(bits_of(experiment), run.x, sizes)
+    expected = ExpectedTimes(experiment, powers_of(experiment), precision)
+    steps = (entry.step for entry in RunFolder(run.folder).entries())
+    return run.summary["time"] / [expected.next_round(step=step).modelled for step in steps][-1]
+
+
+def peer(stack, machines, tuned, seed, column, folder):
+    venv = {"diloco": ".venv-torchft", "hivemind": ".venv-hivemind"}.get(tuned.system)
+    python = HERE.parent / venv / "bin" / "python" if venv else sys.executable
+    lighthouse = f"{machines[0].address}:29510"
     if tuned.system == "diloco":
-        flags = "--min_replicas", len(POWERS), "--bind", f"{SERVER}:29510", "--quorum_tick_ms", 10
-        start(stack, machines[0], TORCHFT / "torchft_lighthouse", *flags)
+        flags = "--bind", lighthouse, "--quorum_tick_ms", 10, "--join_timeout_ms", 100
+        least = "--min_replicas", len(POWERS) if tuned.waits else 1
+        Process(stack, machines[0], python.with_name("torchft_lighthouse"), *flags, *least)
     setting = {
         "tuned": tuned,
         "seed": seed,
         "powers": POWERS,
-        "outages": outages,
+        "outages": column.outages,
         "addresses": [host.address for host in machines[1:]],
-        "lighthouse": f"http://{SERVER}:29510",
+        "lighthouse": f"http://{lighthouse}",
         "snapshots": str(folder),
-        "limit": LIMIT,
+        "limit": column.limit,
     }
-    script = HERE / "peers" / "links_peer.py"
+    command = python, HERE / "peers" / "links_peer.py", json.dumps(setting)
     ranks = [
-        start(stack, host, python, script, json.dumps(setting), rank)
-        for rank, host in enumerate(machines[1:])
+        Process(stack, host, *command, rank, forks=True) for rank, host in enumerate(machines[1:])
     ]
-    ranks[0]()
-    return sorted((float(path.stem), path) for path in folder.glob("*.safetensors"))
+    while not (ended := [rank for rank in ranks if rank.ended()]):
+        time.sleep(0.2)
+    ended[0].finish()
 
 
-def measure(tuned, seed, outages):
-    """The time to the target over the ideal, which is infinite for never; and the last loss."""
-    with tempfile.TemporaryDirectory() as folder:
-        with hosts(1 + len(POWERS), BITS) as machines, ExitStack() as stack:
-            system = ours if tuned.system == "rennala" else peer
-            snapshots = system(stack, machines, tuned, seed, outages, Path(folder))
-        task, reached = Task(seed), math.inf
-        last = task.score(load_file(snapshots[-1][1]))
-        for time, path in reversed(snapshots):  # the loss falls steadily as the step size does
-            if task.score(load_file(path)) > TARGET:
-                break
-            reached = time if time <= LIMIT else reached
-    print(f"  seed {seed}: ends at {snapshots[-1][0]:.0f} s with {last:.3f}", file=sys.stderr)
-    return reached / IDEAL
+def train(tuned, seed, column, folder):
+    folder.mkdir()
+    with hosts(2 + len(POWERS), column.bits) as (_switch, *machines), ExitStack() as stack:
+        (ours if tuned.system == "rennala" else peer)(stack, machines, tuned, seed, column, folder)
+
+
+def score(seed, column, folder):
+    """The time to the target over the ideal, and a line on how the run ended."""
+    times, paths = zip(*(s for s in snapshots_in(folder) if s[0] <= column.limit), strict=True)
+    task = Task(seed)
+    last = task.score(load_file(paths[-1]))
+    ending = f"ends at {times[-1]:.0f} s with {last:.3f}, after {len(times)} exchanges"
+    if (folder / "run").exists():
+        run = rennala.Result(folder / "run")
+        ending += f", in {over_modelled(run, column):.3f} times its modelled time"
+        ending += f"\n    {run.summary['notes'][-1]}"
+    if not last <= TARGET:
+        return math.inf, ending
+    # Near its end the loss falls steadily, as the step size does.
+    first = bisect_left(paths, True, key=lambda path: task.score(load_file(path)) <= TARGET)
+    return times[first] / column.ideal, ending
+
+
+def cell(system, name, seeds, jobs):
+    tuned, column, ratios = TUNED[system][name], COLUMNS[name], []
+    with tempfile.TemporaryDirectory() as root, ThreadPoolExecutor(jobs) as pool:
+        runs = [pool.submit(train, tuned, seed, column, Path(root, str(seed))) for seed in seeds]
+        idle = []
+        while wait(runs, timeout=0).not_done:
+            idle.append(psutil.cpu_times_percent(5).idle)
+        print(f"  {system}, {name}: the cores were {median(idle):.0f}% idle")
+        for seed, run in zip(seeds, runs, strict=True):
+            run.result()
+            ratio, ending = score(seed, column, Path(root, str(seed)))
+            print(f"  seed {seed}: {ratio:.3f} times the ideal; {ending}")
+            ratios.append(ratio)
+    return spread(ratios)
+
+
+def main():
+    systems = list(TUNED)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("systems", nargs="*", default=systems, help=", ".join(systems))
+    parser.add_argument("--columns", nargs="+", choices=COLUMNS, default=list(COLUMNS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--jobs", type=int, default=1, help="seeds to run side by side")
+    options = parser.parse_args()
+    if unknown := set(options.systems) - set(systems):
+        parser.error(f"no such system: {', '.join(sorted(unknown))}")
+    sys.stdout.reconfigure(line_buffering=True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
+    rows = [
+        [system, *(cell(system, column, options.seeds, options.jobs) for column in options.columns)]
+        for system in options.systems
+    ]
+    for row in ["System", *options.columns], ["---"] * len(rows[0]), *rows:
+        print("|", " | ".join(row), "|")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
-    parser.add_argument("systems", nargs="*", default=list(TUNED))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rows", nargs="+", default=["steady", "outages"])
-    options = parser.parse_args()
-    for row in options.rows:
-        for name in options.systems:
-            outages = OUTAGES if row == "outages" else []
-            ratios = [measure(TUNED[name], seed, outages) for seed in range(options.seeds)]
-            print(f"| {name}, {row} | {spread(ratios)} |", flush=True)
+    main()
