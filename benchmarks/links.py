@@ -33,10 +33,28 @@ from workloads import power_with, spread
 
 # From tune.py.
 TARGET = 1.656
+_DILOCO = Setting(
+    "diloco", 64, 0.01, 65, outer_step_size=1.4, momentum=0.5, fragments=2, overlap=0.75, alpha=0.25
+)
 TUNED = {
     "rennala": {
         name: Setting("rennala", 3, 0.01, rounds, column=name)
-        for name, rounds in {"5mbit": 1102, "1mbit": 1328, "outages": 986}.items()
+        for name, rounds in {"5mbit": 1104, "1mbit": 1329, "outages": 1008}.items()
+    },
+    "diloco": {
+        "5mbit": _DILOCO,
+        "1mbit": _DILOCO._replace(batch_size=384, rounds=15, momentum=0.0, fragments=8),
+        "outages": _DILOCO._replace(batch_size=96, rounds=47),
+    },
+    "hivemind": {
+        "5mbit": Setting("hivemind", 128, 0.01, 36),
+        "1mbit": Setting("hivemind", 768, 0.01, 9),
+        "outages": Setting("hivemind", 384, 0.01, 16),
+    },
+    "powersgd": {
+        "5mbit": Setting("powersgd", 8, 0.014, 524, rank=8),
+        "1mbit": Setting("powersgd", 8, 0.01, 454, rank=4),
+        "outages": Setting("powersgd", 16, 0.014, 95, rank=32),
     },
 }
 

@@ -13,6 +13,12 @@ import tomli_w
 import rennala
 
 HERE = Path(__file__).resolve().parent
+# What rennala's processes set for themselves, so that the peers have it too.
+ALLOCATOR = {
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
+    "MALLOC_TOP_PAD_": str(64 << 20),
+}
 
 
 class Process:
@@ -24,7 +30,7 @@ class Process:
         self.log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
         self.process = subprocess.Popen(
             [*host.prefix, *map(str, command)],
-            env=os.environ | settings,
+            env=os.environ | ALLOCATOR | settings,
             stdout=self.log,
             stderr=self.log,
             start_new_session=forks,

@@ -80,12 +80,14 @@ def powersgd(worker):
 
 def diloco(worker):
     from torchft import Manager, ProcessGroupGloo
+    from torchft.checkpointing.pg_transport import PGTransport
     from torchft.local_sgd import DiLoCo
 
     module = worker.task.module
     store = dist.TCPStore(ADDRESS, 0, is_master=True, wait_for_workers=False)
+    group = ProcessGroupGloo(PATIENCE)
     manager = Manager(
-        ProcessGroupGloo(PATIENCE),
+        group,
         module.load_state_dict,  # a replica that fell behind keeps its own Adam, to save bytes
         module.state_dict,
         min_replica_size=WORKERS if TUNED.waits else 1,
@@ -100,6 +102,8 @@ def diloco(worker):
         replica_id=f"rank{RANK}",
         hostname=ADDRESS,
         init_sync=False,
+        # The default, HTTP, finds a peer by its host's name, which the namespaces share.
+        checkpoint_transport=PGTransport(group, PATIENCE, torch.device("cpu")),
     )
     parts, momentum = fragments(module, TUNED.fragments), TUNED.momentum
     outers = [
