@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from rennala.cli.options import Json, Key, Server, Worker, dialer_from
-from rennala_core.errors import InputError, RunError
+from rennala_core.errors import InputError
 
 _TIMEOUT = 20.0  # seconds; longer than the server waits for a worker's answer
 
@@ -154,26 +154,13 @@ def _numbers_in(text: str) -> list[int]:
 def _operator(address: str, key: Path | None) -> Iterator[tuple[Any, Any]]:
     import grpc
 
+    from rennala.operator_errors import explain
     from rennala_proto import rennala_pb2
-    from rennala_proto.dialing import last_clause
     from rennala_proto.rennala_pb2_grpc import OperatorStub
 
-    codes, dialer = grpc.StatusCode, dialer_from(address, key)
+    dialer = dialer_from(address, key)
     try:
         with dialer.blocking_channel() as channel:
             yield OperatorStub(channel), rennala_pb2
     except grpc.RpcError as error:
-        if error.code() in (codes.UNAVAILABLE, codes.DEADLINE_EXCEEDED):
-            dialer.check_keys()
-            raise RunError(
-                f"no server answers at {address} ({last_clause(error.details() or '')})"
-            ) from None
-        if error.code() == codes.UNIMPLEMENTED:
-            raise InputError(f"the server at {address} lacks this command; upgrade it") from None
-        ours = (
-            codes.INVALID_ARGUMENT,
-            codes.OUT_OF_RANGE,
-            codes.UNAUTHENTICATED,
-            codes.PERMISSION_DENIED,
-        )
-        raise (InputError if error.code() in ours else RunError)(error.details()) from None
+        raise explain(error, dialer) from None

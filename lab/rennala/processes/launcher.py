@@ -7,7 +7,6 @@ import signal
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from importlib.util import find_spec
 
 from rennala.console import log
 from rennala.folders import Destination
@@ -15,6 +14,7 @@ from rennala.interrupts import DeferredInterrupt
 from rennala.processes.children import Child, how_it_ended
 from rennala.processes.orders import News, ServerOrders
 from rennala.processes.placement import LocalPlacement, Placement
+from rennala.processes.ray_cluster import require_ray
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
 from rennala.processes.server_faults import ServerFaults
 from rennala_core.errors import InputError, RunError
@@ -72,8 +72,7 @@ class Launch:
     def _placement(self) -> Placement:
         if self.ray is None:
             return LocalPlacement(self.experiment, self.listen)
-        if find_spec("ray") is None:
-            raise InputError("--ray needs Ray; install the extra: pip install '.[ray]'")
+        require_ray()
         from rennala.processes.ray_placement import RayPlacement
 
         return RayPlacement(self.experiment, self.listen, self.ray)

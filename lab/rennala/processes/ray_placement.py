@@ -4,14 +4,10 @@ Each place is a Ray task that starts an ordinary worker process, so links and fa
 do anywhere. When its node dies, Ray runs the task again on another.
 """
 
-import ast
-import logging
 import math
 import os
-import socket
 import tempfile
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -24,8 +20,8 @@ from rennala.keys import make_keys, write_keys
 from rennala.processes.children import Child
 from rennala.processes.orders import WorkerOrders
 from rennala.processes.placement import Placement
-from rennala_core.errors import InputError, user_code
-from rennala_core.plugins import load_object, split_reference
+from rennala.processes.ray_cluster import connected
+from rennala.processes.shipping import code_to_ship
 from rennala_core.spec.experiment import Experiment
 from rennala_proto.address import Address
 
@@ -35,13 +31,11 @@ _RESTARTS = 100  # of a worker that something on its node keeps killing
 class RayPlacement(Placement):
     def __init__(self, experiment: Experiment, listen: Address | None, cluster: str) -> None:
         self._experiment = experiment
-        self._factory, self._code = _code_to_ship(getattr(experiment.problem, "factory", None))
+        self._factory, self._code = code_to_ship(getattr(experiment.problem, "factory", None))
         self._tasks: list[Any] = []
         self._codes: dict[Any, int] = {}
         self._held = ExitStack()
-        if not ray.is_initialized():
-            _connect(cluster)
-            self._held.callback(ray.shutdown)
+        self._held.enter_context(connected(cluster))
         self._host: str = ray.util.get_node_ip_address()
         self.listen = listen or Address(self._host, 0)
         self._keys = make_keys()
@@ -85,49 +79,6 @@ class RayPlacement(Placement):
             if self._tasks:
                 for task in ray.wait(self._tasks, num_returns=len(self._tasks), timeout=2)[1]:
                     ray.cancel(task, force=True)
-
-
-def _connect(cluster: str) -> None:
-    try:
-        if cluster != "auto":  # Ray would retry a wrong address for minutes
-            socket.create_connection(Address.parse(cluster.removeprefix("ray://")), 10).close()
-        ray.init(cluster, logging_level=logging.WARNING)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--ray {cluster}: no Ray cluster answers there ({error})") from None
-
-
-def _code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
-    """A factory's file, and the modules beside it that it imports, by their relative paths."""
-    if factory is None or not split_reference(factory)[0].endswith(".py"):
-        return factory, {}
-    source, name = split_reference(factory)
-    path = Path(source)
-    if not path.is_file():
-        load_object(factory)  # which says so
-    code: dict[str, bytes] = {}
-    ahead = [path]
-    while ahead:
-        file = ahead.pop()
-        if (relative := os.path.relpath(file, path.parent)) not in code and file.is_file():
-            code[relative] = file.read_bytes()
-            ahead += [
-                each for each in _imported_by(file, path.parent) if path.parent in each.parents
-            ]
-    return f"{path.name}:{name}", code
-
-
-def _imported_by(file: Path, root: Path) -> Iterator[Path]:
-    """Every file that one of its imports could mean. A package need not have an __init__.py."""
-    with user_code(f"importing {file}"):
-        tree = ast.parse(file.read_bytes(), file)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            level, module = getattr(node, "level", 0), getattr(node, "module", None)
-            for alias in node.names:
-                place = file.parents[level - 1] if level else root
-                for part in filter(None, f"{module or ''}.{alias.name}".split(".")):
-                    place /= part
-                    yield from (place.with_suffix(".py"), place / "__init__.py")
 
 
 def gpu_share(gpus: float, workers: int) -> float:

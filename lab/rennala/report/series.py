@@ -3,7 +3,6 @@
 from collections import Counter
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +13,8 @@ from rennala_core.folder.entry import Entry
 from rennala_core.folder.reader import RunFolder
 from rennala_core.power.schedule import Power
 from rennala_core.runs.estimated_powers import expected_in_hindsight, powers_in_hindsight
+from rennala_core.runs.fault_spans import Span, fault_spans
 from rennala_core.spec.experiment import has_free_network
-
-
-class Span(NamedTuple):
-    """A fault, or a time when a worker that had joined was away."""
-
-    worker: int | str
-    kind: str
-    start: float
-    end: float
 
 
 class Series:
@@ -90,26 +81,7 @@ class Series:
 
     @cached_property
     def fault_spans(self) -> list[Span]:
-        spans: list[Span] = []
-        begun: dict[tuple[int | str, str], list[float]] = {}
-        joined: set[int | str] = set()
-        for event in self.run.events:
-            name, time = event.event, event.time
-            key = "server" if event.worker is None else event.worker, event.kind or "away"
-            if name == "join" and key[0] not in joined:
-                joined.add(key[0])
-                spans += [Span(*key, 0.0, time)] if time > 0 else []
-            elif name in ("fault", "leave"):
-                begun.setdefault(key, []).append(time)
-            elif name in ("heal", "join") and begun.get(key):
-                spans.append(Span(*key, begun[key].pop(0), time))
-        spans += [Span(*key, start, self.end) for key, starts in begun.items() for start in starts]
-        spans += [
-            Span(w, "away", 0.0, self.end) for w in range(self.experiment.size) if w not in joined
-        ]
-        return [
-            span._replace(end=min(span.end, self.end)) for span in spans if span.start < self.end
-        ]
+        return fault_spans(self.run.events, self.experiment.size, self.end)
 
     @cached_property
     def fault_totals(self) -> dict[str, tuple[int, float]]:

@@ -1,0 +1,28 @@
+"""Why an operator's call failed, and whose fault that is."""
+
+import grpc
+from grpc import StatusCode
+
+from rennala_core.errors import InputError, RunError
+from rennala_proto.dialing import Dialer, last_clause
+
+_THE_CALLERS = (
+    StatusCode.INVALID_ARGUMENT,
+    StatusCode.OUT_OF_RANGE,
+    StatusCode.UNAUTHENTICATED,
+    StatusCode.PERMISSION_DENIED,
+)
+
+
+def explain(error: grpc.RpcError, dialer: Dialer) -> InputError | RunError:
+    """It may block for seconds, while it tries the keys."""
+    if error.code() in (StatusCode.UNAVAILABLE, StatusCode.DEADLINE_EXCEEDED):
+        try:
+            dialer.check_keys()
+        except InputError as wrong_key:
+            return wrong_key
+        cause = last_clause(error.details() or "")
+        return RunError(f"no server answers at {dialer.address} ({cause})")
+    if error.code() == StatusCode.UNIMPLEMENTED:
+        return InputError(f"the server at {dialer.address} lacks this command; upgrade it")
+    return (InputError if error.code() in _THE_CALLERS else RunError)(error.details())
