@@ -38,6 +38,7 @@ class Evaluations:
         self.reached_target = False
         self._asked: int | None = None  # the last round that was given to the evaluator
         self._first_loss: float | None = None
+        self._at_target_since: int | None = None  # a round
         self._patience = max(self.experiment.stall_timeout, _HURRIED)
 
     @property
@@ -110,4 +111,10 @@ class Evaluations:
         loss, target = scores.metrics.get("loss"), self.experiment.target_loss
         if not scores.round:
             self._first_loss = loss
-        self.reached_target |= target is not None and loss is not None and loss <= target
+        if target is None or loss is None or not loss <= target:
+            self._at_target_since = None
+            return
+        if self._at_target_since is None:
+            self._at_target_since = scores.round
+        held = scores.round - self._at_target_since
+        self.reached_target |= held >= (self.experiment.target_hold or 0)

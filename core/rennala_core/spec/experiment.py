@@ -57,6 +57,7 @@ class Experiment(Table):
     rounds: Rounds = 200
     max_time: Duration | None = None
     target_loss: float | None = None
+    target_hold: Annotated[Whole, Field(ge=0)] | None = None
     min_workers: Workers | None = None
     stall_timeout: Duration = 300.0
     checkpoint_every: Duration = 1.0
