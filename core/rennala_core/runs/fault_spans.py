@@ -15,7 +15,7 @@ class Span(NamedTuple):
     end: float
 
 
-def fault_spans(events: Iterable[Event], workers: int, end: float) -> list[Span]:
+def fault_spans(events: Iterable[Event], workers: Iterable[int], end: float) -> list[Span]:
     spans: list[Span] = []
     begun: dict[tuple[int | str, str], list[float]] = {}
     joined: set[int | str] = set()
@@ -30,5 +30,5 @@ def fault_spans(events: Iterable[Event], workers: int, end: float) -> list[Span]
         elif name in ("heal", "join") and begun.get(key):
             spans.append(Span(*key, begun[key].pop(0), time))
     spans += [Span(*key, start, end) for key, starts in begun.items() for start in starts]
-    spans += [Span(w, "away", 0.0, end) for w in range(workers) if w not in joined]
+    spans += [Span(w, "away", 0.0, end) for w in workers if w not in joined]
     return [span._replace(end=min(span.end, end)) for span in spans if span.start < end]

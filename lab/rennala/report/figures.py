@@ -1,8 +1,10 @@
 """The report's figures. Each draws a bounded number of points, however long the run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -17,28 +19,49 @@ STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "grid.color": "#e8e8e8",
     "legend.frameon": False,
+    "hatch.linewidth": 0.6,
     "svg.fonttype": "none",
     "svg.hashsalt": "rennala",
     "pdf.fonttype": 42,
     "axes.formatter.useoffset": False,
 }
 POINTS = 1500
+WIDTH = 6.8  # inches: two columns of a paper
+# Lines differ in all of these, so that a figure can be read in grey.
+_COLOURS = "#0b4f9c", "#e08214", "#1b9e77", "#111111", "#cc79a7", "#56b4e9", "#8c510a"
+_DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
+_MARKERS = "osD^vPX*"
 
 
-def new_figure(height: float = 3.0) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(8.5, height))
-    figure.subplots_adjust(left=0.1, right=0.78, bottom=0.5 / height, top=1 - 0.2 / height)
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "ls": _DASHES[index % len(_DASHES)]}
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def shortened(label: str, most: int = 28) -> str:
+    return label if len(label) <= most else "…" + label[1 - most :]
+
+
+def new_figure(height: float = 2.8) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
     return figure, figure.add_subplot()
 
 
-def legend(axes: Axes) -> None:
-    """Names go in afterwards, since matplotlib gives meaning to "$" and to a leading "_"."""
-    lines = [line for line in axes.get_lines() if line.get_gid()]
-    box = axes.legend(lines, ["name"] * len(lines), loc=(1.01, 0))
-    for line, text in zip(lines, box.get_texts(), strict=True):
-        label = str(line.get_gid())
-        text.set(text=label if len(label) <= 28 else "…" + label[-27:], parse_math=False)
-        line.set_gid(None)
+def legend(axes: Axes, handles: Sequence[Artist] = ()) -> None:
+    """Above the plot, for the `handles`, or else the lines. Each has its name as its `gid`.
+
+    Names go in afterwards, since matplotlib gives meaning to "$" and to a leading "_".
+    """
+    handles = handles or [line for line in axes.get_lines() if line.get_gid()]
+    names = [shortened(str(handle.get_gid())) for handle in handles]
+    columns = max(1, 100 // (8 + max(map(len, names), default=0)))
+    box = axes.legend(handles, ["name"] * len(names), loc=(0, 1.01), ncols=columns)
+    for handle, name, text in zip(handles, names, box.get_texts(), strict=True):
+        text.set(text=name, parse_math=False)
+        handle.set_gid(None)
 
 
 def plot(axes: Axes, x: Array, y: Array, label: str | None, **style: Any) -> None:
@@ -46,18 +69,19 @@ def plot(axes: Axes, x: Array, y: Array, label: str | None, **style: Any) -> Non
     if len(known) > POINTS:
         known = known[np.linspace(0, len(known) - 1, POINTS).astype(int)]
     if len(known):
-        marker = "o" if len(known) == 1 else None
-        axes.plot(x[known], y[known], gid=label, marker=marker, **style)
+        axes.plot(x[known], y[known], gid=label, marker="o" if len(known) == 1 else None, **style)
 
 
 def round_times(runs: list[Series]) -> Figure:
     figure, axes = new_figure()
     for index, run in enumerate(runs):
-        alone, colour = len(runs) == 1, f"C{index}"
+        alone, colour = len(runs) == 1, line_style(index)["color"]
         measured = "simulated" if run.summary.simulated else "measured"
-        plot(axes, run.rounds, run.time, measured if alone else run.name, color=colour)
+        plot(axes, run.rounds, run.time, measured if alone else run.name, **line_style(index))
         label = "predicted" + " in hindsight" * run.in_hindsight if alone else None
-        plot(axes, run.rounds, run.predicted, label, color="k" if alone else colour, ls="--", lw=1)
+        plot(
+            axes, run.rounds, run.predicted, label, color="k" if alone else colour, ls="--", lw=0.8
+        )
         if alone and not run.summary.simulated and not np.allclose(run.modelled, run.predicted):
             plot(axes, run.rounds, run.modelled, "modelled", color="C1", ls=":")
     axes.set(xlabel="round", ylabel="ends at (s)")
@@ -71,10 +95,18 @@ def losses(runs: list[Series]) -> Figure | None:
         return None
     figure, axes = new_figure()
     for index, run in enumerate(runs):
-        alone, scored, colour = len(runs) == 1, np.isfinite(run.loss).any(), f"C{index}"
+        alone, scored = len(runs) == 1, np.isfinite(run.loss).any()
         label = "train_loss" if alone else None if scored else run.name
-        plot(axes, run.time, run.train_loss, label, color=colour, lw=1, alpha=0.35 if scored else 1)
-        plot(axes, run.time, run.loss, "loss" if alone else run.name, color=colour)
+        plot(
+            axes,
+            run.time,
+            run.train_loss,
+            label,
+            **line_style(index),
+            lw=1,
+            alpha=0.35 if scored else 1,
+        )
+        plot(axes, run.time, run.loss, "loss" if alone else run.name, **line_style(index))
     if values.min() > 0 and values.max() > 20 * values.min():
         axes.set_yscale("log")
     axes.set(xlabel="time (s)", ylabel="loss")
@@ -87,7 +119,7 @@ def metric(runs: list[Series], name: str) -> Figure:
     for index, run in enumerate(runs):
         if name in run.metrics:
             times, values = run.metrics[name]
-            plot(axes, times, values, run.name, color=f"C{index}")
+            plot(axes, times, values, run.name, **line_style(index))
     axes.set(xlabel="time (s)")
     if len(runs) > 1:
         legend(axes)
@@ -97,8 +129,7 @@ def metric(runs: list[Series], name: str) -> Figure:
 def choices(run: Series) -> Figure | None:
     if not (run.experiment.adapt and run.plans):
         return None
-    figure = Figure(figsize=(8.5, 5))
-    figure.subplots_adjust(left=0.1, right=0.78, bottom=0.1, top=0.96)
+    figure = Figure(figsize=(WIDTH, 5), layout="constrained")
     panels = {
         "gradients": {"batch_size": "in a round", "local_batch": "in a local step"},
         "bits a parameter": {"up": "up", "down": "down"},

@@ -81,7 +81,7 @@ class Series:
 
     @cached_property
     def fault_spans(self) -> list[Span]:
-        return fault_spans(self.run.events, self.experiment.size, self.end)
+        return fault_spans(self.run.events, range(self.experiment.size), self.end)
 
     @cached_property
     def fault_totals(self) -> dict[str, tuple[int, float]]:

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from rennala.report.figures import new_figure
+from rennala.report.figures import legend, new_figure
 from rennala.report.series import Series
 from rennala_core.arrays import Array
 
@@ -43,9 +44,9 @@ def lanes(run: Series) -> Figure | None:
     axes.tick_params(axis="y", length=0)
     axes.grid(visible=False, axis="y")
     axes.spines["left"].set_visible(False)
-    keys = [Patch(color=_USED, label="used"), Patch(color=_CANCELLED, label="cancelled or lost")]
-    keys += [Patch(label=kind, **_style(kind)) for kind in _FAULTS if kind in run.fault_totals]
-    axes.legend(handles=keys, loc=(1.01, 0))
+    keys = [Patch(color=_USED, gid="used"), Patch(color=_CANCELLED, gid="cancelled or lost")]
+    keys += [Patch(gid=kind, **_style(kind)) for kind in _FAULTS if kind in run.fault_totals]
+    legend(axes, keys)
     return figure
 
 
@@ -81,8 +82,8 @@ def _draw_lane(axes: Axes, run: Series, worker: int, grid: Array, base: float) -
     peak = float(power.max())
     height = 0.85 * power / (peak or 1)
     used = height * _share_used(run, worker, (grid[:-1] + grid[1:]) / 2)
-    for top, colour in (height, _CANCELLED), (used, _USED):
-        axes.stairs(base + top, grid, baseline=base, fill=True, color=colour, lw=0)
+    for top, colour, layer in (height, _CANCELLED, 1), (used, _USED, 3):  # faults lie between
+        axes.stairs(base + top, grid, baseline=base, fill=True, color=colour, lw=0, zorder=layer)
     spans = [span for span in run.fault_spans if span.worker in (worker, "server")]
     for kind in _FAULTS:
         covered = np.zeros(_SLICES + 2, bool)
@@ -91,13 +92,14 @@ def _draw_lane(axes: Axes, run: Series, worker: int, grid: Array, base: float) -
             covered[first + 1 : min(last, _SLICES - 1) + 2] = True
         if len(edges := grid[np.flatnonzero(np.diff(covered))].reshape(-1, 2)):
             bars = [(start, end - start) for start, end in edges]
-            axes.broken_barh(bars, (base, 0.9), **_style(kind))
+            axes.broken_barh(bars, (base, 0.9), zorder=2, **_style(kind))
     return peak
 
 
 def _style(kind: str) -> dict[str, Any]:
     colour, hatch = _FAULTS[kind]
-    return {"facecolor": (colour, 0.45), "edgecolor": colour, "hatch": hatch, "lw": 0}
+    pale = tuple(0.65 + 0.35 * part for part in to_rgb(colour))
+    return {"facecolor": pale, "edgecolor": colour, "hatch": hatch, "lw": 0.3}
 
 
 def _share_used(run: Series, worker: int, times: Array) -> Array:

@@ -1,0 +1,61 @@
+"""Writing figures and a template out as report.html, and each figure as a file of its own."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from rennala.console import describe_metrics, in_bytes, seconds
+from rennala.report.figures import STYLE
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+
+
+class Panel(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    figure: Figure | None
+
+
+def save_report(
+    template: str, panels: Iterable[Panel], out: Path, figure_format: str | None, **fields: Any
+) -> list[Path]:
+    """Returns the files written. The panels are to be drawn as they are asked for."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make {out}: {error.strerror}; choose another --out") from None
+    written = [out / files.REPORT]
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        drawn = [(panel, panel.figure) for panel in panels if panel.figure]
+        images = [(panel, _as_url(figure), figure.get_figwidth()) for panel, figure in drawn]
+        for panel, figure in drawn if figure_format else ():
+            written.append(out / f"{panel.name}.{figure_format}")
+            with files.writing(written[-1]):
+                figure.savefig(written[-1], dpi=200, bbox_inches="tight")
+    files.replace_text(written[0], _render(template, images=images, **fields))
+    return written
+
+
+def _as_url(figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None}, dpi=144)
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _render(template: str, **fields: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {"seconds": seconds, "metrics": describe_metrics, "bytes": in_bytes}
+    return environment.get_template(template).render(**fields).encode(errors="replace").decode()
