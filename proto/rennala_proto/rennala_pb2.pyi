@@ -593,6 +593,39 @@ class WorkerStatus(_message.Message):
     faults: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, id: _Optional[int] = ..., connected: bool = ..., power: _Optional[float] = ..., gradients: _Optional[int] = ..., dropped: _Optional[int] = ..., computed: _Optional[int] = ..., bytes_sent: _Optional[int] = ..., bytes_received: _Optional[int] = ..., silent: _Optional[float] = ..., round_trip: _Optional[float] = ..., faults: _Optional[_Iterable[str]] = ...) -> None: ...
 
+class FollowRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Update(_message.Message):
+    __slots__ = ("rounds", "events", "metrics", "status", "run", "notes", "waits_for", "reason", "work")
+    class WorkEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: float
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[float] = ...) -> None: ...
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    METRICS_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    NOTES_FIELD_NUMBER: _ClassVar[int]
+    WAITS_FOR_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    WORK_FIELD_NUMBER: _ClassVar[int]
+    rounds: bytes
+    events: bytes
+    metrics: bytes
+    status: RunStatus
+    run: str
+    notes: _containers.RepeatedScalarFieldContainer[str]
+    waits_for: str
+    reason: str
+    work: _containers.ScalarMap[int, float]
+    def __init__(self, rounds: _Optional[bytes] = ..., events: _Optional[bytes] = ..., metrics: _Optional[bytes] = ..., status: _Optional[_Union[RunStatus, _Mapping]] = ..., run: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., waits_for: _Optional[str] = ..., reason: _Optional[str] = ..., work: _Optional[_Mapping[int, float]] = ...) -> None: ...
+
 class CancelRequest(_message.Message):
     __slots__ = ("worker",)
     WORKER_FIELD_NUMBER: _ClassVar[int]

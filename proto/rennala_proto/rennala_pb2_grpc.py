@@ -271,6 +271,11 @@ class OperatorStub(object):
                 request_serializer=rennala__proto_dot_rennala__pb2.HealRequest.SerializeToString,
                 response_deserializer=rennala__proto_dot_rennala__pb2.Applied.FromString,
                 _registered_method=True)
+        self.Follow = channel.unary_stream(
+                '/rennala.v1.Operator/Follow',
+                request_serializer=rennala__proto_dot_rennala__pb2.FollowRequest.SerializeToString,
+                response_deserializer=rennala__proto_dot_rennala__pb2.Update.FromString,
+                _registered_method=True)
 
 
 class OperatorServicer(object):
@@ -313,6 +318,13 @@ class OperatorServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Follow(self, request, context):
+        """The run's logs from their first line, and then once a second what is new, until it is saved.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OperatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -345,6 +357,11 @@ def add_OperatorServicer_to_server(servicer, server):
                     servicer.Heal,
                     request_deserializer=rennala__proto_dot_rennala__pb2.HealRequest.FromString,
                     response_serializer=rennala__proto_dot_rennala__pb2.Applied.SerializeToString,
+            ),
+            'Follow': grpc.unary_stream_rpc_method_handler(
+                    servicer.Follow,
+                    request_deserializer=rennala__proto_dot_rennala__pb2.FollowRequest.FromString,
+                    response_serializer=rennala__proto_dot_rennala__pb2.Update.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -509,6 +526,33 @@ class Operator(object):
             '/rennala.v1.Operator/Heal',
             rennala__proto_dot_rennala__pb2.HealRequest.SerializeToString,
             rennala__proto_dot_rennala__pb2.Applied.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Follow(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rennala.v1.Operator/Follow',
+            rennala__proto_dot_rennala__pb2.FollowRequest.SerializeToString,
+            rennala__proto_dot_rennala__pb2.Update.FromString,
             options,
             channel_credentials,
             insecure,

@@ -12,6 +12,7 @@ from rennala_server.rounds.coordinator_commands import CommandExecutor
 from rennala_server.rounds.joins_and_leaves import Membership
 from rennala_server.rounds.slow_link_warning import LinkAdvisor
 from rennala_server.rounds.watchdog import Watchdog
+from rennala_server.rpc.follow import FollowService
 from rennala_server.rpc.operator_service import OperatorService
 from rennala_server.rpc.worker_service import WorkerService
 from rennala_server.run import Run
@@ -40,6 +41,7 @@ class HostedRun:
         self._membership = Membership(run, members, executor, self._watchdog.tick)
         members.places.on_release = self._membership.left
         self.operator = OperatorService(run, members, executor)
+        self.followers = FollowService(run, self.operator, self._watchdog.waits_for)
         self.workers = WorkerService(self._membership, self.operator, port)
 
     async def train(self, show: Callable[[pb.RunStatus], None]) -> None:

@@ -137,7 +137,7 @@ class Server:
             settings.launched,
         )
         host = HostedRun(run, address.port, self._started, self._observer.fault_is_due)
-        self._routes.open(host.workers, host.operator, host.outcome.fail)
+        self._routes.open(host.workers, host.operator, host.followers, host.outcome.fail)
         self._on_signal(
             lambda: host.outcome.end(
                 "stopped", f"interrupted by {self.signal and self.signal.name}"

@@ -23,6 +23,6 @@ async def test_a_call_that_comes_between_the_agreement_and_the_run_waits_for_the
         call = OperatorStub(channel).Status(pb.StatusRequest(), timeout=PATIENCE)
         await asyncio.sleep(0.5)
         operator = AsyncMock(status=AsyncMock(return_value=pb.RunStatus(rounds=7)))
-        routes.open(AsyncMock(), operator, print)
+        routes.open(AsyncMock(), operator, AsyncMock(), print)
         assert (await call).rounds == 7
     await server.stop(None)

@@ -57,6 +57,18 @@ class Watchdog:
         else:
             self._watch_round()
 
+    def waits_for(self) -> str:
+        coordinator, size = self._coordinator, self._experiment.size
+        if not coordinator.started:
+            unready = sorted(set(range(size)) - coordinator.present)
+            return f"waiting for {self._named(unready)}" if unready else "about to begin"
+        began = self._run.timer.round_began
+        due = self._when_due() if self._run.clock.now() - began > _WAITING_NOTICE else began
+        if coordinator.waiting_for() or not coordinator.present or due == math.inf:
+            return self._why(due)
+        working = sum(self._places.doing(each) != "silent" for each in coordinator.present)
+        return f"waiting for gradients from any worker: {working:,} of {size:,} can give them"
+
     def _start_if_ready(self) -> None:
         ready, clock = len(self._coordinator.present), self._run.clock
         self._first_ready = (self._first_ready or time.monotonic()) if ready else None

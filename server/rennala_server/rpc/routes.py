@@ -13,6 +13,7 @@ from google.protobuf.message import DecodeError
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import TOKEN_KEY
 from rennala_server.members.worker_places import Refusal
+from rennala_server.rpc.follow import FollowService
 from rennala_server.rpc.operator_service import OperatorService
 from rennala_server.rpc.private_data_schema import DataAgreement
 from rennala_server.rpc.worker_service import Context, WorkerService
@@ -35,6 +36,7 @@ class Routes:
         self,
         workers: WorkerService,
         operator: OperatorService,
+        followers: FollowService,
         on_error: Callable[[Exception], None],
     ) -> None:
         """Until now there was no run, and only `Describe` was served. `on_error` ends the run."""
@@ -50,6 +52,7 @@ class Routes:
             "Stop": operator.stop,
             "Fault": operator.fault,
             "Heal": operator.heal,
+            "Follow": followers.follow,
         }
 
     def services(self) -> Iterator[grpc.GenericRpcHandler]:

@@ -1,0 +1,67 @@
+"""Streaming a run's logs and status to an operator. It costs nothing while nobody follows."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+
+import grpc
+
+from rennala_core.folder import files
+from rennala_proto import rennala_pb2 as pb
+from rennala_server.members.worker_places import Refusal
+from rennala_server.rpc.operator_service import OperatorService
+from rennala_server.rpc.worker_service import Context
+from rennala_server.run import Run
+
+_LOGS = {"rounds": files.ROUNDS, "events": files.EVENTS, "metrics": files.METRICS}
+_PIECE = 1 << 16  # bytes of each log in one message
+_FOLLOWERS = 16
+
+
+@dataclass
+class FollowService:
+    run: Run
+    operator: OperatorService
+    waits_for: Callable[[], str]
+    followers: int = 0
+
+    async def follow(self, request: pb.FollowRequest, context: Context) -> None:
+        if self.followers >= _FOLLOWERS:
+            raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, "too many dashboards follow this run")
+        self.followers += 1
+        try:
+            await self._stream(context)
+        except OSError as error:
+            raise Refusal(grpc.StatusCode.ABORTED, f"cannot read the logs: {error}") from None
+        finally:
+            self.followers -= 1
+
+    async def _stream(self, context: Context) -> None:
+        run, saved, notes_sent = self.run, self.operator.saved, 0
+        context.set_compression(grpc.Compression.Deflate)
+        with ExitStack() as stack:
+            folder = run.recorder.writer.folder
+            logs = {f: stack.enter_context((folder / name).open("rb")) for f, name in _LOGS.items()}
+            while True:
+                is_last = saved.is_set()
+                pieces = await asyncio.to_thread(lambda: {f: logs[f].read(_PIECE) for f in logs})
+                if _PIECE in map(len, pieces.values()):
+                    await context.write(pb.Update(**pieces))  # type: ignore[arg-type]
+                    continue
+                notes, ending = run.summary.notes[notes_sent:], run.outcome.ending
+                notes_sent += len(notes)
+                update = pb.Update(
+                    status=(status := self.operator.snapshot()),
+                    work={worker: power.work(status.time) for worker, power in run.powers.items()},
+                    run=run.summary.id,
+                    notes=[note.encode(errors="replace").decode() for note in notes],
+                    waits_for="" if ending else self.waits_for(),
+                    reason=ending and (ending.reason or "").encode(errors="replace").decode(),
+                    **pieces,
+                )
+                await context.write(update)
+                if is_last:
+                    return
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(saved.wait(), max(1.0, run.experiment.size / 1000))
