@@ -26,7 +26,11 @@ AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 def read_experiment(path: Path, overrides: Mapping[str, Any] | None = None) -> Experiment:
-    text = read_text(path, limits.EXPERIMENT_BYTES)
+    return parse_experiment(read_text(path, limits.EXPERIMENT_BYTES), path, overrides)
+
+
+def parse_experiment(text: str, path: Path, overrides: Mapping[str, Any] | None) -> Experiment:
+    """`path` is where the text came from, to which its own paths are relative."""
     document, find = parse_toml(text, str(path)), finder_for(text, path.parent)
     return from_document(document, str(path), path.parent, overrides, find)
 

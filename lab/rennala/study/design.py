@@ -1,0 +1,164 @@
+"""What a study asks for, as sweep.toml keeps it, and the runs that this comes to."""
+
+import itertools
+import math
+import os
+import re
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tomli_w
+
+from rennala_core import limits
+from rennala_core.data.text import read_text
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.loading import parse_experiment, parse_overrides, parse_toml, parse_value
+from rennala_core.timing.theory import apply_theory
+
+DESIGN = "sweep.toml"
+METHOD, SEED = "method.name", "seed"
+RUNS = 10_000
+
+_FORMAT = 1
+_HOLD = 1000  # rounds at `target_loss` before a run ends, unless the file has a `target_hold`
+_OF_THE_CLUSTER = re.compile(r"(workers|server_link|faults|chaos)\b")
+
+
+class Axis(NamedTuple):
+    key: str
+    values: list[Any]
+
+    @staticmethod
+    def parse(flag: str, text: str) -> "Axis":
+        key, _, values = text.partition("=")
+        if not values.strip(", "):
+            raise InputError(f"{flag} {text}: expected KEY=A,B, such as method.step_size=0.1,0.5")
+        if "[" in values or "{" in values:  # their commas are not separators
+            return Axis(key.strip(), parse_value(f"[{values}]"))
+        return Axis(key.strip(), [parse_value(v.strip()) for v in values.split(",") if v.strip()])
+
+
+class Trial(NamedTuple):
+    """One run. `condition` and `setting` are positions on the study's axes of each kind."""
+
+    name: str  # of its folder
+    keys: dict[str, Any]
+    experiment: Experiment
+    condition: tuple[int, ...]
+    setting: tuple[int, ...]
+
+    @property
+    def method(self) -> str:
+        return str(self.keys.get(METHOD, self.experiment.method.name))
+
+    @property
+    def label(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.keys.items())
+
+
+@dataclass(frozen=True)
+class Design:
+    """The command's own words, and the file's `text`, which may have been edited since."""
+
+    file: str = field(compare=False)
+    text: str = field(compare=False)
+    fixed: list[str]
+    vary: list[str]
+    across: list[str]
+    seeds: int  # or 0, for the file's own
+    live: bool
+
+    @staticmethod
+    def of_file(file: Path, **flags: Any) -> "Design":
+        return Design(str(file), read_text(file, limits.EXPERIMENT_BYTES), **flags)
+
+    @staticmethod
+    def read(folder: Path) -> "Design":
+        path = folder / DESIGN
+        stored = parse_toml(read_text(path, 4 * limits.EXPERIMENT_BYTES), str(path))
+        if (version := stored.pop("format", None)) != _FORMAT:
+            raise InputError(f"{path} has format {version}, not {_FORMAT}; upgrade rennala")
+        try:
+            design = Design(**stored)
+            return replace(design, file=str(folder / design.file))
+        except TypeError:
+            raise InputError(f"{path}: is damaged") from None
+
+    def write(self, folder: Path) -> None:
+        """The file is named from the study's folder, so that the two can move together."""
+        file = os.path.relpath(Path(self.file).absolute().parent.resolve(), folder.resolve())
+        stored = {"format": _FORMAT} | asdict(self) | {"file": f"{file}/{Path(self.file).name}"}
+        files.replace_text(folder / DESIGN, tomli_w.dumps(stored))
+
+    def is_the_same_as(self, other: "Design") -> bool:
+        return self == other and parse_toml(self.text, self.file) == parse_toml(
+            other.text, other.file
+        )
+
+    @cached_property
+    def conditions(self) -> list[Axis]:
+        return [axis for axis in self._axes("--across", self.across) if _is_plain(axis)]
+
+    @cached_property
+    def tuned(self) -> list[Axis]:
+        return [axis for axis in self._axes("--vary", self.vary) if _is_plain(axis)]
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """All of them. The last changes fastest."""
+        axes = self._axes("--vary", self.vary) + self._axes("--across", self.across)
+        if self.seeds:
+            axes.append(Axis(SEED, list(range(min(self.seeds, RUNS + 1)))))
+        keys = [axis.key for axis in axes]
+        if twice := next((key for key in keys if keys.count(key) > 1), None):
+            raise InputError(f"{twice} is under two of --vary, --across and --seeds; choose one")
+        if not axes:
+            raise InputError("give --vary KEY=A,B to tune, --across KEY=A,B to compare, or --seeds")
+        if (size := math.prod(len(axis.values) for axis in axes)) > RUNS:
+            raise InputError(f"this makes {size:,} combinations; the limit is {RUNS:,}")
+        return axes
+
+    @property
+    def tuned_conditions(self) -> list[str]:
+        """The keys under `--vary` that are more likely to be conditions."""
+        return [axis.key for axis in self.tuned if _OF_THE_CLUSTER.match(axis.key)]
+
+    def trials(self) -> list[Trial]:
+        """Raises InputError if any of them is not a valid experiment."""
+        places = list(itertools.product(*(range(len(axis.values)) for axis in self.axes)))
+        trials = []
+        for number, place in enumerate(places, start=1):
+            at = {axis.key: index for axis, index in zip(self.axes, place, strict=True)}
+            keys = {axis.key: axis.values[at[axis.key]] for axis in self.axes}
+            condition, setting = (
+                tuple(at[axis.key] for axis in axes) for axes in (self.conditions, self.tuned)
+            )
+            name = f"{number:0{len(str(len(places)))}}"
+            trials.append(Trial(name, keys, self._experiment(keys), condition, setting))
+        return trials
+
+    def _experiment(self, keys: dict[str, Any]) -> Experiment:
+        experiment = parse_experiment(
+            self.text, Path(self.file), parse_overrides(self.fixed) | keys
+        )
+        try:
+            experiment = apply_theory(experiment)
+        except InputError as error:
+            raise type(error)(f"{self.file}: {error}") from None
+        if experiment.target_loss is not None and experiment.target_hold is None:
+            return experiment.model_copy(update={"target_hold": _HOLD})
+        return experiment
+
+    @staticmethod
+    def _axes(flag: str, texts: list[str]) -> list[Axis]:
+        """A key that is given again replaces its earlier values."""
+        return list({axis.key: axis for axis in (Axis.parse(flag, t) for t in texts)}.values())
+
+
+def _is_plain(axis: Axis) -> bool:
+    """Methods are compared and seeds are averaged, under whichever flag they come."""
+    return axis.key not in (METHOD, SEED)

@@ -1,0 +1,90 @@
+"""What each run of a study came to, and when it reached a target."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rennala.study.design import Trial
+from rennala_core.arrays import Array
+from rennala_core.errors import InputError
+from rennala_core.folder.reader import RunFolder, read_rows
+from rennala_core.folder.records import Summary
+from rennala_core.runs.evaluations import has_blown_up
+
+
+class Curve(NamedTuple):
+    """A value for each round that was evaluated."""
+
+    time: Array
+    gradients: Array  # used so far
+    loss: Array
+
+
+class Arrival(NamedTuple):
+    time: float = math.inf
+    gradients: float = math.inf
+
+
+@dataclass
+class Outcome:
+    trial: Trial
+    folder: Path
+    summary: Summary
+    status: str
+    loss: float = math.nan  # the last
+    has_learnt: bool = False
+    arrival: Arrival = Arrival()  # noqa: RUF009
+
+    @staticmethod
+    def read(trial: Trial, study: Path, error: str | None = None) -> "Outcome":
+        """`error` is why the run failed, if it has just done so."""
+        folder = study / trial.name
+        try:
+            run = RunFolder(folder)
+            losses = [each.metrics["loss"] for each in run.scores if "loss" in each.metrics]
+        except InputError:
+            return Outcome(trial, folder, Summary(reason=error), "failed" if error else "missing")
+        summary = run.summary
+        summary.reason = error or summary.reason
+        status = {"running": "missing"}.get(summary.status, summary.status)
+        outcome = Outcome(trial, folder, summary, "failed" if error else status)
+        if losses:
+            outcome.loss, outcome.has_learnt = losses[-1], losses[-1] < losses[0]
+            if has_blown_up(losses[0], losses[-1]) and outcome.is_done:
+                outcome.status = "diverged"
+        return outcome
+
+    @property
+    def is_done(self) -> bool:
+        """Whether running it again would tell nothing new."""
+        return self.status in ("finished", "stalled", "diverged")
+
+    @property
+    def can_arrive(self) -> bool:
+        return self.is_done and self.status != "diverged" and math.isfinite(self.loss)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note for note in self.summary.notes if note.startswith("warning")]
+
+    def curve(self) -> Curve:
+        points, gradients = [], 0
+        for row in read_rows(self.folder) if self.summary.rounds else ():
+            gradients += row["gradients"] + sum(row["late"].values())
+            if row["loss"] is not None:
+                points.append((row["time"], gradients, row["loss"]))
+        return Curve(*np.array(points, float).reshape(-1, 3).T)
+
+    def arrival_at(self, target: float) -> Arrival:
+        """The first evaluation from which the loss stays at or below the target."""
+        if not (self.can_arrive and self.loss <= target):
+            return Arrival()
+        curve = self.curve()
+        first = max(np.flatnonzero(~(curve.loss <= target)), default=-1) + 1
+        if first == len(curve.loss):  # only the result was scored
+            used = sum(account["used"] for account in self.summary.workers)
+            return Arrival(self.summary.time, used)
+        return Arrival(float(curve.time[first]), int(curve.gradients[first]))

@@ -1,0 +1,149 @@
+"""A study's results as tables: for people, and as sweep.csv and sweep.json."""
+
+import csv
+import io
+import math
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from rennala.console import seconds
+from rennala.study.comparison import Candidate, Comparison, Spread
+from rennala.study.design import SEED
+from rennala_core.folder import files
+
+Table = list[list[str]]  # with a header row
+
+_CSV, _JSON = "sweep.csv", "sweep.json"
+_COLUMNS = "status", "rounds", "time", "predicted", "modelled", "time_to_target", "loss", "folder"
+_EDGES = 6  # that are named
+
+
+def goal(study: Comparison) -> str:
+    return f"loss {study.target:.4g}" if math.isfinite(study.target) else "target"
+
+
+def best_table(study: Comparison) -> Table:
+    def row(best: Candidate) -> list[str]:
+        time = _with_range(best.spread(lambda run: run.arrival.time), seconds)
+        if len(best.times) < len(best.runs):
+            time = f"{len(best.times)} of {len(best.runs)} seeds" if best.times else "never"
+        gradients = best.spread(lambda run: run.arrival.gradients).mean
+        return [
+            best.method,
+            *study.values_of(best.condition),
+            *[study.setting_of(best)] * bool(study.design.tuned),
+            time,
+            f"{gradients:,.0f}" if gradients < math.inf else "",
+            _loss(best.spread(lambda run: run.loss).mean),
+            ",".join(dict.fromkeys(run.status for run in best.runs)),
+            ",".join(run.trial.name for run in best.runs[:3]) + ",…" * bool(best.runs[3:]),
+        ]
+
+    header = ["method", *(axis.key for axis in study.design.conditions)]
+    header += ["best setting"] * bool(study.design.tuned)
+    header += [f"time to {goal(study)}", "gradients", "final loss", "status", "runs"]
+    return [header, *map(row, study.best.values())]
+
+
+def winners_table(study: Comparison) -> Table:
+    """With two conditions: the quickest method, with the first across and the second down."""
+    across, down = study.design.conditions
+    table = [["", *map(str, across.values)]]
+    for row, value in enumerate(down.values):
+        cells = []
+        for column in range(len(across.values)):
+            rivals = (study.best[method, (column, row)] for method in study.methods)
+            best = min(rivals, key=lambda candidate: candidate.rank)
+            time = best.spread(lambda run: run.arrival.time).mean
+            cells.append(f"{best.method}\n{seconds(time)}" if time < math.inf else "none")
+        table.append([str(value), *cells])
+    return table
+
+
+def runs_table(study: Comparison, only_unfinished: bool = False) -> Table:
+    table = [["run", "keys", "status", f"time to {goal(study)}", "final loss", "reason"]]
+    for run in study.outcomes:
+        if run.status != "finished" or not only_unfinished:
+            reason = (run.summary.reason or "").strip().rpartition("\n")[2][:200]
+            cells = run.trial.label, run.status, seconds(run.arrival.time), _loss(run.loss), reason
+            table.append([run.trial.name, *cells])
+    return table
+
+
+def remarks(study: Comparison) -> list[str]:
+    """What a reader should know before trusting the table."""
+    said = []
+    if study.set_by:
+        where = " under every condition" * bool(study.design.conditions)
+        said.append(
+            f"The target is the lowest loss at which every method ends{where}; "
+            f"{study.set_by.method} sets it. To choose your own, give target_loss."
+        )
+    elif not any(candidate.times for candidate in study.best.values()):
+        said.append("No run reached a target, so settings are ranked by their final loss.")
+    if edges := study.edges():
+        named = "; ".join(f"{method} at {key}={value}" for method, key, value in edges[:_EDGES])
+        said.append(f"Best at the edge of what was tried: {named}{'; …' * bool(edges[_EDGES:])}.")
+    return said
+
+
+def census(study: Comparison) -> str:
+    counts = Counter(run.status for run in study.outcomes)
+    return ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+
+
+def aligned(table: Table) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def save_csv(study: Comparison, folder: Path) -> None:
+    keys = [axis.key for axis in study.design.axes if axis.key != SEED]
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(map(_cell, (*keys, SEED, *_COLUMNS)))
+    for run in study.outcomes:
+        trial, summary = run.trial, run.summary
+        cells = [*(trial.keys[key] for key in keys), trial.experiment.seed, run.status]
+        cells += summary.rounds, summary.time, summary.predicted, summary.modelled
+        writer.writerow(map(_cell, (*cells, run.arrival.time, run.loss, trial.name)))
+    files.replace_text(folder / _CSV, text.getvalue())
+
+
+def save_json(study: Comparison, folder: Path) -> None:
+    best = {run.trial.name for candidate in study.best.values() for run in candidate.runs}
+    trials = [
+        {
+            "run": run.trial.name,
+            "method": run.trial.experiment.method.name,
+            "settings": run.trial.keys,
+            "status": run.status,
+            "reason": run.summary.reason,
+            "time_to_target": run.arrival.time,
+            "gradients_to_target": run.arrival.gradients,
+            "final_loss": run.loss,
+            "best": run.trial.name in best,
+        }
+        for run in study.outcomes
+    ]
+    results = {"format": 1, "target_loss": study.target, "trials": trials}
+    files.replace_text(folder / _JSON, files.to_json(results, indent=2) + "\n")
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return ""
+    if not isinstance(value, str):
+        return files.to_json(value)
+    # Or a spreadsheet would take it for a formula.
+    return "'" + value if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+
+def _loss(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.4g}"
+
+
+def _with_range(spread: Spread, show: Callable[[float], str]) -> str:
+    low, high = (show(end).removesuffix(" s") for end in spread[1:])
+    return show(spread.mean) + f" ({low}–{high})" * (low != high)
