@@ -1,0 +1,242 @@
+"""A study's figures, at the sizes of a paper: one panel fills a column, and more fill two."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from rennala.report.figures import WIDTH, line_style, marker, plot, shortened
+from rennala.study.comparison import Comparison, Condition, Spread
+from rennala.study.design import Axis
+from rennala.study.outcomes import Outcome
+
+Measure = Callable[[Outcome], float | None]
+
+PANELS = 24  # in one figure
+_COLUMNS = 3
+_LOG_RANGE = 50  # values that span more than this factor get a logarithmic axis
+_NAMES = {"chaos.every": "mean time between faults", "chaos.duration": "mean length of a fault"}
+_IN_SECONDS = "delay", "jitter", "every", "duration", "mean_up", "mean_down", "max_time"
+
+
+def against_condition(study: Comparison, measure: Measure, label: str) -> Figure | None:
+    """A line for each method, and a panel for each value of the conditions after the first."""
+    others = _others(study)
+    figure, panels = _grid([_title(study, each, skip=1) for each in others])
+    drawn = []
+    for axes, other in zip(panels, others, strict=False):
+        for index, method in enumerate(study.methods):
+            x, spreads = _series(study, method, other, measure)
+            drawn += _draw(axes, x, spreads, index)
+            missed = [at for at, spread in zip(x, spreads, strict=True) if spread.mean == math.inf]
+            _mark_missed(axes, missed, index)
+    names = study.methods if study.design.conditions else []
+    return _finish(figure, panels, study, drawn, label, names)
+
+
+def clocks(study: Comparison) -> Figure | None:
+    """When each method's last round ended, beside when it should have."""
+    measures: dict[str, Measure] = {
+        "measured" if study.design.live else "simulated": lambda run: run.summary.time or None,
+        **({"modelled": lambda run: run.summary.modelled} if study.design.live else {}),
+        "predicted": lambda run: run.summary.predicted,
+    }
+    methods = study.methods if study.design.conditions else [None]
+    places = list(product(_others(study), methods))
+    titles = ["\n".join(filter(None, (name, _title(study, o, skip=1)))) for o, name in places]
+    figure, panels = _grid(titles)
+    drawn = []
+    for axes, (other, only) in zip(panels, places, strict=False):
+        for index, measure in enumerate(measures.values()):
+            for method in [only] if only else study.methods:
+                drawn += _draw(axes, *_series(study, method, other, measure), index)
+    return _finish(figure, panels, study, drawn, "time of the whole run (s)", list(measures))
+
+
+def loss_curves(study: Comparison, against: str, label: str) -> Figure | None:
+    """A panel for each condition, with a line for each method's first seed, and faint others."""
+    figure, panels = _grid([_title(study, each) for each in study.conditions], same_x=False)
+    losses = []
+    for axes, condition in zip(panels, study.conditions, strict=False):
+        for index, method in enumerate(study.methods):
+            runs = [run for run in study.best[method, condition].runs if run.can_arrive]
+            for seed, curve in enumerate(run.curve() for run in runs[:5]):
+                weight = {"lw": 0.6, "alpha": 0.3} if seed else {"lw": 1.3}
+                plot(axes, getattr(curve, against), curve.loss, None, **line_style(index) | weight)
+                losses += curve.loss[np.isfinite(curve.loss)].tolist()
+        if math.isfinite(study.target):
+            axes.axhline(study.target, color="0.5", lw=0.6)
+        axes.locator_params("x", nbins=4)
+    if not losses:
+        return None
+    _scale_y(panels[0], losses)
+    _label(figure, panels, label, "loss")
+    _legend(figure, study.methods, markers=False)
+    return figure
+
+
+def _others(study: Comparison) -> list[Condition]:
+    """Each combination of the conditions after the first, behind a place for the first."""
+    return sorted({(0, *condition[1:])[: len(condition)] for condition in study.conditions})
+
+
+def _title(study: Comparison, condition: Condition, skip: int = 0) -> str:
+    pairs = list(zip(study.design.conditions, study.values_of(condition), strict=True))[skip:]
+    lines = (f"{_name(study, axis)} = {value}{' s' * _is_time(axis)}" for axis, value in pairs)
+    return "\n".join(shortened(line, 34) for line in lines)
+
+
+def _name(study: Comparison, axis: Axis) -> str:
+    """A key without the table that it is in, if that tells it from the others."""
+
+    def short(key: str) -> str:
+        words = [word for word in key.split(".") if not word.isdecimal()] or [key]
+        return " ".join(words[words[0] in ("workers", "problem", "method") :] or words)
+
+    alike = sum(short(each.key) == short(axis.key) for each in study.design.conditions)
+    return axis.key if alike > 1 else _NAMES.get(axis.key, short(axis.key).replace("_", " "))
+
+
+def _is_time(axis: Axis) -> bool:
+    return axis.key.rpartition(".")[2] in _IN_SECONDS and _is_numeric(axis)
+
+
+def _series(
+    study: Comparison, method: str, other: Condition, measure: Measure
+) -> tuple[list[float], list[Spread]]:
+    if not study.design.conditions:
+        return [study.methods.index(method)], [study.best[method, ()].spread(measure)]
+    places = sorted((x, index) for index, x in enumerate(_positions(study.design.conditions[0])))
+    spreads = [study.best[method, (index, *other[1:])].spread(measure) for _, index in places]
+    return [x for x, _ in places], spreads
+
+
+def _is_numeric(axis: Axis) -> bool:
+    return all(type(value) in (int, float) for value in axis.values)
+
+
+def _positions(axis: Axis) -> list[float]:
+    return axis.values if _is_numeric(axis) else list(range(len(axis.values)))
+
+
+def _draw(axes: Axes, x: list[float], spreads: list[Spread], index: int) -> list[float]:
+    """The mean, with a bar over the seeds' range. Returns the values that it drew."""
+    mean, low, high = np.where(np.isfinite(spreads), spreads, np.nan).T
+    errors = np.maximum([mean - low, high - mean], 0)
+    axes.errorbar(x, mean, errors, lw=1.2, elinewidth=0.8, capsize=2, **_style(index))
+    return list(mean[np.isfinite(mean)])
+
+
+def _style(index: int) -> dict[str, Any]:
+    """Markers after the first are open, so that lines which coincide can all be seen."""
+    fill = "none" if index else "full"
+    return line_style(index) | {"marker": marker(index), "ms": 5 if index else 4, "fillstyle": fill}
+
+
+def _mark_missed(axes: Axes, x: list[float], index: int) -> None:
+    """On a row above the plot."""
+    if x:
+        style: dict[str, Any] = _style(index) | {"ls": "none", "clip_on": False}
+        axes.plot(x, [1.0] * len(x), transform=axes.get_xaxis_transform(), **style)
+        axes.text(1.03, 1.0, "never", transform=axes.transAxes, va="center", size=7, color="0.3")
+
+
+def _grid(titles: Sequence[str], same_x: bool = True) -> tuple[Figure, list[Axes]]:
+    count = min(len(titles), PANELS)
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    rows = math.ceil(count / columns)
+    size = (WIDTH / 2, 2.7) if count == 1 else (WIDTH, 0.7 + 1.9 * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    panels: list[Axes] = []
+    for number, title in enumerate(titles[:count], start=1):
+        first = panels[0] if panels else None
+        axes = figure.add_subplot(
+            rows, columns, number, sharey=first, sharex=first if same_x else None
+        )
+        axes.set_title(title, size=9, parse_math=False)
+        axes.tick_params(labelsize=8, labelleft=(number - 1) % columns == 0, which="both")
+        panels.append(axes)
+    return figure, panels
+
+
+def _finish(
+    figure: Figure,
+    panels: list[Axes],
+    study: Comparison,
+    drawn: list[float],
+    label: str,
+    names: list[str],
+) -> Figure | None:
+    if not drawn:
+        return None
+    conditions = study.design.conditions
+    axis = conditions[0] if conditions else Axis("method", list(study.methods))
+    _scale_x(panels, axis)
+    _scale_y(panels[0], drawn, from_zero=True)
+    _label(figure, panels, _name(study, axis) + " (s)" * _is_time(axis), label)
+    _legend(figure, names, markers=True)
+    return figure
+
+
+def _scale_x(panels: list[Axes], axis: Axis) -> None:
+    x, first = _positions(axis), panels[0]
+    if not _is_numeric(axis):
+        first.set_xlim(-0.4, len(x) - 0.6)
+        names = [shortened(str(value), 20) for value in axis.values]
+        room = 40 if len(panels) == 1 else 26  # characters
+        slanted: dict[str, Any] = {"rotation": 35, "ha": "right"}
+        for axes in panels:
+            axes.set_xticks(
+                x, names, parse_math=False, **slanted if len("  ".join(names)) > room else {}
+            )
+        return
+    gaps = np.diff(np.unique(x))
+    is_uneven = min(x) >= 0 and len(gaps) > 1 and gaps.max() > 5 * gaps.min()
+    if is_uneven and min(x) > 0:
+        first.set_xscale("log")
+    elif is_uneven:
+        first.set_xscale("symlog", linthresh=min(value for value in x if value), linscale=0.4)
+    if len(x) <= 6 and (is_uneven or not len(gaps) or gaps.max() < 2.5 * gaps.min()):
+        first.xaxis.set_minor_locator(NullLocator())
+        first.set_xticks(x, [f"{value:g}" for value in x])
+
+
+def _scale_y(axes: Axes, values: list[float], from_zero: bool = False) -> None:
+    if min(values) > 0 and max(values) > _LOG_RANGE * min(values):
+        axes.set_yscale("log")
+        axes.margins(y=0.1)
+    elif from_zero:
+        axes.margins(y=0.12)
+        axes.set_ylim(bottom=0)
+
+
+def _label(figure: Figure, panels: list[Axes], x: str, y: str) -> None:
+    if len(panels) == 1:
+        panels[0].set_xlabel(x, parse_math=False)
+        panels[0].set_ylabel(y)
+    else:
+        figure.supxlabel(x, size=9, parse_math=False)
+        figure.supylabel(y, size=9)
+
+
+def _legend(figure: Figure, names: Sequence[str], markers: bool) -> None:
+    if not names:
+        return
+    lines = [Line2D([], [], **(_style if markers else line_style)(i)) for i in range(len(names))]
+    columns = min(len(names), max(1, int(figure.get_figwidth() * 16 / (8 + max(map(len, names))))))
+    box = figure.legend(
+        lines,
+        ["name"] * len(names),
+        loc="outside upper center",
+        ncols=columns,
+        fontsize=8,
+        columnspacing=1,
+    )
+    for name, text in zip(names, box.get_texts(), strict=True):
+        text.set(text=shortened(name), parse_math=False)

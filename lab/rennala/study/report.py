@@ -1,0 +1,62 @@
+"""A study's report.html."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from rennala.report.page import check_replaceable
+from rennala.report.saving import Panel, save_report
+from rennala.study import figures, tables
+from rennala.study.comparison import Comparison
+
+_WARNINGS = 20
+
+
+def write_study_report(
+    study: Comparison, name: str, out: Path, figure_format: str | None
+) -> list[Path]:
+    check_replaceable(out, [])
+    warnings = {text: run.trial.name for run in study.outcomes[::-1] for text in run.warnings}
+    return save_report(
+        "study.html.jinja",
+        _panels(study),
+        out,
+        figure_format,
+        study=study,
+        name=name,
+        census=tables.census(study),
+        remarks=tables.remarks(study),
+        winners=tables.winners_table(study) if len(study.design.conditions) == 2 else None,
+        best=tables.best_table(study),
+        runs=tables.runs_table(study),
+        warnings=sorted(warnings.items(), key=lambda pair: pair[1])[:_WARNINGS],
+    )
+
+
+def _panels(study: Comparison) -> Iterator[Panel]:
+    goal = tables.goal(study)
+    seeds = f" A point is the mean of {study.seeds} seeds, and a bar is their range."
+    seeds *= study.seeds > 1
+    some = f" At most {figures.PANELS} panels are drawn." * (len(study.conditions) > figures.PANELS)
+    yield Panel(
+        "time",
+        f"Time to {goal}",
+        f"Each method at its best setting, until its loss stays at the target.{seeds}{some}",
+        figures.against_condition(study, lambda run: run.arrival.time, f"time to {goal} (s)"),
+    )
+    yield Panel(
+        "gradients",
+        f"Gradients to {goal}",
+        "Those that the same runs had used by then.",
+        figures.against_condition(study, lambda run: run.arrival.gradients, f"gradients to {goal}"),
+    )
+    modelled = "Modelled is the simulator's time, with links and faults. " * study.design.live
+    yield Panel(
+        "clocks",
+        "Measured, modelled and predicted" if study.design.live else "Simulated and predicted",
+        f"{modelled}Predicted is the paper's time for as many rounds, on a free network.",
+        figures.clocks(study),
+    )
+    caption = "The grey line is the target." + " Faint lines are other seeds." * (study.seeds > 1)
+    yield Panel("loss", "Loss by time", caption, figures.loss_curves(study, "time", "time (s)"))
+    figure = figures.loss_curves(study, "gradients", "gradients used")
+    yield Panel("loss-by-gradients", "Loss by gradients", "", figure)
