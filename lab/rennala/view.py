@@ -50,7 +50,7 @@ def worker_rows(status: pb.RunStatus) -> list[tuple[str, ...]]:
     return header + [
         (
             str(worker.id),
-            _state_of(worker, len(status.workers)),
+            state_of(worker, len(status.workers)),
             f"{worker.power:.4g}/s" if worker.HasField("power") else "flat out",
             f"{worker.computed:,}",
             f"{worker.gradients:,}",
@@ -69,7 +69,7 @@ def is_silent(worker: pb.WorkerStatus, workers: int) -> bool:
     return worker.silent > _SILENT * max(1, workers / 128)
 
 
-def _state_of(worker: pb.WorkerStatus, workers: int) -> str:
+def state_of(worker: pb.WorkerStatus, workers: int) -> str:
     state = "absent" if not worker.connected else "silent" if is_silent(worker, workers) else ""
     return (
         f"{state} {worker.silent:,.0f} s" if state and worker.silent > 1 else state or "connected"

@@ -1,0 +1,92 @@
+"""All that the page shows, as JSON. Its size does not grow with the run, and hardly with n."""
+
+import math
+from typing import Any
+
+from rennala.console import in_bytes
+from rennala.dashboard.follower import Follower
+from rennala.view import is_silent, state_of
+from rennala_core.runs.fault_spans import fault_spans
+from rennala_proto import rennala_pb2 as pb
+
+LANES = 12  # on a page
+_SPANS = 200  # in a lane; the newest
+
+
+def page_state(follower: Follower, first: int, troubled: bool, metric: str) -> dict[str, Any]:
+    """The lanes begin at worker `first`. With `troubled`, only those that are not well."""
+    update, history = follower.update, follower.history
+    status, size = update.status, len(update.status.workers)
+    states = "".join(_letter(worker, size) for worker in status.workers)
+    shown = [n for n, letter in enumerate(states) if letter != "w" or not troubled]
+    start = next((i for i, worker in enumerate(shown) if worker >= first), len(shown) - LANES)
+    start = max(0, start) if len(shown) > LANES else 0
+    names = sorted(history.metrics, key=lambda name: (name != "loss", name))
+    metric = metric if metric in names else next(iter(names), "")
+    complaints = [f"at {time:,.1f} s, {text}" for text, time in history.complaints.items()]
+    return {
+        "version": follower.version,
+        "server": str(follower.dialer.address),
+        "outage": follower.outage,
+        "status": status.status,
+        "reason": update.reason,
+        "started": status.started,
+        "round": status.round,
+        "rounds": status.rounds,
+        "time": status.time,
+        "ratio": status.ratio if status.HasField("ratio") else None,
+        "train_loss": status.train_loss if status.HasField("train_loss") else None,
+        "waits_for": update.waits_for,
+        "waited": max(0.0, status.time - history.last_round_at) if update.run else 0.0,
+        "curves": history.rounds.columns,
+        "metrics": names,
+        "metric": metric,
+        "scores": history.metrics[metric].columns if metric else [],
+        "warnings": [*history.notes, *complaints][::-1],
+        "states": states,
+        "lanes": [_lane(follower, worker) for worker in shown[start : start + LANES]],
+        "previous": shown[max(0, start - LANES)] if start else None,
+        "next": shown[start + LANES] if start + LANES < len(shown) else None,
+    }
+
+
+def _letter(worker: pb.WorkerStatus, workers: int) -> str:
+    """Absent, silent, under a fault, or well."""
+    if not worker.connected:
+        return "a"
+    return "s" if is_silent(worker, workers) else "f" if worker.faults else "w"
+
+
+def _lane(follower: Follower, number: int) -> dict[str, Any]:
+    history, status = follower.history, follower.update.status
+    worker, size = status.workers[number], len(status.workers)
+    events = [*history.events.get(number, ()), *history.events.get("server", ())]
+    spans = fault_spans(events, [number], status.time) if follower.update.run else []
+    speed = history.speeds.get(number)
+    flat_out = f"flat out, {speed:.3g}/s" if speed else "flat out"
+    return {
+        "id": number,
+        "state": state_of(worker, size),
+        "letter": _letter(worker, size),
+        "faults": list(worker.faults),
+        "power": f"power {worker.power:.4g}/s" if worker.HasField("power") else flat_out,
+        "used": worker.gradients,
+        "lost": worker.dropped,
+        "link": _link(worker, follower.before, status.time),
+        "power_rates": follower.power.rates(number, status.time),
+        "used_rates": history.used.rates(number, status.time),
+        "spans": [span[1:] for span in spans[-_SPANS:]],
+    }
+
+
+def _link(worker: pb.WorkerStatus, before: pb.RunStatus, now: float) -> str:
+    earlier, seconds = before.workers[worker.id], (now - before.time) or math.inf
+    up, down = (
+        in_bytes(max(0, int(float(f"{moved / seconds:.2g}"))))
+        for moved in (
+            worker.bytes_sent - earlier.bytes_sent,
+            worker.bytes_received - earlier.bytes_received,
+        )
+    )
+    trip = f"round trip {worker.round_trip * 1000:,.0f} ms, " * worker.HasField("round_trip")
+    return f"{trip}↑ {up}/s ↓ {down}/s"
