@@ -1,0 +1,135 @@
+"""The page's web server. Only a browser on this machine that has the URL gets anything from it.
+
+The secret keeps out other users of the machine. The checks of `Host` and `Origin` keep out other
+pages in the same browser, also those whose name has been pointed at 127.0.0.1.
+"""
+
+import asyncio
+import hmac
+import os
+import secrets
+from importlib.util import find_spec
+from pathlib import Path
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from pydantic import ValidationError
+
+from rennala.console import log
+from rennala.dashboard.controls import Press, carry_out
+from rennala.dashboard.follower import Follower
+from rennala.dashboard.page_state import page_state
+from rennala_core.errors import InputError, RunError
+from rennala_core.folder.files import to_json
+from rennala_proto.address import Address, check_free
+from rennala_proto.dialing import Dialer
+from rennala_server.signals import stop_signals
+
+_PATIENCE = 5.0  # seconds that a request for news is held
+_HEADERS = {
+    # Plotly sets styles from its script.
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "
+    "style-src 'self' 'unsafe-inline'; img-src data:; frame-ancestors 'none'; base-uri 'none'; "
+    "form-action 'none'",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+def _files() -> dict[str, Path]:
+    own, plotly = Path(__file__).with_name("static"), find_spec("plotly")
+    assert plotly and plotly.origin
+    served = {path.name: path for path in own.iterdir()} | {"": own / "index.html"}
+    return served | {"plotly.js": Path(plotly.origin).parent / "package_data" / "plotly.min.js"}
+
+
+class Site:
+    def __init__(self, follower: Follower) -> None:
+        self._follower, self._files = follower, _files()
+        self._secret = secrets.token_urlsafe(24)
+        self._hosts: set[str] = set()
+        app = web.Application(middlewares=[self._guard])
+        app.router.add_get("/{secret}", self._add_slash)
+        app.router.add_get("/{secret}/state", self._state)
+        app.router.add_post("/{secret}/press", self._press)
+        app.router.add_get("/{secret}/{name:.*}", self._file)
+        self.runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+
+    async def start(self, listen: Address) -> str:
+        """Returns the URL."""
+        await self.runner.setup()
+        await web.TCPSite(self.runner, *listen).start()
+        bound = Address(*self.runner.addresses[0][:2])
+        names = "localhost", listen.host.lower(), bound.host
+        self._hosts = {str(Address(name, bound.port)) for name in names}
+        self._hosts |= {host.removesuffix(":80") for host in self._hosts}
+        return f"http://{bound}/{self._secret}/"
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        host, origin = request.headers.get("Host", "").lower(), request.headers.get("Origin")
+        given = request.raw_path.partition("?")[0].removeprefix("/").partition("/")[0]
+        if host not in self._hosts or origin not in (None, f"http://{host}"):
+            raise web.HTTPForbidden(text="This page answers only at its own address.")
+        if not hmac.compare_digest(given.encode(errors="replace"), self._secret.encode()):
+            raise web.HTTPForbidden(text="Open the whole URL that rennala printed.")
+        response = await handler(request)
+        response.headers.update(_HEADERS)
+        return response
+
+    async def _add_slash(self, request: web.Request) -> web.StreamResponse:
+        raise web.HTTPFound(f"/{self._secret}/")
+
+    async def _file(self, request: web.Request) -> web.StreamResponse:
+        if not (path := self._files.get(request.match_info["name"])):
+            raise web.HTTPNotFound
+        return web.FileResponse(path)
+
+    async def _state(self, request: web.Request) -> web.StreamResponse:
+        """It answers when there is something newer than the version `after`."""
+        query = request.query
+        try:
+            after, first = int(query.get("after", 0)), int(query.get("first", 0))
+        except ValueError:
+            raise web.HTTPBadRequest(text="after and first are whole numbers") from None
+        await self._follower.change_from(after, _PATIENCE)
+        troubled, metric = query.get("troubled") == "true", query.get("metric", "")
+        return web.json_response(text=to_json(page_state(self._follower, first, troubled, metric)))
+
+    async def _press(self, request: web.Request) -> web.StreamResponse:
+        try:
+            press = Press.model_validate_json(await request.read())
+            return web.Response(text=await carry_out(press, self._follower.dialer))
+        except (ValidationError, InputError) as error:
+            return web.Response(status=400, text=str(error))
+        except RunError as error:
+            return web.Response(status=502, text=str(error))
+
+
+def serve_page(dialer: Dialer, listen: Address) -> None:
+    """Prints the URL, and returns when it is told to stop."""
+    if not listen.is_loopback:
+        raise InputError(
+            f"--listen {listen}: the page stays on loopback. Run `rennala dashboard` where your "
+            "browser is, or forward its port with ssh -L"
+        )
+    check_free(listen)
+    os.nice(10)  # the run comes first, if it shares these cores
+    asyncio.run(_serve(dialer, listen))
+
+
+async def _serve(dialer: Dialer, listen: Address) -> None:
+    follower, stopping = Follower(dialer), asyncio.Event()
+    for number in stop_signals():
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    site = Site(follower)
+    try:
+        print(await site.start(listen), flush=True)
+        log.info("open that URL in a browser; Ctrl-C ends the page, and not the run")
+        async with asyncio.TaskGroup() as group:
+            following = group.create_task(follower.follow_for_ever())
+            await stopping.wait()
+            following.cancel()
+    finally:
+        await site.runner.cleanup()
