@@ -16,6 +16,7 @@ from rennala_core.spec.loading import to_document
 
 _MAY_CHANGE = (
     "max_time",
+    "target_hold",
     "min_workers",
     "stall_timeout",
     "checkpoint_every",
@@ -33,12 +34,7 @@ class Destination(NamedTuple):
     def choose(
         out: str | PathLike[str] | None, resume: str | PathLike[str] | None
     ) -> "Destination":
-        if resume is None:
-            folder = Path(out) if out is not None else _new_name()
-        elif out is None or Path(out).resolve() == Path(resume).resolve():
-            folder = Path(resume)
-        else:
-            raise InputError("--resume goes on in the folder that it names; leave out --out")
+        folder = choose_folder(out, resume)
         if resume is None or not (folder / files.SUMMARY).exists():
             files.check_unused(folder)
         # Absolute, because the user's code may change directory.
@@ -90,6 +86,14 @@ class Destination(NamedTuple):
                     "falls to 0 at its last round. Start a new run from its result, with "
                     f'init_from = "{self.folder}"'
                 )
+
+
+def choose_folder(out: str | PathLike[str] | None, resume: str | PathLike[str] | None) -> Path:
+    if resume is None:
+        return Path(out) if out is not None else _new_name()
+    if out is not None and Path(out).resolve() != Path(resume).resolve():
+        raise InputError("--resume goes on in the folder that it names; leave out --out")
+    return Path(resume)
 
 
 def _new_name() -> Path:

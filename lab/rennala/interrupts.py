@@ -5,6 +5,8 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any, Self
 
@@ -38,6 +40,17 @@ class DeferredInterrupt:
             self.signal, self._noted_at = number, time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - self._noted_at > 1:
             raise KeyboardInterrupt
+
+
+@contextmanager
+def stop_as_ctrl_c() -> Iterator[None]:
+    """Within the block, every request to stop raises KeyboardInterrupt."""
+    before = {each: signal.signal(each, signal.default_int_handler) for each in stop_signals()}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
 
 
 def never_lose_ctrl_c() -> None:

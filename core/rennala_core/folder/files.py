@@ -117,7 +117,9 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(f"another server is writing to {folder}; stop it first") from None
+            raise InputError(
+                f"another server or a sweep is writing to {folder}; stop it first"
+            ) from None
         except OSError:
             pass  # some network file systems cannot lock
         yield

@@ -28,6 +28,7 @@ for command in (
     training.server,
     training.worker,
     operating.status,
+    operating.dashboard,
     operating.cancel,
     operating.power,
     operating.fault,
@@ -38,7 +39,9 @@ for command in (
     operating.credentials,
 ):
     # A negative POWER should reach our own check, and not be taken for an option.
-    app.command(context_settings={"ignore_unknown_options": command is operating.power})(command)
+    settings = {"ignore_unknown_options": command is operating.power}
+    parser = analysis.SweepCommand if command is analysis.sweep else None
+    app.command(cls=parser, context_settings=settings)(command)
 
 
 def _print_version(asked: bool) -> None:

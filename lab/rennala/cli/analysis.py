@@ -3,12 +3,14 @@
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
-from rennala.cli.options import File, Json, Out, Set, experiment_from
+from rennala.cli.options import Figures, File, Json, OptionalFile, Out, Set, experiment_from
 from rennala.console import seconds
+from rennala_core.errors import InputError
 
 _ROUNDS_SHOWN = 10
 
@@ -16,7 +18,6 @@ _ROUNDS_SHOWN = 10
 def predict(file: File, set_: Set = None, json_: Json = False) -> None:
     """Print the time at which each round would end, with nothing run."""
     from rennala import api
-    from rennala_core.errors import InputError
     from rennala_core.folder.files import to_json
 
     experiment = experiment_from(file, set_)
@@ -46,36 +47,76 @@ def predict(file: File, set_: Set = None, json_: Json = False) -> None:
         print(f"lower bound: {seconds(prediction.lower_bound)}")
 
 
+class SweepCommand(TyperCommand):
+    """`--across a=1,2 b=3,4` means both under that flag, as it does after `--vary`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spelt: list[str] = []
+        for arg in args:
+            follows = spelt[-2:-1] == ["--across"] or "".join(spelt[-1:]).startswith("--across=")
+            is_axis = "=" in arg and not arg.startswith("-") and not os.path.exists(arg)  # noqa: PTH110
+            spelt += ["--across", arg] if follows and is_axis else [arg]
+        return super().parse_args(ctx, spelt)
+
+
 def sweep(
-    file: File,
-    vary: Annotated[list[str], Option(metavar="KEY=A,B", help="A key and the values to try.")],
+    file: OptionalFile = None,
     more: Annotated[list[str] | None, Argument(metavar="[KEY=A,B]...", hidden=True)] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="KEY=A,B", help="A key to tune, or method.name.")
+    ] = None,
+    across: Annotated[
+        list[str] | None, Option(metavar="KEY=A,B", help="A condition to compare methods under.")
+    ] = None,
+    seeds: Annotated[
+        int | None, Option(min=1, metavar="N", help="Run seeds 0 to N - 1, and take the mean.")
+    ] = None,
     set_: Set = None,
     out: Out = None,
+    resume: Annotated[
+        Path | None, Option(metavar="DIR", help="Do the runs that this study is missing.")
+    ] = None,
+    jobs: Annotated[
+        int | None, Option(min=1, metavar="N", help="Runs at once. Default: 1, or all on Ray.")
+    ] = None,
+    ray: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Simulate on this Ray cluster.")
+    ] = None,
     live: Annotated[
         bool, Option("--live", help="Run real processes, and do not simulate.")
     ] = False,
+    figures: Figures = None,
 ) -> None:
-    """Try every combination, and print the best setting of each method."""
-    from rennala.sweep import Sweep
-    from rennala_core.spec.loading import parse_overrides
+    """Try every combination, and compare the methods at their best under each condition."""
+    from rennala.study.design import Design
+    from rennala.study.sweep import Sweep
 
-    print(Sweep(file, [*vary, *(more or [])], parse_overrides(set_ or []), out).run(live))
+    flags = {"fixed": set_ or [], "vary": [*(vary or []), *(more or [])], "across": across or []}
+    if not file and (not resume or any(flags.values()) or seeds):
+        raise InputError("give an experiment file, or --resume a study with no keys or seeds")
+    design = Design.of_file(file, **flags, seeds=seeds or 0, live=live) if file else None
+    study = Sweep(design, out, resume)
+    study.run(jobs, ray)
+    print(*study.conclude(study.folder, figures)[0], sep="\n")
 
 
 def report(
-    runs: Annotated[list[Path], Argument(metavar="DIR...", help="Run folders.")],
+    runs: Annotated[list[Path], Argument(metavar="DIR...", help="Run folders, or one study.")],
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Default: a lone run's folder, or else here.")
     ] = None,
-    figures: Annotated[
-        str | None, Option(metavar="png|pdf", help="Also save each figure as a file.")
-    ] = None,
+    figures: Figures = None,
 ) -> None:
     """Write report.html. Several runs are overlaid."""
     from rennala.report import write_report
+    from rennala.study.design import DESIGN
+    from rennala.study.sweep import Sweep
 
-    print(*write_report(runs, out, figures), sep="\n")
+    if len(runs) == 1 and (runs[0] / DESIGN).exists():
+        written = Sweep(None, None, runs[0]).conclude(out or runs[0], figures)[1]
+    else:
+        written = write_report(runs, out, figures)
+    print(*written, sep="\n")
 
 
 def verify(run: Annotated[Path, Argument(metavar="DIR", help="A run folder.")]) -> None:

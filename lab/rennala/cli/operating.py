@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rennala.cli.options import Json, Key, Server, Worker, dialer_from
+from rennala.cli.options import Json, Key, Listen, Server, Worker, dialer_from
 from rennala_core.errors import InputError
+from rennala_proto.address import Address
 
 _TIMEOUT = 20.0  # seconds; longer than the server waits for a worker's answer
 
@@ -134,6 +135,25 @@ def stop(address: Server, key: Key = None) -> None:
     with _operator(address, key) as (stub, pb):
         reply = stub.Stop(pb.StopRequest(), timeout=3600)  # it answers once the run is saved
     print(f"{reply.status} after {reply.round:,} rounds")
+
+
+def dashboard(address: Server, listen: Listen = "127.0.0.1:0", key: Key = None) -> None:
+    """Serve a page on loopback that shows and operates a run, and print its URL."""
+    from rennala.dashboard import require_libraries
+
+    require_libraries()
+    import grpc
+
+    from rennala.dashboard.web import serve_page
+
+    with _operator(address, key) as (stub, pb):
+        try:
+            stub.Status(pb.StatusRequest(), timeout=_TIMEOUT)
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.FAILED_PRECONDITION:  # it has yet to begin
+                raise
+    serve_page(dialer_from(address, key), Address.parse(listen or ""))
+    raise KeyboardInterrupt
 
 
 def credentials(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write.")]) -> None:

@@ -5,11 +5,19 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from rennala_core.errors import InputError
 from rennala_proto.address import Address
 
 if TYPE_CHECKING:
     from rennala_core.spec.experiment import Experiment
     from rennala_proto.dialing import Dialer
+
+
+def _check_format(name: str | None) -> str | None:
+    if name not in (None, "png", "pdf"):
+        raise InputError(f"--figures should be png or pdf, not {name!r}")
+    return name
+
 
 File = Annotated[Path, Argument(metavar="FILE", help="The experiment file.")]
 OptionalFile = Annotated[Path | None, Argument(metavar="[FILE]", help="The experiment file.")]
@@ -34,6 +42,10 @@ Key = Annotated[
     Path | None, Option("--credentials", metavar="FILE", help="A key from `rennala credentials`.")
 ]
 Worker = Annotated[int, Option("--worker", min=0, max=2**31, metavar="N", help="Counting from 0.")]
+Figures = Annotated[
+    str | None,
+    Option(metavar="png|pdf", callback=_check_format, help="Also save each figure as a file."),
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

@@ -46,6 +46,9 @@ def run(
         str | None, Option(metavar="ADDRESS", help="Place the workers on this Ray cluster.")
     ] = None,
     device: Device = None,
+    dashboard: Annotated[
+        bool, Option("--dashboard", help="Also serve the live page, and print its URL.")
+    ] = False,
 ) -> None:
     """Start the server and a process for each worker. With no file, run a built-in demo."""
     from rennala.folders import Destination
@@ -56,9 +59,8 @@ def run(
     with _summarised(destination.folder):
         if not destination.is_finished(experiment):
             address = Address.parse(listen) if listen else None
-            Launch(
-                experiment, destination, address, metrics_address(metrics), ray, device, quiet=False
-            ).run()
+            places = address, metrics_address(metrics), ray, device
+            Launch(experiment, destination, *places, dashboard=dashboard, quiet=False).run()
 
 
 def simulate(file: File, set_: Set = None, out: Out = None) -> None:

@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterable
 from contextlib import suppress
 
-from rennala.processes.orders import ServerOrders, WorkerOrders
+from rennala.processes.orders import ROLES, Orders
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -22,13 +22,11 @@ ONE_THREAD = dict.fromkeys(
 class Child:
     """With `share_cores`, the child's BLAS gets one thread, unless the user has set more."""
 
-    def __init__(
-        self, orders: ServerOrders | WorkerOrders, share_cores: bool = True, fds: Iterable[int] = ()
-    ) -> None:
-        role = "server" if isinstance(orders, ServerOrders) else "worker"
+    def __init__(self, orders: Orders, share_cores: bool = True, fds: Iterable[int] = ()) -> None:
+        role = next(name for name, kind in ROLES.items() if isinstance(orders, kind))
         # -P keeps the user's own files, such as a grpc.py or random.py, from hiding modules.
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "rennala.processes.entry", role],
+            [sys.executable, "-P", "-m", "rennala.child", role],
             stdin=subprocess.PIPE,
             env=(ONE_THREAD if share_cores else {}) | dict(os.environ),
             pass_fds=tuple(fds),

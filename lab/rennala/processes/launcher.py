@@ -9,10 +9,11 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
 from rennala.console import log
+from rennala.dashboard import require_libraries
 from rennala.folders import Destination
 from rennala.interrupts import DeferredInterrupt
 from rennala.processes.children import Child, how_it_ended
-from rennala.processes.orders import News, ServerOrders
+from rennala.processes.orders import DashboardOrders, News, ServerOrders
 from rennala.processes.placement import LocalPlacement, Placement
 from rennala.processes.ray_cluster import require_ray
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
@@ -50,6 +51,7 @@ class Launch:
     metrics: Address | None = None
     ray: str | None = None
     device: str | None = None
+    dashboard: bool = False
     quiet: bool = True
     report: bool = True
 
@@ -59,7 +61,7 @@ class Launch:
         self._server: Child | None = None
         self._faults = ServerFaults(self.experiment, self.destination)
         self._workers = self._placement()
-        with DeferredInterrupt() as interrupt:
+        with DeferredInterrupt() as interrupt, ExitStack() as self._beyond_the_run:
             with ExitStack() as stack:
                 stack.callback(self._workers.stop)
                 stack.callback(lambda: self._server.end() if self._server else None)
@@ -81,6 +83,8 @@ class Launch:
         """What can be checked without the data or the user's factory, which the server loads."""
         if self.listen:
             check_free(self.listen)
+        if self.dashboard:
+            require_libraries()
         powers_of(self.experiment)
         method_of(self.experiment)
         self.experiment.method.build_update()
@@ -144,6 +148,12 @@ class Launch:
         )
         self._server = Child(orders, fds=[self._server_end])
 
+    def _start_the_others(self, address: str) -> None:
+        if self.dashboard:
+            page = Child(DashboardOrders(address, self._workers.operator_key))
+            self._beyond_the_run.callback(page.end)  # so that it can show how the run ended
+        self._workers.start(Address.parse(address))
+
     def _read_news(self, timeout: float) -> None:
         text, heard = b"", self._heard
         while select.select([self._pipe], [], [], 1 if text and text[-1:] != b"\n" else timeout)[0]:
@@ -151,7 +161,7 @@ class Launch:
         for news in (News(*json.loads(line)) for line in text.splitlines()):
             if news.address:
                 if heard.address is None:
-                    self._workers.start(Address.parse(news.address))
+                    self._start_the_others(news.address)
                 heard.address, heard.listening = news.address, True
             elif news.epoch is not None:
                 heard.epoch = news.epoch

@@ -56,6 +56,27 @@ class ServerOrders(NamedTuple):
     quiet: bool
 
 
+class RunnerOrders(NamedTuple):
+    """For a process that does a study's runs, one after another."""
+
+    connection: int
+    live: bool
+
+
+class DashboardOrders(NamedTuple):
+    address: str
+    key: str | None  # the operator's
+
+
+Orders = ServerOrders | WorkerOrders | RunnerOrders | DashboardOrders
+ROLES: dict[str, type[Orders]] = {
+    "server": ServerOrders,
+    "worker": WorkerOrders,
+    "runner": RunnerOrders,
+    "dashboard": DashboardOrders,
+}
+
+
 class News(NamedTuple):
     """One of these is set."""
 

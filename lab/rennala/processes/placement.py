@@ -21,6 +21,8 @@ class Placement(ABC):
     key: str | None = None
     """The server admits workers by one of these."""
 
+    operator_key: str | None = None
+
     @abstractmethod
     def start(self, address: Address) -> None: ...
 

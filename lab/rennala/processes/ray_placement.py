@@ -39,7 +39,7 @@ class RayPlacement(Placement):
         self._host: str = ray.util.get_node_ip_address()
         self.listen = listen or Address(self._host, 0)
         self._keys = make_keys()
-        self.key = self._keys["server"].text
+        self.key, self.operator_key = self._keys["server"].text, self._keys["operator"].text
 
     def start(self, address: Address) -> None:
         folder = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="rennala-")))

@@ -1,4 +1,4 @@
-"""The user's code, as files to send to a machine that does not have it."""
+"""The user's code and data, as files to send to a machine that does not have it."""
 
 import ast
 import os
@@ -7,6 +7,25 @@ from pathlib import Path
 
 from rennala_core.errors import user_code
 from rennala_core.plugins import load_object, split_reference
+from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.loading import from_document, to_document
+
+
+def files_named_by(experiment: Experiment) -> set[Path]:
+    """Those that exist, with all that a folder holds, and the neighbours that code imports."""
+    named: set[Path] = set()
+
+    def note(path: Path) -> Path:
+        named.add(path)
+        return path
+
+    from_document(to_document(experiment), "experiment", Path(), find=note)
+    for path in list(named):
+        if path.is_dir():
+            named.update(path.rglob("*"))
+        elif path.suffix == ".py" and path.is_file():
+            named.update(_with_its_imports(path))
+    return set(filter(Path.is_file, named))
 
 
 def code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
@@ -17,16 +36,19 @@ def code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
     path = Path(source)
     if not path.is_file():
         load_object(factory)  # which says so
-    code: dict[str, bytes] = {}
-    ahead = [path]
+    code = {os.path.relpath(f, path.parent): f.read_bytes() for f in _with_its_imports(path)}
+    return f"{path.name}:{name}", code
+
+
+def _with_its_imports(path: Path) -> set[Path]:
+    found, ahead = set(), [path]
     while ahead:
-        file = ahead.pop()
-        if (relative := os.path.relpath(file, path.parent)) not in code and file.is_file():
-            code[relative] = file.read_bytes()
+        if (file := ahead.pop()) not in found and file.is_file():
+            found.add(file)
             ahead += [
                 each for each in _imported_by(file, path.parent) if path.parent in each.parents
             ]
-    return f"{path.name}:{name}", code
+    return found
 
 
 def _imported_by(file: Path, root: Path) -> Iterator[Path]:

@@ -9,8 +9,16 @@ import sys
 import threading
 
 from rennala.console import show_logs
-from rennala.processes.orders import ServerOrders, WorkerOrders
+from rennala.processes.orders import (
+    ROLES,
+    DashboardOrders,
+    Orders,
+    RunnerOrders,
+    ServerOrders,
+    credentials_in,
+)
 from rennala.processes.runtime import exit_after
+from rennala_proto.address import Address
 
 _PR_SET_PDEATHSIG = 1
 
@@ -29,7 +37,20 @@ def _die_with(parent: int) -> None:
     threading.Thread(target=watch, args=(lifeline,), daemon=True).start()
 
 
-def _play(orders: ServerOrders | WorkerOrders) -> int:
+def _play(orders: Orders) -> int:
+    if isinstance(orders, RunnerOrders):
+        from rennala.study.runners import perform_on_request
+
+        show_logs(logging.ERROR)  # the study shows each warning once
+        return perform_on_request(orders)
+    if isinstance(orders, DashboardOrders):
+        from rennala.dashboard.web import serve_page
+        from rennala_proto.dialing import Dialer
+
+        dialer = Dialer(Address.parse(orders.address), credentials_in(orders.key))
+        serve_page(dialer, Address("127.0.0.1", 0))
+        return 0
+    show_logs(logging.WARNING if orders.quiet else logging.INFO)
     if isinstance(orders, ServerOrders):
         from rennala.processes.serving import serve_for_launcher
 
@@ -43,6 +64,4 @@ if __name__ == "__main__":
     parent, path, fields = json.loads(sys.stdin.buffer.readline() or sys.exit(1))
     _die_with(parent)
     sys.path += [entry for entry in path if entry not in sys.path]
-    orders = ServerOrders(*fields) if sys.argv[1] == "server" else WorkerOrders(*fields)
-    show_logs(logging.WARNING if orders.quiet else logging.INFO)
-    exit_after(lambda: _play(orders))
+    exit_after(lambda: _play(ROLES[sys.argv[1]](*fields)))

@@ -1,0 +1,48 @@
+"""How far a study has come: a bar on a terminal, and a line for each run elsewhere."""
+
+import math
+import sys
+from typing import Self
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from rennala.console import say
+from rennala.study.outcomes import Outcome
+
+_WARNINGS = 3  # that are shown; the report has more
+
+
+class StudyProgress:
+    def __init__(self, done: int, total: int) -> None:
+        self._done, self._total = done, total
+        columns = MofNCompleteColumn(), *Progress.get_default_columns()
+        self._bar = Progress(
+            *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+        )
+        self._task = self._bar.add_task("runs", total=total, completed=done)
+        self._errors: set[str | None] = set()
+        self._warnings: set[str] = set()
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def ended(self, run: Outcome) -> None:
+        self._done += 1
+        self._bar.advance(self._task)
+        if self._bar.disable or run.status == "failed":
+            loss = "" if math.isnan(run.loss) else f", loss {run.loss:.6g}"
+            say(f"[{self._done}/{self._total}] {run.trial.label}: {run.status}{loss}")
+        if run.status == "failed" and run.summary.reason not in self._errors:
+            self._errors.add(run.summary.reason)
+            say(f"error: {run.summary.reason}")
+        for note in run.warnings:
+            if len(self._warnings) < _WARNINGS and note not in self._warnings:
+                self._warnings.add(note)
+                say(f"{note} (run {run.trial.name})")

@@ -1,0 +1,88 @@
+"""Doing a study's simulations on a Ray cluster, whose nodes need none of this machine's files.
+
+A task gets the files that its experiment names. It lays them out under a temporary root as they
+lie here, simulates there, and returns the run's folder.
+"""
+
+import logging
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from rennala.console import show_logs
+from rennala.processes.children import ONE_THREAD
+from rennala.processes.ray_cluster import connected
+from rennala.processes.shipping import files_named_by
+from rennala.study.design import Trial
+from rennala.study.runners import Endings, Failure, perform
+from rennala_core.errors import InputError
+from rennala_core.folder import files
+from rennala_core.spec.loading import from_document, to_document
+
+_RETRIES = 2  # after its node or its process has died
+
+
+def run_on_ray(trials: list[Trial], study: Path, cluster: str, jobs: int | None) -> Endings:
+    """With `jobs`, at most that many at once."""
+    with connected(cluster):
+        task = ray.remote(max_calls=1, max_retries=_RETRIES)(_simulate).options(
+            num_cpus=1, runtime_env={"env_vars": ONE_THREAD}
+        )
+        stored: dict[Path, Any] = {}  # each file crosses once
+        ahead, running = trials[::-1], dict[Any, Trial]()
+        try:
+            while ahead or running:
+                while ahead and len(running) < (jobs or len(trials)):
+                    trial = ahead.pop()
+                    paths = files_named_by(trial.experiment)
+                    stored |= {path: ray.put(path.read_bytes()) for path in paths - stored.keys()}
+                    inputs = {path: stored[path] for path in paths}
+                    document, folder = to_document(trial.experiment), study.resolve() / trial.name
+                    running[task.remote(document, inputs, folder)] = trial
+                for done in ray.wait(list(running), timeout=1)[0]:
+                    trial = running.pop(done)
+                    yield trial, _receive(done, study / trial.name)
+        finally:
+            for unfinished in running:
+                ray.cancel(unfinished, force=True)
+
+
+def _receive(done: Any, folder: Path) -> Failure | None:
+    try:
+        failure, contents = ray.get(done)
+    except RayError as error:
+        return Failure(f"Ray could not run it; is rennala installed on every node?\n{error}")
+    for name in sorted(contents, key=lambda name: name == files.SUMMARY):  # it says "finished"
+        with files.writing(folder):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(contents[name])
+    return Failure(*failure) if failure else None
+
+
+def _simulate(
+    document: dict[str, Any], inputs: dict[Path, Any], folder: Path
+) -> tuple[Failure | None, dict[str, bytes]]:
+    show_logs(logging.ERROR)
+    with tempfile.TemporaryDirectory(prefix="rennala-") as name, chdir(name):
+        root = Path.cwd()
+
+        def here(path: Path) -> Path:
+            return root / path.relative_to("/")
+
+        for path, content in inputs.items():
+            here(path).parent.mkdir(parents=True, exist_ok=True)
+            here(path).write_bytes(ray.get(content))
+        try:
+            experiment = from_document(document, "experiment", root, find=here)
+            failure = perform(to_document(experiment), here(folder), live=False)
+        except InputError as error:
+            failure = Failure(str(error), is_bad_input=True)
+        written = filter(Path.is_file, here(folder).rglob("*"))
+        contents = {str(path.relative_to(here(folder))): path.read_bytes() for path in written}
+    for text in contents.keys() & {files.EXPERIMENT, files.SUMMARY}:
+        contents[text] = contents[text].replace(bytes(root), b"")
+    return failure and failure._replace(reason=failure.reason.replace(str(root), "")), contents

@@ -1,0 +1,108 @@
+"""Doing a study's runs in child processes, so that a crash loses only its own.
+
+A child's BLAS has one thread however many there are, so `--jobs` changes no bit of a result.
+"""
+
+import json
+import signal
+import traceback
+from collections import deque
+from collections.abc import Generator
+from contextlib import chdir, suppress
+from multiprocessing.connection import Connection, Pipe, wait
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rennala import api
+from rennala.processes.children import Child, how_it_ended
+from rennala.processes.orders import RunnerOrders
+from rennala.study.design import Trial
+from rennala_core.errors import InputError, RunError
+from rennala_core.spec.loading import from_document, to_document
+
+_POLL = 0.2  # seconds. What a dead child has forked may keep its connection open
+_PATIENCE = 10.0  # seconds for an interrupted run to save itself
+
+
+class Failure(NamedTuple):
+    reason: str
+    is_bad_input: bool = False
+
+
+Endings = Generator[tuple[Trial, Failure | None], None, None]
+
+
+def perform(document: dict[str, Any], folder: Path, live: bool) -> Failure | None:
+    try:
+        experiment = from_document(document, "experiment", folder)
+        (api.run if live else api.simulate)(experiment, folder, report=False)
+    except (InputError, RunError) as error:
+        return Failure(str(error), isinstance(error, InputError))
+    except Exception:
+        return Failure(traceback.format_exc())
+    return None
+
+
+def perform_on_request(orders: RunnerOrders) -> int:
+    """The child's side."""
+    home = Path.cwd()
+    with Connection(orders.connection) as parent, suppress(EOFError):
+        while True:
+            document, folder = json.loads(parent.recv_bytes())
+            with chdir(home):  # the user's code may leave it
+                failure = perform(document, Path(folder), orders.live)
+            parent.send_bytes(json.dumps(failure).encode())
+    return 0
+
+
+class _Runner:
+    """It gets a new process after a failure, which may have left anything behind."""
+
+    def __init__(self, live: bool) -> None:
+        self.connection, theirs = Pipe()
+        with theirs:
+            self.child = Child(RunnerOrders(theirs.fileno(), live), fds=[theirs.fileno()])
+
+    def begin(self, trial: Trial, study: Path) -> None:
+        self.trial, request = trial, [to_document(trial.experiment), str(study / trial.name)]
+        with suppress(OSError):  # it has died, as `failure` will say
+            self.connection.send_bytes(json.dumps(request).encode())
+
+    @property
+    def has_ended(self) -> bool:
+        return self.connection.poll() or self.child.exit_code is not None
+
+    def failure(self) -> Failure | None:
+        with suppress(EOFError, OSError):
+            if self.connection.poll():
+                answer = json.loads(self.connection.recv_bytes())
+                return Failure(*answer) if answer else None
+        self.end(1.0)
+        return Failure(f"its process {how_it_ended(self.child.exit_code or 0)}")
+
+    def end(self, patience: float = 0.0) -> None:
+        self.connection.close()
+        self.child.end(patience)
+
+
+def run_here(trials: list[Trial], study: Path, jobs: int, live: bool) -> Endings:
+    """Yields each run as it ends. Closing the generator interrupts those that have not."""
+    ahead, busy, idle = deque(trials), list[_Runner](), list[_Runner]()
+    try:
+        while ahead or busy:
+            while ahead and len(busy) < jobs:
+                busy.append(idle.pop() if idle else _Runner(live))
+                busy[-1].begin(ahead.popleft(), study)
+            wait([runner.connection for runner in busy], _POLL)
+            for runner in [runner for runner in busy if runner.has_ended]:
+                busy.remove(runner)
+                if failure := runner.failure():
+                    runner.end()
+                else:
+                    idle.append(runner)
+                yield runner.trial, failure
+    finally:
+        for runner in busy:
+            runner.child.signal(signal.SIGINT)
+        for runner in *idle, *busy:
+            runner.end(_PATIENCE)
