@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 from ray.cluster_utils import Cluster
 
+from browser import Site
 from harness import ENDLESS, Lab, wait_for
 
 MODEL = """
@@ -40,7 +41,7 @@ def main(lab, cluster):
         workers=[{"count": 2, "power": 10}, {"power": 10, "link": {"delay": 0.002}}],
         faults=[{"at": 0.2, "worker": 2, "kind": "disconnect", "duration": 0.2}],
     )
-    run = lab.start("run", file, "--out", "out", "--ray", cluster.address)
+    run = lab.start("run", file, "--out", "out", "--ray", cluster.address, "--dashboard")
     key = Path(run.wait_to_say(r"--credentials (\S+)")[1])
     wait_for(lambda: len(lab.out.rounds) > 10 and lab.out.events("heal"))
 
@@ -57,10 +58,26 @@ def main(lab, cluster):
     assert "requires a key" in lab.call("stop", run.address, expect=2).stderr
     wait_for(lambda: len(lab.out.events("join", worker=0)) == 2)
     lab.out.wait_for_rounds(10)
+    assert Site(run).state(lambda state: state["round"])["states"]
     lab.call("stop", run.address, "--credentials", key)
     run.wait()
     assert not key.exists()
     lab.verify()
+
+
+def study(lab, cluster):
+    """Simulations read shipped copies of a trace and of the code, and match local ones."""
+    (lab.path / "speeds.csv").write_text("time,speed\n0,10\n1,30\n2,20\n")
+    log, trace = lab.path / "simulated", {"kind": "trace", "file": "speeds.csv"}
+    problem = {"kind": "python", "factory": "model.py:Problem", "args": {"log": str(log)}}
+    file = lab.write(rounds=4, problem=problem, workers=[{"power": trace}])
+    lab.call("sweep", file, "--seeds", "2", "--ray", cluster.address, "--out", "far")
+    sources = {Path(line.split()[2]).parent for line in log.read_text().splitlines()}
+    assert len(sources) == 2 and lab.path not in sources
+    lab.call("sweep", file, "--seeds", "2", "--out", "near")
+    for name in "sweep.csv", "2/model.safetensors", "2/rounds.csv":
+        assert (lab.path / "far" / name).read_bytes() == (lab.path / "near" / name).read_bytes()
+    assert "verified" in lab.call("verify", "far/2").stdout
 
 
 if __name__ == "__main__":
@@ -69,5 +86,6 @@ if __name__ == "__main__":
     try:
         with Lab(Path(sys.argv[1])) as lab:
             main(lab, cluster)
+            study(lab, cluster)
     finally:
         cluster.shutdown()

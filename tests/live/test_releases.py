@@ -10,7 +10,8 @@ from itertools import product
 import pytest
 
 import torch_problems
-from harness import PATIENCE, ROOT, free_address
+from browser import Site
+from harness import ENDLESS, PATIENCE, ROOT, free_address
 from rennala_core.folder.files import FORMAT
 
 FORMATS = {"dd1e7a4": 1, "8f910fc": 2}
@@ -120,3 +121,14 @@ def test_a_plain_link_and_its_faults_work_across_releases(lab, old, is_old):
 def test_its_worker_is_refused_a_link_that_it_cannot_follow(lab, old):
     server = lab.serve(problem={"kind": "chain"}, workers=[{"link": {"up": {"delay": 0.1}}}])
     assert "upgrade the worker" in old("worker", server.address).wait(expect=2)
+
+
+@pytest.mark.parametrize("release", ["8f910fc"])
+def test_the_live_page_shows_and_stops_its_server(lab, old):
+    file = lab.write(rounds=ENDLESS, problem={"kind": "chain"}, workers=[{}, {}])
+    server = old("server", file, "--out", "out", "--listen", "127.0.0.1:0")
+    site = Site(lab.start("dashboard", server.address))
+    state = site.state(lambda state: state["lanes"])
+    assert state["states"] == "aa" and "upgrade" in state["warnings"][0]
+    assert site.ask("press", {"action": "stop"})[0] == 200
+    server.wait()
