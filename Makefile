@@ -57,8 +57,8 @@ bench-links: .venv-torchft/.installed .venv-hivemind/.installed
 bench-links bench-far bench-kernel: bench-%: .venv/.installed-dev
 	PYTHONPATH=tests OMP_NUM_THREADS=1 benchmarks/loopback-only $(BIN)/python benchmarks/$*.py
 
-bench-tune: .venv/.installed-dev
-	PYTHONPATH=tests $(BIN)/python benchmarks/tune.py
+bench-tune bench-studies: bench-%: .venv/.installed-dev
+	PYTHONPATH=tests $(BIN)/python benchmarks/$*.py
 
 bench-added-worker: .venv/.installed-dev
 	$(BIN)/python tests/added_worker.py
