@@ -63,9 +63,7 @@ def page():
     with new_page() as browser:
         pairs = [(small(None), small(browser)) for _ in range(PAIRS)]
     print(f"small, with no page: {spread([without for without, _ in pairs])} of its predicted time")
-    print(
-        f"with one open in Chromium: {spread([with_ / without for without, with_ in pairs])} of that"
-    )
+    print(f"with one in Chromium: {spread([with_ / without for without, with_ in pairs])} of that")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@ import json
 import math
 import shutil
 import signal
+import tomllib
 
 import pytest
 
@@ -208,3 +209,28 @@ def test_a_stored_study_opens(lab):
 def test_bad_flags_are_refused_before_anything_runs(lab, flags, said):
     assert said in lab.call("sweep", lab.write(), *flags.split(), expect=2).stderr
     assert not (lab.path / "runs").exists()
+
+
+def test_a_study_gains_seeds_values_and_a_target_and_keeps_its_runs(lab):
+    file = lab.write(rounds=6, problem=bowl())
+    lab.call(
+        "sweep", file, "--vary", "method.step_size=0.5,0.2", "--out", "out", "--figures", "png"
+    )
+    done = {path: path.stat().st_mtime_ns for path in lab.out.path.glob("[12]/*")}
+    (lab.out.path / "time.png").unlink()
+    powers = 'workers.0.power={kind="sine",mean=9},{kind="sine",mean=9,amplitude=3}'
+    assert (
+        "none of its runs"
+        in lab.call("sweep", "--resume", "out", "--across", powers, expect=2).stderr
+    )
+    more = "--seeds", "2", "--vary", "method.step_size=0.7,0.5,0.2", "--set", "target_loss=0.01"
+    lab.call("sweep", "--resume", "out", *more)
+    rows = table(lab)
+    assert [row["folder"] for row in rows] == list("341526")
+    for row in rows:
+        stored = tomllib.loads((lab.out.path / row["folder"] / "experiment.toml").read_text())
+        step = stored["method"]["step_size"]
+        assert (step, stored["seed"]) == (float(row["method.step_size"]), int(row["seed"]))
+        assert bool(row["time_to_target"]) == ((1 - step) ** 12 / 2 <= 0.01)
+    assert done == {path: path.stat().st_mtime_ns for path in done}
+    assert (lab.out.path / "time.png").exists()

@@ -48,15 +48,22 @@ def predict(file: File, set_: Set = None, json_: Json = False) -> None:
 
 
 class SweepCommand(TyperCommand):
-    """`--across a=1,2 b=3,4` means both under that flag, as it does after `--vary`."""
+    """`--across a=1,2 b=3,4` means both under that flag, and likewise `--vary`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         spelt: list[str] = []
         for arg in args:
-            follows = spelt[-2:-1] == ["--across"] or "".join(spelt[-1:]).startswith("--across=")
-            is_axis = "=" in arg and not arg.startswith("-") and not os.path.exists(arg)  # noqa: PTH110
-            spelt += ["--across", arg] if follows and is_axis else [arg]
+            if arg.startswith(("--vary=", "--across=")):
+                spelt += arg.split("=", 1)
+            elif spelt[-2:-1] in (["--vary"], ["--across"]) and _is_axis(arg):
+                spelt += spelt[-2], arg
+            else:
+                spelt.append(arg)
         return super().parse_args(ctx, spelt)
+
+
+def _is_axis(arg: str) -> bool:
+    return "=" in arg and not arg.startswith("-") and not arg.endswith(".toml")
 
 
 def sweep(
@@ -88,14 +95,20 @@ def sweep(
     figures: Figures = None,
 ) -> None:
     """Try every combination, and compare the methods at their best under each condition."""
-    from rennala.study.design import Design
+    from rennala.study.design import Flags
     from rennala.study.sweep import Sweep
 
-    flags = {"fixed": set_ or [], "vary": [*(vary or []), *(more or [])], "across": across or []}
-    if not file and (not resume or any(flags.values()) or seeds):
-        raise InputError("give an experiment file, or --resume a study with no keys or seeds")
-    design = Design.of_file(file, **flags, seeds=seeds or 0, live=live) if file else None
-    study = Sweep(design, out, resume)
+    if not (file or resume):
+        raise InputError("give an experiment file, or --resume a study")
+    flags = Flags(
+        fixed=set_ or [],
+        vary=[*(vary or []), *(more or [])],
+        across=across or [],
+        seeds=seeds or 0,
+        live=live,
+        figures=figures or "",
+    )
+    study = Sweep(file, flags, out, resume)
     study.run(jobs, ray)
     print(*study.conclude(study.folder, figures)[0], sep="\n")
 
@@ -113,7 +126,7 @@ def report(
     from rennala.study.sweep import Sweep
 
     if len(runs) == 1 and (runs[0] / DESIGN).exists():
-        written = Sweep(None, None, runs[0]).conclude(out or runs[0], figures)[1]
+        written = Sweep(None, None, None, runs[0]).conclude(out or runs[0], figures)[1]
     else:
         written = write_report(runs, out, figures)
     print(*written, sep="\n")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from statistics import fmean
 from typing import NamedTuple
 
-from rennala.study.design import Design
+from rennala.study.design import Design, as_typed
 from rennala.study.outcomes import Outcome
 
 Condition = tuple[int, ...]
@@ -75,11 +75,11 @@ class Comparison:
 
     def values_of(self, condition: Condition) -> list[str]:
         pairs = zip(self.design.conditions, condition, strict=True)
-        return [str(axis.values[index]) for axis, index in pairs]
+        return [as_typed(axis.values[index]) for axis, index in pairs]
 
     def setting_of(self, candidate: Candidate) -> str:
         keys = candidate.runs[0].trial.keys
-        return " ".join(f"{axis.key}={keys[axis.key]}" for axis in self.design.tuned)
+        return " ".join(f"{axis.key}={as_typed(keys[axis.key])}" for axis in self.design.tuned)
 
     def edges(self) -> list[tuple[str, str, object]]:
         """Each method, key and value where a best setting is the least or the most of several."""
@@ -100,7 +100,7 @@ def _common_loss(rivals: Iterable[list[Candidate]]) -> tuple[float, Candidate | 
     """
 
     def worst_seed(candidate: Candidate) -> float:
-        learnt = all(run.can_arrive and run.has_learnt for run in candidate.runs)
+        learnt = all(run.can_arrive and run.loss < run.first_loss for run in candidate.runs)
         return max(run.loss for run in candidate.runs) if learnt else math.inf
 
     best = (min(candidates, key=worst_seed) for candidates in rivals)

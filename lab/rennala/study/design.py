@@ -4,10 +4,10 @@ import itertools
 import math
 import os
 import re
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import tomli_w
 
@@ -57,23 +57,33 @@ class Trial(NamedTuple):
 
     @property
     def label(self) -> str:
-        return " ".join(f"{key}={value}" for key, value in self.keys.items())
+        return " ".join(f"{key}={as_typed(value)}" for key, value in self.keys.items())
+
+
+class Flags(TypedDict):
+    fixed: list[str]
+    vary: list[str]
+    across: list[str]
+    seeds: int
+    live: bool
+    figures: str
 
 
 @dataclass(frozen=True)
 class Design:
     """The command's own words, and the file's `text`, which may have been edited since."""
 
-    file: str = field(compare=False)
-    text: str = field(compare=False)
+    file: str
+    text: str
     fixed: list[str]
     vary: list[str]
     across: list[str]
     seeds: int  # or 0, for the file's own
     live: bool
+    figures: str  # their format, or none
 
     @staticmethod
-    def of_file(file: Path, **flags: Any) -> "Design":
+    def of_file(file: Path, flags: Flags) -> "Design":
         return Design(str(file), read_text(file, limits.EXPERIMENT_BYTES), **flags)
 
     @staticmethod
@@ -83,20 +93,29 @@ class Design:
         if (version := stored.pop("format", None)) != _FORMAT:
             raise InputError(f"{path} has format {version}, not {_FORMAT}; upgrade rennala")
         try:
-            design = Design(**stored)
-            return replace(design, file=str(folder / design.file))
-        except TypeError:
+            moved, file = folder / stored.pop("file_from_here"), Path(stored.pop("file"))
+            return Design(str(file if file.exists() and not moved.exists() else moved), **stored)
+        except (TypeError, KeyError):
             raise InputError(f"{path}: is damaged") from None
 
     def write(self, folder: Path) -> None:
-        """The file is named from the study's folder, so that the two can move together."""
-        file = os.path.relpath(Path(self.file).absolute().parent.resolve(), folder.resolve())
-        stored = {"format": _FORMAT} | asdict(self) | {"file": f"{file}/{Path(self.file).name}"}
-        files.replace_text(folder / DESIGN, tomli_w.dumps(stored))
+        """The file is named twice, so that the study can move with it or without."""
+        file = Path(self.file).absolute().parent.resolve() / Path(self.file).name
+        names = {"file": str(file), "file_from_here": os.path.relpath(file, folder.resolve())}
+        files.replace_text(
+            folder / DESIGN, tomli_w.dumps({"format": _FORMAT} | asdict(self) | names)
+        )
 
-    def is_the_same_as(self, other: "Design") -> bool:
-        return self == other and parse_toml(self.text, self.file) == parse_toml(
-            other.text, other.file
+    def amended(self, flags: Flags) -> "Design":
+        """A key that is given again takes its new values."""
+        return replace(
+            self,
+            fixed=self.fixed + flags["fixed"],
+            vary=self.vary + flags["vary"],
+            across=self.across + flags["across"],
+            seeds=flags["seeds"] or self.seeds,
+            live=flags["live"] or self.live,
+            figures=flags["figures"] or self.figures,
         )
 
     @cached_property
@@ -157,6 +176,15 @@ class Design:
     def _axes(flag: str, texts: list[str]) -> list[Axis]:
         """A key that is given again replaces its earlier values."""
         return list({axis.key: axis for axis in (Axis.parse(flag, t) for t in texts)}.values())
+
+
+def as_typed(value: Any) -> str:
+    """In TOML's brackets, with no quotes."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}={as_typed(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(as_typed, value)) + "]"
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _is_plain(axis: Axis) -> bool:

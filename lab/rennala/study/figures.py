@@ -1,6 +1,8 @@
 """A study's figures, at the sizes of a paper: one panel fills a column, and more fill two."""
 
 import math
+import re
+import textwrap
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
@@ -13,22 +15,27 @@ from matplotlib.ticker import NullLocator
 
 from rennala.report.figures import WIDTH, line_style, marker, plot, shortened
 from rennala.study.comparison import Comparison, Condition, Spread
-from rennala.study.design import Axis
-from rennala.study.outcomes import Outcome
+from rennala.study.design import Axis, as_typed
+from rennala.study.outcomes import Curve, Outcome
 
 Measure = Callable[[Outcome], float | None]
 
 PANELS = 24  # in one figure
 _COLUMNS = 3
 _LOG_RANGE = 50  # values that span more than this factor get a logarithmic axis
-_NAMES = {"chaos.every": "mean time between faults", "chaos.duration": "mean length of a fault"}
+_NAMES = {
+    "workers.count": "workers",
+    "workers.decay": "decay of the powers",
+    "chaos.every": "mean time between faults",
+    "chaos.duration": "mean length of a fault",
+}
 _IN_SECONDS = "delay", "jitter", "every", "duration", "mean_up", "mean_down", "max_time"
 
 
 def against_condition(study: Comparison, measure: Measure, label: str) -> Figure | None:
     """A line for each method, and a panel for each value of the conditions after the first."""
     others = _others(study)
-    figure, panels = _grid([_title(study, each, skip=1) for each in others])
+    figure, panels = _grid([_title(study, each, skip=1) for each in others], 0)
     drawn = []
     for axes, other in zip(panels, others, strict=False):
         for index, method in enumerate(study.methods):
@@ -50,7 +57,7 @@ def clocks(study: Comparison) -> Figure | None:
     methods = study.methods if study.design.conditions else [None]
     places = list(product(_others(study), methods))
     titles = ["\n".join(filter(None, (name, _title(study, o, skip=1)))) for o, name in places]
-    figure, panels = _grid(titles)
+    figure, panels = _grid(titles, len(methods))
     drawn = []
     for axes, (other, only) in zip(panels, places, strict=False):
         for index, measure in enumerate(measures.values()):
@@ -61,12 +68,15 @@ def clocks(study: Comparison) -> Figure | None:
 
 def loss_curves(study: Comparison, against: str, label: str) -> Figure | None:
     """A panel for each condition, with a line for each method's first seed, and faint others."""
-    figure, panels = _grid([_title(study, each) for each in study.conditions], same_x=False)
+    conditions = sorted(study.conditions, key=lambda each: each[::-1])
+    columns = len({each[:1] for each in conditions})
+    figure, panels = _grid([_title(study, each) for each in conditions], columns, same_x=False)
     losses = []
-    for axes, condition in zip(panels, study.conditions, strict=False):
+    for axes, condition in zip(panels, conditions, strict=False):
         for index, method in enumerate(study.methods):
             runs = [run for run in study.best[method, condition].runs if run.can_arrive]
-            for seed, curve in enumerate(run.curve() for run in runs[:5]):
+            for seed, run in enumerate(runs[:5]):
+                curve = Curve(*np.insert(run.curve(), 0, (0, 0, run.first_loss), axis=1))
                 weight = {"lw": 0.6, "alpha": 0.3} if seed else {"lw": 1.3}
                 plot(axes, getattr(curve, against), curve.loss, None, **line_style(index) | weight)
                 losses += curve.loss[np.isfinite(curve.loss)].tolist()
@@ -87,20 +97,38 @@ def _others(study: Comparison) -> list[Condition]:
 
 
 def _title(study: Comparison, condition: Condition, skip: int = 0) -> str:
-    pairs = list(zip(study.design.conditions, study.values_of(condition), strict=True))[skip:]
-    lines = (f"{_name(study, axis)} = {value}{' s' * _is_time(axis)}" for axis, value in pairs)
-    return "\n".join(shortened(line, 34) for line in lines)
+    pairs = list(zip(study.design.conditions, condition, strict=True))[skip:]
+    return "\n".join(
+        _wrapped(f"{_name(study, axis)} = {_values(axis)[index]}{' s' * _is_time(axis)}", 32)
+        for axis, index in pairs
+    )
+
+
+def _wrapped(text: str, width: int) -> str:
+    return textwrap.fill(text, width, max_lines=4, placeholder="…")
+
+
+def _values(axis: Axis) -> list[str]:
+    """Of a table, only what differs from another's."""
+
+    def brief(table: dict[str, Any]) -> str:
+        own = (k for k in table if any(other.get(k) != table[k] for other in axis.values))
+        return " ".join(f"{key}=" * (key != "kind") + as_typed(table[key]) for key in own) or "{}"
+
+    are_tables = len(axis.values) > 1 and all(isinstance(each, dict) for each in axis.values)
+    return list(map(brief if are_tables else as_typed, axis.values))
 
 
 def _name(study: Comparison, axis: Axis) -> str:
     """A key without the table that it is in, if that tells it from the others."""
 
     def short(key: str) -> str:
-        words = [word for word in key.split(".") if not word.isdecimal()] or [key]
-        return " ".join(words[words[0] in ("workers", "problem", "method") :] or words)
+        key = re.sub(r"\.\d+\b|\[\d+\]", "", key)
+        plain = re.sub(r"^(workers|problem(\.args)?|method)\.", "", key)
+        return _NAMES.get(key, re.sub("[._]", " ", plain))
 
     alike = sum(short(each.key) == short(axis.key) for each in study.design.conditions)
-    return axis.key if alike > 1 else _NAMES.get(axis.key, short(axis.key).replace("_", " "))
+    return axis.key if alike > 1 else short(axis.key)
 
 
 def _is_time(axis: Axis) -> bool:
@@ -130,7 +158,7 @@ def _draw(axes: Axes, x: list[float], spreads: list[Spread], index: int) -> list
     mean, low, high = np.where(np.isfinite(spreads), spreads, np.nan).T
     errors = np.maximum([mean - low, high - mean], 0)
     axes.errorbar(x, mean, errors, lw=1.2, elinewidth=0.8, capsize=2, **_style(index))
-    return list(mean[np.isfinite(mean)])
+    return [*low[np.isfinite(low)], *high[np.isfinite(high)]]
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -143,13 +171,15 @@ def _mark_missed(axes: Axes, x: list[float], index: int) -> None:
     """On a row above the plot."""
     if x:
         style: dict[str, Any] = _style(index) | {"ls": "none", "clip_on": False}
-        axes.plot(x, [1.0] * len(x), transform=axes.get_xaxis_transform(), **style)
-        axes.text(1.03, 1.0, "never", transform=axes.transAxes, va="center", size=7, color="0.3")
+        axes.plot(x, [1.07] * len(x), transform=axes.get_xaxis_transform(), **style)
+        axes.text(-0.02, 1.07, "missed", transform=axes.transAxes, size=7, ha="right", va="center")
+        axes.set_title(axes.get_title(), size=9, parse_math=False, pad=16)
 
 
-def _grid(titles: Sequence[str], same_x: bool = True) -> tuple[Figure, list[Axes]]:
+def _grid(titles: Sequence[str], columns: int, same_x: bool = True) -> tuple[Figure, list[Axes]]:
     count = min(len(titles), PANELS)
-    columns = 2 if count == 4 else min(count, _COLUMNS)
+    if not 1 < columns <= _COLUMNS:  # the number that would give a row to each value of a key
+        columns = 2 if count == 4 else min(count, _COLUMNS)
     rows = math.ceil(count / columns)
     size = (WIDTH / 2, 2.7) if count == 1 else (WIDTH, 0.7 + 1.9 * rows)
     figure = Figure(figsize=size, layout="constrained")
@@ -187,17 +217,22 @@ def _finish(
 def _scale_x(panels: list[Axes], axis: Axis) -> None:
     x, first = _positions(axis), panels[0]
     if not _is_numeric(axis):
-        first.set_xlim(-0.4, len(x) - 0.6)
-        names = [shortened(str(value), 20) for value in axis.values]
-        room = 40 if len(panels) == 1 else 26  # characters
-        slanted: dict[str, Any] = {"rotation": 35, "ha": "right"}
+        first.set_xlim(-0.5, len(x) - 0.5)
+        room = (44 if len(panels) == 1 else 30) // len(x)  # characters for each
+        names = _values(axis)
+        if all(len(word) <= room for name in names for word in name.split()):
+            style: dict[str, Any] = {"labels": [_wrapped(name, room) for name in names]}
+        else:
+            style = {
+                "labels": [_wrapped(name, 24) for name in names],
+                "rotation": 40,
+                "ha": "right",
+            }
         for axes in panels:
-            axes.set_xticks(
-                x, names, parse_math=False, **slanted if len("  ".join(names)) > room else {}
-            )
+            axes.set_xticks(x, parse_math=False, **style)
         return
     gaps = np.diff(np.unique(x))
-    is_uneven = min(x) >= 0 and len(gaps) > 1 and gaps.max() > 5 * gaps.min()
+    is_uneven = min(x) >= 0 and len(gaps) > 1 and gaps.max() > (3 if min(x) else 5) * gaps.min()
     if is_uneven and min(x) > 0:
         first.set_xscale("log")
     elif is_uneven:
@@ -212,8 +247,7 @@ def _scale_y(axes: Axes, values: list[float], from_zero: bool = False) -> None:
         axes.set_yscale("log")
         axes.margins(y=0.1)
     elif from_zero:
-        axes.margins(y=0.12)
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * max(values) or 1)
 
 
 def _label(figure: Figure, panels: list[Axes], x: str, y: str) -> None:

@@ -14,6 +14,8 @@ from rennala_core.folder.reader import RunFolder, read_rows
 from rennala_core.folder.records import Summary
 from rennala_core.runs.evaluations import has_blown_up
 
+DONE = "finished", "stalled", "diverged"  # doing such a run again would tell nothing new
+
 
 class Curve(NamedTuple):
     """A value for each round that was evaluated."""
@@ -26,6 +28,7 @@ class Curve(NamedTuple):
 class Arrival(NamedTuple):
     time: float = math.inf
     gradients: float = math.inf
+    is_at_the_end: bool = False  # so nothing shows that the loss stays
 
 
 @dataclass
@@ -35,7 +38,7 @@ class Outcome:
     summary: Summary
     status: str
     loss: float = math.nan  # the last
-    has_learnt: bool = False
+    first_loss: float = math.nan
     arrival: Arrival = Arrival()  # noqa: RUF009
 
     @staticmethod
@@ -52,15 +55,16 @@ class Outcome:
         status = {"running": "missing"}.get(summary.status, summary.status)
         outcome = Outcome(trial, folder, summary, "failed" if error else status)
         if losses:
-            outcome.loss, outcome.has_learnt = losses[-1], losses[-1] < losses[0]
+            outcome.loss, outcome.first_loss = losses[-1], losses[0]
             if has_blown_up(losses[0], losses[-1]) and outcome.is_done:
                 outcome.status = "diverged"
+                if summary.status == "finished":
+                    summary.reason = "the loss has blown up; lower step_size"
         return outcome
 
     @property
     def is_done(self) -> bool:
-        """Whether running it again would tell nothing new."""
-        return self.status in ("finished", "stalled", "diverged")
+        return self.status in DONE
 
     @property
     def can_arrive(self) -> bool:
@@ -86,5 +90,7 @@ class Outcome:
         first = max(np.flatnonzero(~(curve.loss <= target)), default=-1) + 1
         if first == len(curve.loss):  # only the result was scored
             used = sum(account["used"] for account in self.summary.workers)
-            return Arrival(self.summary.time, used)
-        return Arrival(float(curve.time[first]), int(curve.gradients[first]))
+            return Arrival(self.summary.time, used, True)
+        return Arrival(
+            float(curve.time[first]), int(curve.gradients[first]), first == len(curve.loss) - 1
+        )

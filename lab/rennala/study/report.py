@@ -7,6 +7,7 @@ from rennala.report.page import check_replaceable
 from rennala.report.saving import Panel, save_report
 from rennala.study import figures, tables
 from rennala.study.comparison import Comparison
+from rennala.study.design import as_typed
 
 _WARNINGS = 20
 
@@ -23,6 +24,7 @@ def write_study_report(
         figure_format,
         study=study,
         name=name,
+        axes=[(key, list(map(as_typed, values))) for key, values in study.design.axes],
         census=tables.census(study),
         remarks=tables.remarks(study),
         winners=tables.winners_table(study) if len(study.design.conditions) == 2 else None,

@@ -11,7 +11,8 @@ from rennala.interrupts import stop_as_ctrl_c
 from rennala.processes.ray_cluster import require_ray
 from rennala.study import tables
 from rennala.study.comparison import Comparison
-from rennala.study.design import DESIGN, Design, Trial
+from rennala.study.design import DESIGN, Design, Flags, Trial
+from rennala.study.numbering import numbered_as_stored
 from rennala.study.outcomes import Outcome
 from rennala.study.progress import StudyProgress
 from rennala.study.runners import Endings, Failure, run_here
@@ -23,13 +24,28 @@ _UNFINISHED = 20  # runs that are listed at the end
 
 
 class Sweep:
-    """With no `design`, it is the one that `resume` holds."""
+    """With no `file`, it is the study that `resume` holds, as any `flags` amend it."""
 
-    def __init__(self, design: Design | None, out: Path | None, resume: Path | None) -> None:
-        self.folder = choose_folder(out, resume).absolute()
-        self._is_new = not (self.folder / DESIGN).exists()
-        self.design = self._settle(design, may_resume=resume is not None)
+    def __init__(
+        self, file: Path | None, flags: Flags | None, out: Path | None, resume: Path | None
+    ) -> None:
+        folder = self.folder = choose_folder(out, resume).absolute()
+        self._is_new = not (folder / DESIGN).exists()
+        if self._is_new:
+            if not file:
+                raise InputError(f"{folder} holds no study, since it has no {DESIGN}")
+            if folder.is_dir() and any(folder.iterdir()):
+                raise InputError(f"{folder} is not empty; choose another --out")
+            files.check_unused(folder)
+        elif resume is None:
+            raise InputError(f"{folder} holds a study; --resume it, or choose another --out")
+        if file and flags:
+            self.design = Design.of_file(file, flags)
+        else:
+            self.design = Design.read(folder).amended(flags) if flags else Design.read(folder)
         self._trials = self.design.trials()
+        if not self._is_new:
+            self._trials = numbered_as_stored(self._trials, folder, self.design.live)
         self._errors: dict[str, Failure] = {}
 
     def run(self, jobs: int | None, ray: str | None) -> None:
@@ -68,7 +84,9 @@ class Sweep:
         from rennala.study.report import write_study_report
 
         study = Comparison(self.design, list(map(self._outcome, self._trials)))
-        written = write_study_report(study, self.folder.name, out, figure_format)
+        written = write_study_report(
+            study, self.folder.name, out, figure_format or self.design.figures or None
+        )
         tables.save_csv(study, out)
         tables.save_json(study, out)
         lines = [f"saved: {written[0]}", ""]
@@ -76,29 +94,10 @@ class Sweep:
         if rows:
             more = [f"and {len(rows) - _UNFINISHED:,} more"] * bool(rows[_UNFINISHED:])
             listed = tables.aligned([header, *rows[:_UNFINISHED]])
-            lines += ["Runs that did not finish:", *listed, *more, ""]
+            lines += ["Runs that did not end well:", *listed, *more, ""]
         remarks = tables.remarks(study)
         lines += [*remarks, *[""] * bool(remarks), *tables.aligned(tables.best_table(study))]
         return lines, written
-
-    def _settle(self, design: Design | None, may_resume: bool) -> Design:
-        folder = self.folder
-        if self._is_new:
-            if design is None:
-                raise InputError(f"{folder} holds no study, since it has no {DESIGN}")
-            if folder.is_dir() and any(folder.iterdir()):
-                raise InputError(f"{folder} is not empty; choose another --out")
-            files.check_unused(folder)
-            return design
-        if not may_resume:
-            raise InputError(f"{folder} holds a study; --resume it, or choose another --out")
-        stored = Design.read(folder)
-        if design and not design.is_the_same_as(stored):
-            raise InputError(
-                f"{folder} is a study of another file or other flags, which its {DESIGN} has; "
-                "give --resume alone to go on with it, or start a new one with --out"
-            )
-        return design or stored
 
     def _check(self, jobs: int | None, ray: str | None) -> None:
         live = self.design.live

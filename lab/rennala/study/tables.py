@@ -10,14 +10,14 @@ from typing import Any
 
 from rennala.console import seconds
 from rennala.study.comparison import Candidate, Comparison, Spread
-from rennala.study.design import SEED
+from rennala.study.design import SEED, as_typed
 from rennala_core.folder import files
 
 Table = list[list[str]]  # with a header row
 
 _CSV, _JSON = "sweep.csv", "sweep.json"
 _COLUMNS = "status", "rounds", "time", "predicted", "modelled", "time_to_target", "loss", "folder"
-_EDGES = 6  # that are named
+_NAMED = 6  # in one remark
 
 
 def goal(study: Comparison) -> str:
@@ -28,7 +28,8 @@ def best_table(study: Comparison) -> Table:
     def row(best: Candidate) -> list[str]:
         time = _with_range(best.spread(lambda run: run.arrival.time), seconds)
         if len(best.times) < len(best.runs):
-            time = f"{len(best.times)} of {len(best.runs)} seeds" if best.times else "never"
+            missed = f"by {len(best.runs) - len(best.times)} of {len(best.runs)} seeds"
+            time = f"not reached {missed}" if best.times else "not reached"
         gradients = best.spread(lambda run: run.arrival.gradients).mean
         return [
             best.method,
@@ -50,7 +51,7 @@ def best_table(study: Comparison) -> Table:
 def winners_table(study: Comparison) -> Table:
     """With two conditions: the quickest method, with the first across and the second down."""
     across, down = study.design.conditions
-    table = [["", *map(str, across.values)]]
+    table = [["", *map(as_typed, across.values)]]
     for row, value in enumerate(down.values):
         cells = []
         for column in range(len(across.values)):
@@ -58,7 +59,7 @@ def winners_table(study: Comparison) -> Table:
             best = min(rivals, key=lambda candidate: candidate.rank)
             time = best.spread(lambda run: run.arrival.time).mean
             cells.append(f"{best.method}\n{seconds(time)}" if time < math.inf else "none")
-        table.append([str(value), *cells])
+        table.append([as_typed(value), *cells])
     return table
 
 
@@ -79,13 +80,20 @@ def remarks(study: Comparison) -> list[str]:
         where = " under every condition" * bool(study.design.conditions)
         said.append(
             f"The target is the lowest loss at which every method ends{where}; "
-            f"{study.set_by.method} sets it. To choose your own, give target_loss."
+            f"{study.set_by.method} sets it, after round {study.set_by.runs[0].summary.rounds:,}. "
+            "To choose your own, --resume with --set target_loss=…"
         )
     elif not any(candidate.times for candidate in study.best.values()):
         said.append("No run reached a target, so settings are ranked by their final loss.")
+    best = (run for candidate in study.best.values() for run in candidate.runs)
+    if late := [run.trial.name for run in best if run.arrival.is_at_the_end]:
+        said.append(
+            f"Run {', '.join(late[:_NAMED])}{', …' * bool(late[_NAMED:])}: at the target only in "
+            "the last evaluation, so its time is just when it ended."
+        )
     if edges := study.edges():
-        named = "; ".join(f"{method} at {key}={value}" for method, key, value in edges[:_EDGES])
-        said.append(f"Best at the edge of what was tried: {named}{'; …' * bool(edges[_EDGES:])}.")
+        named = "; ".join(f"{method} at {key}={value}" for method, key, value in edges[:_NAMED])
+        said.append(f"Best at the edge of what was tried: {named}{'; …' * bool(edges[_NAMED:])}.")
     return said
 
 
