@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import signal
+import socket
 import sys
 import threading
 
@@ -44,11 +45,12 @@ def _play(orders: Orders) -> int:
         show_logs(logging.ERROR)  # the study shows each warning once
         return perform_on_request(orders)
     if isinstance(orders, DashboardOrders):
+        from rennala.dashboard.listener import Listener
         from rennala.dashboard.web import serve_page
         from rennala_proto.dialing import Dialer
 
         dialer = Dialer(Address.parse(orders.address), credentials_in(orders.key))
-        serve_page(dialer, Address("127.0.0.1", 0))
+        serve_page(dialer, Listener(socket.socket(fileno=orders.socket), orders.secret))
         return 0
     show_logs(logging.WARNING if orders.quiet else logging.INFO)
     if isinstance(orders, ServerOrders):

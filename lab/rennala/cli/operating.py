@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from rennala.cli.options import Json, Key, Listen, Server, Worker, dialer_from
+from rennala.console import say
 from rennala_core.errors import InputError
 from rennala_proto.address import Address
 
@@ -139,11 +140,11 @@ def stop(address: Server, key: Key = None) -> None:
 
 def dashboard(address: Server, listen: Listen = "127.0.0.1:0", key: Key = None) -> None:
     """Serve a page on loopback that shows and operates a run, and print its URL."""
-    from rennala.dashboard import require_libraries
-
-    require_libraries()
     import grpc
 
+    from rennala.dashboard.listener import Listener
+
+    listener = Listener.open(Address.parse(listen or ""))
     from rennala.dashboard.web import serve_page
 
     with _operator(address, key) as (stub, pb):
@@ -152,7 +153,9 @@ def dashboard(address: Server, listen: Listen = "127.0.0.1:0", key: Key = None) 
         except grpc.RpcError as error:
             if error.code() != grpc.StatusCode.FAILED_PRECONDITION:  # it has yet to begin
                 raise
-    serve_page(dialer_from(address, key), Address.parse(listen or ""))
+    print(listener.url, flush=True)
+    say("open that URL in a browser; Ctrl-C ends the page, and not the run")
+    serve_page(dialer_from(address, key), listener)
     raise KeyboardInterrupt
 
 

@@ -7,7 +7,6 @@ pages in the same browser, also those whose name has been pointed at 127.0.0.1.
 import asyncio
 import hmac
 import os
-import secrets
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,13 +14,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
-from rennala.console import log
 from rennala.dashboard.controls import Press, carry_out
 from rennala.dashboard.follower import Follower
+from rennala.dashboard.listener import Listener
 from rennala.dashboard.page_state import page_state
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder.files import to_json
-from rennala_proto.address import Address, check_free
 from rennala_proto.dialing import Dialer
 from rennala_server.signals import stop_signals
 
@@ -45,26 +43,17 @@ def _files() -> dict[str, Path]:
 
 
 class Site:
-    def __init__(self, follower: Follower) -> None:
+    def __init__(self, follower: Follower, listener: Listener) -> None:
         self._follower, self._files = follower, _files()
-        self._secret = secrets.token_urlsafe(24)
-        self._hosts: set[str] = set()
+        self._secret, address = listener.secret, listener.address
+        self._hosts = {str(address), f"localhost:{address.port}"}
+        self._hosts |= {host.removesuffix(":80") for host in self._hosts}
         app = web.Application(middlewares=[self._guard])
         app.router.add_get("/{secret}", self._add_slash)
         app.router.add_get("/{secret}/state", self._state)
         app.router.add_post("/{secret}/press", self._press)
         app.router.add_get("/{secret}/{name:.*}", self._file)
         self.runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
-
-    async def start(self, listen: Address) -> str:
-        """Returns the URL."""
-        await self.runner.setup()
-        await web.TCPSite(self.runner, *listen).start()
-        bound = Address(*self.runner.addresses[0][:2])
-        names = "localhost", listen.host.lower(), bound.host
-        self._hosts = {str(Address(name, bound.port)) for name in names}
-        self._hosts |= {host.removesuffix(":80") for host in self._hosts}
-        return f"http://{bound}/{self._secret}/"
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -107,29 +96,23 @@ class Site:
             return web.Response(status=502, text=str(error))
 
 
-def serve_page(dialer: Dialer, listen: Address) -> None:
-    """Prints the URL, and returns when it is told to stop."""
-    if not listen.is_loopback:
-        raise InputError(
-            f"--listen {listen}: the page stays on loopback. Run `rennala dashboard` where your "
-            "browser is, or forward its port with ssh -L"
-        )
-    check_free(listen)
+def serve_page(dialer: Dialer, listener: Listener) -> None:
+    """Returns when it is told to stop."""
     os.nice(10)  # the run comes first, if it shares these cores
-    asyncio.run(_serve(dialer, listen))
+    asyncio.run(_serve(dialer, listener))
 
 
-async def _serve(dialer: Dialer, listen: Address) -> None:
+async def _serve(dialer: Dialer, listener: Listener) -> None:
     follower, stopping = Follower(dialer), asyncio.Event()
     for number in stop_signals():
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-    site = Site(follower)
+    runner = Site(follower, listener).runner
+    await runner.setup()
     try:
-        print(await site.start(listen), flush=True)
-        log.info("open that URL in a browser; Ctrl-C ends the page, and not the run")
+        await web.SockSite(runner, listener.socket).start()
         async with asyncio.TaskGroup() as group:
             following = group.create_task(follower.follow_for_ever())
             await stopping.wait()
             following.cancel()
     finally:
-        await site.runner.cleanup()
+        await runner.cleanup()

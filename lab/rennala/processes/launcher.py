@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
 from rennala.console import log
-from rennala.dashboard import require_libraries
+from rennala.dashboard.listener import Listener
 from rennala.folders import Destination
 from rennala.interrupts import DeferredInterrupt
 from rennala.processes.children import Child, how_it_ended
@@ -60,7 +60,10 @@ class Launch:
         self._heard = _Heard()
         self._server: Child | None = None
         self._faults = ServerFaults(self.experiment, self.destination)
+        self._page = Listener.open() if self.dashboard else None
         self._workers = self._placement()
+        if self._page:  # now, or the server's live view would draw over it
+            print(self._page.url, flush=True)
         with DeferredInterrupt() as interrupt, ExitStack() as self._beyond_the_run:
             with ExitStack() as stack:
                 stack.callback(self._workers.stop)
@@ -83,8 +86,6 @@ class Launch:
         """What can be checked without the data or the user's factory, which the server loads."""
         if self.listen:
             check_free(self.listen)
-        if self.dashboard:
-            require_libraries()
         powers_of(self.experiment)
         method_of(self.experiment)
         self.experiment.method.build_update()
@@ -149,8 +150,11 @@ class Launch:
         self._server = Child(orders, fds=[self._server_end])
 
     def _start_the_others(self, address: str) -> None:
-        if self.dashboard:
-            page = Child(DashboardOrders(address, self._workers.operator_key))
+        if self._page:
+            with self._page.socket as socket:
+                key, secret = self._workers.operator_key, self._page.secret
+                orders = DashboardOrders(address, key, socket.fileno(), secret)
+                page = Child(orders, fds=[socket.fileno()])
             self._beyond_the_run.callback(page.end)  # so that it can show how the run ended
         self._workers.start(Address.parse(address))
 

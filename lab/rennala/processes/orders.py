@@ -66,6 +66,8 @@ class RunnerOrders(NamedTuple):
 class DashboardOrders(NamedTuple):
     address: str
     key: str | None  # the operator's
+    socket: int
+    secret: str
 
 
 Orders = ServerOrders | WorkerOrders | RunnerOrders | DashboardOrders
