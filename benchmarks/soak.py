@@ -1,4 +1,4 @@
-"""Three long runs under faults, watching every process: `soak.py [FAULTS [RUN …]]`.
+"""Four long runs under faults, watching every process: `soak.py [FAULTS [RUN …]]`.
 
 The server is killed 25 times in the first part of each, and is then left to show any leak.
 """

@@ -17,28 +17,31 @@ COMMAND = sys.executable, "-m", "rennala"
 STUDY = [
     *("sweep", Path(__file__).resolve().parent.parent / "examples" / "study.toml"),
     *("--vary", "method.name=rennala,minibatch,async", "method.step_size=0.5,1,2"),
-    *("--across", "workers.link.delay=0,0.05,0.1,0.2,0.4", "--seeds", "3"),
+    *("--across", "workers.link.delay=0,0.05,0.1,0.2,0.4"),
 ]
 PAIRS, ROUNDS = 5, 200
 
 
+def study(jobs):
+    """The seconds of the whole command, from its start to its report; and its results' bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.monotonic()
+        flags = "--jobs", str(jobs), "--out", folder
+        subprocess.run([*COMMAND, *STUDY, *flags], check=True, capture_output=True)
+        seconds = time.monotonic() - began
+        results = [*sorted(Path(folder).glob("*/model.safetensors")), Path(folder, "sweep.csv")]
+        return seconds, [path.read_bytes() for path in results]
+
+
 def jobs():
-    """The whole command, from its start to its report."""
-    with tempfile.TemporaryDirectory() as root:
-        seconds = {}
-        for count in "12":
-            began = time.monotonic()
-            flags = "--jobs", count, "--out", Path(root, count)
-            subprocess.run([*COMMAND, *STUDY, *flags], check=True, capture_output=True)
-            seconds[count] = time.monotonic() - began
-        results = [*Path(root, "1").glob("*/model.safetensors"), Path(root, "1", "sweep.csv")]
-        for path in results:
-            twin = Path(root, "2", path.relative_to(Path(root, "1")))
-            assert path.read_bytes() == twin.read_bytes(), path
-    print(
-        f"{len(results) - 1} runs, with the same bits: {seconds['1']:.0f} s with one job, and "
-        f"{seconds['1'] / seconds['2']:.2f} times as fast with two"
-    )
+    """In short pairs, since the host's speed drifts over minutes."""
+    ratios = []
+    for _ in range(3):
+        (alone, results), (both, twins) = study(1), study(2)
+        assert results == twins
+        ratios.append(alone / both)
+        print(f"  {len(results) - 1} runs, with the same bits: {alone:.0f} s, and {both:.0f} s")
+    print(f"two jobs are {spread(ratios)} times as fast as one")
 
 
 def small(browser):
