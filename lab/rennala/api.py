@@ -92,6 +92,11 @@ def load(source: PathName | Mapping[str, Any], set: Mapping[str, Any] | None = N
         name, experiment = "experiment", from_document(source, "experiment", Path(), set)
     else:
         name, experiment = str(source), read_experiment(Path(source), set)
+    return with_theory(experiment, name)
+
+
+def with_theory(experiment: Experiment, name: str) -> Experiment:
+    """With the keys that `[theory]` sets. An error begins with `name`."""
     try:
         return apply_theory(experiment)
     except InputError as error:

@@ -51,17 +51,22 @@ def new_figure(height: float = 2.8) -> tuple[Figure, Axes]:
 
 
 def legend(axes: Axes, handles: Sequence[Artist] = ()) -> None:
-    """Above the plot, for the `handles`, or else the lines. Each has its name as its `gid`.
-
-    Names go in afterwards, since matplotlib gives meaning to "$" and to a leading "_".
-    """
+    """Above the plot, for the `handles`, or else the lines. Each has its name as its `gid`."""
     handles = handles or [line for line in axes.get_lines() if line.get_gid()]
     names = [shortened(str(handle.get_gid())) for handle in handles]
     columns = max(1, 100 // (8 + max(map(len, names), default=0)))
-    box = axes.legend(handles, ["name"] * len(names), loc=(0, 1.01), ncols=columns)
-    for handle, name, text in zip(handles, names, box.get_texts(), strict=True):
-        text.set(text=name, parse_math=False)
+    add_legend(axes, handles, names, loc=(0, 1.01), ncols=columns)
+    for handle in handles:
         handle.set_gid(None)
+
+
+def add_legend(
+    owner: Axes | Figure, handles: Sequence[Artist], names: Sequence[str], **options: Any
+) -> None:
+    """Names go in afterwards, since matplotlib gives meaning to "$" and to a leading "_"."""
+    box = owner.legend(handles, ["name"] * len(names), **options)
+    for name, text in zip(names, box.get_texts(), strict=True):
+        text.set(text=shortened(name), parse_math=False)
 
 
 def plot(axes: Axes, x: Array, y: Array, label: str | None, **style: Any) -> None:

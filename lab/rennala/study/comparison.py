@@ -85,11 +85,10 @@ class Comparison:
         """Each method, key and value where a best setting is the least or the most of several."""
         found = []
         for candidate in self.best.values():
-            for key, values in self.design.tuned if candidate.times else ():
-                value = candidate.runs[0].trial.keys[key]
-                are_numbers = all(type(each) in (int, float) for each in values)
-                if are_numbers and len(values) > 1 and value in (min(values), max(values)):
-                    found.append((candidate.method, key, value))
+            for axis in self.design.tuned if candidate.times else ():
+                value, values = candidate.runs[0].trial.keys[axis.key], axis.values
+                if axis.is_numeric and len(values) > 1 and value in (min(values), max(values)):
+                    found.append((candidate.method, axis.key, value))
         return [*dict.fromkeys(found)]
 
 

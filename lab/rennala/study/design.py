@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, TypedDict
 
 import tomli_w
 
+from rennala.api import with_theory
 from rennala_core import limits
 from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.spec.experiment import Experiment
 from rennala_core.spec.loading import parse_experiment, parse_overrides, parse_toml, parse_value
-from rennala_core.timing.theory import apply_theory
 
 DESIGN = "sweep.toml"
 METHOD, SEED = "method.name", "seed"
@@ -31,6 +31,10 @@ _OF_THE_CLUSTER = re.compile(r"(workers|server_link|faults|chaos)\b")
 class Axis(NamedTuple):
     key: str
     values: list[Any]
+
+    @property
+    def is_numeric(self) -> bool:
+        return all(type(value) in (int, float) for value in self.values)
 
     @staticmethod
     def parse(flag: str, text: str) -> "Axis":
@@ -164,10 +168,7 @@ class Design:
         experiment = parse_experiment(
             self.text, Path(self.file), parse_overrides(self.fixed) | keys
         )
-        try:
-            experiment = apply_theory(experiment)
-        except InputError as error:
-            raise type(error)(f"{self.file}: {error}") from None
+        experiment = with_theory(experiment, self.file)
         if experiment.target_loss is not None and experiment.target_hold is None:
             return experiment.model_copy(update={"target_hold": _HOLD})
         return experiment

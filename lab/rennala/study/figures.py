@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from rennala.report.figures import WIDTH, line_style, marker, plot, shortened
+from rennala.report.figures import WIDTH, add_legend, line_style, marker, plot
 from rennala.study.comparison import Comparison, Condition, Spread
 from rennala.study.design import Axis, as_typed
 from rennala.study.outcomes import Curve, Outcome
@@ -132,7 +132,7 @@ def _name(study: Comparison, axis: Axis) -> str:
 
 
 def _is_time(axis: Axis) -> bool:
-    return axis.key.rpartition(".")[2] in _IN_SECONDS and _is_numeric(axis)
+    return axis.key.rpartition(".")[2] in _IN_SECONDS and axis.is_numeric
 
 
 def _series(
@@ -145,12 +145,8 @@ def _series(
     return [x for x, _ in places], spreads
 
 
-def _is_numeric(axis: Axis) -> bool:
-    return all(type(value) in (int, float) for value in axis.values)
-
-
 def _positions(axis: Axis) -> list[float]:
-    return axis.values if _is_numeric(axis) else list(range(len(axis.values)))
+    return axis.values if axis.is_numeric else list(range(len(axis.values)))
 
 
 def _draw(axes: Axes, x: list[float], spreads: list[Spread], index: int) -> list[float]:
@@ -216,7 +212,7 @@ def _finish(
 
 def _scale_x(panels: list[Axes], axis: Axis) -> None:
     x, first = _positions(axis), panels[0]
-    if not _is_numeric(axis):
+    if not axis.is_numeric:
         first.set_xlim(-0.5, len(x) - 0.5)
         room = (44 if len(panels) == 1 else 30) // len(x)  # characters for each
         names = _values(axis)
@@ -264,13 +260,6 @@ def _legend(figure: Figure, names: Sequence[str], markers: bool) -> None:
         return
     lines = [Line2D([], [], **(_style if markers else line_style)(i)) for i in range(len(names))]
     columns = min(len(names), max(1, int(figure.get_figwidth() * 16 / (8 + max(map(len, names))))))
-    box = figure.legend(
-        lines,
-        ["name"] * len(names),
-        loc="outside upper center",
-        ncols=columns,
-        fontsize=8,
-        columnspacing=1,
+    add_legend(
+        figure, lines, names, loc="outside upper center", ncols=columns, fontsize=8, columnspacing=1
     )
-    for name, text in zip(names, box.get_texts(), strict=True):
-        text.set(text=shortened(name), parse_math=False)
