@@ -1,8 +1,6 @@
 """A study's figures, at the sizes of a paper: one panel fills a column, and more fill two."""
 
 import math
-import re
-import textwrap
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
@@ -15,7 +13,8 @@ from matplotlib.ticker import NullLocator
 
 from rennala.report.figures import WIDTH, add_legend, line_style, marker, plot
 from rennala.study.comparison import Comparison, Condition, Spread
-from rennala.study.design import Axis, as_typed
+from rennala.study.design import Axis
+from rennala.study.labels import axis_name, is_time, panel_title, value_labels, wrapped
 from rennala.study.outcomes import Curve, Outcome
 
 Measure = Callable[[Outcome], float | None]
@@ -23,19 +22,12 @@ Measure = Callable[[Outcome], float | None]
 PANELS = 24  # in one figure
 _COLUMNS = 3
 _LOG_RANGE = 50  # values that span more than this factor get a logarithmic axis
-_NAMES = {
-    "workers.count": "workers",
-    "workers.decay": "decay of the powers",
-    "chaos.every": "mean time between faults",
-    "chaos.duration": "mean length of a fault",
-}
-_IN_SECONDS = "delay", "jitter", "every", "duration", "mean_up", "mean_down", "max_time"
 
 
 def against_condition(study: Comparison, measure: Measure, label: str) -> Figure | None:
     """A line for each method, and a panel for each value of the conditions after the first."""
     others = _others(study)
-    figure, panels = _grid([_title(study, each, skip=1) for each in others], 0)
+    figure, panels = _grid([panel_title(study, each, skip=1) for each in others], 0)
     drawn = []
     for axes, other in zip(panels, others, strict=False):
         for index, method in enumerate(study.methods):
@@ -56,7 +48,7 @@ def clocks(study: Comparison) -> Figure | None:
     }
     methods = study.methods if study.design.conditions else [None]
     places = list(product(_others(study), methods))
-    titles = ["\n".join(filter(None, (name, _title(study, o, skip=1)))) for o, name in places]
+    titles = ["\n".join(filter(None, (name, panel_title(study, o, skip=1)))) for o, name in places]
     figure, panels = _grid(titles, len(methods))
     drawn = []
     for axes, (other, only) in zip(panels, places, strict=False):
@@ -70,7 +62,7 @@ def loss_curves(study: Comparison, against: str, label: str) -> Figure | None:
     """A panel for each condition, with a line for each method's first seed, and faint others."""
     conditions = sorted(study.conditions, key=lambda each: each[::-1])
     columns = len({each[:1] for each in conditions})
-    figure, panels = _grid([_title(study, each) for each in conditions], columns, same_x=False)
+    figure, panels = _grid([panel_title(study, each) for each in conditions], columns, same_x=False)
     losses = []
     for axes, condition in zip(panels, conditions, strict=False):
         for index, method in enumerate(study.methods):
@@ -94,45 +86,6 @@ def loss_curves(study: Comparison, against: str, label: str) -> Figure | None:
 def _others(study: Comparison) -> list[Condition]:
     """Each combination of the conditions after the first, behind a place for the first."""
     return sorted({(0, *condition[1:])[: len(condition)] for condition in study.conditions})
-
-
-def _title(study: Comparison, condition: Condition, skip: int = 0) -> str:
-    pairs = list(zip(study.design.conditions, condition, strict=True))[skip:]
-    return "\n".join(
-        _wrapped(f"{_name(study, axis)} = {_values(axis)[index]}{' s' * _is_time(axis)}", 32)
-        for axis, index in pairs
-    )
-
-
-def _wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=4, placeholder="…")
-
-
-def _values(axis: Axis) -> list[str]:
-    """Of a table, only what differs from another's."""
-
-    def brief(table: dict[str, Any]) -> str:
-        own = (k for k in table if any(other.get(k) != table[k] for other in axis.values))
-        return " ".join(f"{key}=" * (key != "kind") + as_typed(table[key]) for key in own) or "{}"
-
-    are_tables = len(axis.values) > 1 and all(isinstance(each, dict) for each in axis.values)
-    return list(map(brief if are_tables else as_typed, axis.values))
-
-
-def _name(study: Comparison, axis: Axis) -> str:
-    """A key without the table that it is in, if that tells it from the others."""
-
-    def short(key: str) -> str:
-        key = re.sub(r"\.\d+\b|\[\d+\]", "", key)
-        plain = re.sub(r"^(workers|problem(\.args)?|method)\.", "", key)
-        return _NAMES.get(key, re.sub("[._]", " ", plain))
-
-    alike = sum(short(each.key) == short(axis.key) for each in study.design.conditions)
-    return axis.key if alike > 1 else short(axis.key)
-
-
-def _is_time(axis: Axis) -> bool:
-    return axis.key.rpartition(".")[2] in _IN_SECONDS and axis.is_numeric
 
 
 def _series(
@@ -205,7 +158,7 @@ def _finish(
     axis = conditions[0] if conditions else Axis("method", list(study.methods))
     _scale_x(panels, axis)
     _scale_y(panels[0], drawn, from_zero=True)
-    _label(figure, panels, _name(study, axis) + " (s)" * _is_time(axis), label)
+    _label(figure, panels, axis_name(study, axis) + " (s)" * is_time(axis), label)
     _legend(figure, names, markers=True)
     return figure
 
@@ -215,12 +168,12 @@ def _scale_x(panels: list[Axes], axis: Axis) -> None:
     if not axis.is_numeric:
         first.set_xlim(-0.5, len(x) - 0.5)
         room = (44 if len(panels) == 1 else 30) // len(x)  # characters for each
-        names = _values(axis)
+        names = value_labels(axis)
         if all(len(word) <= room for name in names for word in name.split()):
-            style: dict[str, Any] = {"labels": [_wrapped(name, room) for name in names]}
+            style: dict[str, Any] = {"labels": [wrapped(name, room) for name in names]}
         else:
             style = {
-                "labels": [_wrapped(name, 24) for name in names],
+                "labels": [wrapped(name, 24) for name in names],
                 "rotation": 40,
                 "ha": "right",
             }

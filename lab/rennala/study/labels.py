@@ -1,0 +1,55 @@
+"""How a study's keys and values are written on its figures."""
+
+import re
+import textwrap
+from typing import Any
+
+from rennala.study.comparison import Comparison, Condition
+from rennala.study.design import Axis, as_typed
+
+_NAMES = {
+    "workers.count": "workers",
+    "workers.decay": "decay of the powers",
+    "chaos.every": "mean time between faults",
+    "chaos.duration": "mean length of a fault",
+}
+_IN_SECONDS = "delay", "jitter", "every", "duration", "mean_up", "mean_down", "max_time"
+
+
+def panel_title(study: Comparison, condition: Condition, skip: int = 0) -> str:
+    pairs = list(zip(study.design.conditions, condition, strict=True))[skip:]
+    return "\n".join(
+        wrapped(f"{axis_name(study, axis)} = {value_labels(axis)[index]}{' s' * is_time(axis)}", 32)
+        for axis, index in pairs
+    )
+
+
+def wrapped(text: str, width: int) -> str:
+    return textwrap.fill(text, width, max_lines=4, placeholder="…")
+
+
+def value_labels(axis: Axis) -> list[str]:
+    """Of a table, only what differs from another's."""
+
+    def brief(table: dict[str, Any]) -> str:
+        own = (k for k in table if any(other.get(k) != table[k] for other in axis.values))
+        return " ".join(f"{key}=" * (key != "kind") + as_typed(table[key]) for key in own) or "{}"
+
+    are_tables = len(axis.values) > 1 and all(isinstance(each, dict) for each in axis.values)
+    return list(map(brief if are_tables else as_typed, axis.values))
+
+
+def axis_name(study: Comparison, axis: Axis) -> str:
+    """A key without the table that it is in, if that tells it from the others."""
+
+    def short(key: str) -> str:
+        key = re.sub(r"\.\d+\b|\[\d+\]", "", key)
+        plain = re.sub(r"^(workers|problem(\.args)?|method)\.", "", key)
+        return _NAMES.get(key, re.sub("[._]", " ", plain))
+
+    alike = sum(short(each.key) == short(axis.key) for each in study.design.conditions)
+    return axis.key if alike > 1 else short(axis.key)
+
+
+def is_time(axis: Axis) -> bool:
+    return axis.key.rpartition(".")[2] in _IN_SECONDS and axis.is_numeric
