@@ -1,6 +1,11 @@
 import signal
 
+import numpy as np
+import pytest
+
+import rennala
 from harness import PROBLEMS, own_problem, wait_for
+from rennala_core.problems.task import Task
 
 CENTRES = f"{PROBLEMS}:Centres"
 ENDLESS = {"rounds": 10**6, "problem": own_problem("Centres", noise=0.1)}
@@ -89,3 +94,28 @@ def test_a_worker_needs_the_users_code_on_its_own_command_line(lab):
 def test_run_admits_only_its_own_workers(lab):
     run = lab.launch(rounds=10**6, problem={"kind": "chain"}, workers=[{"power": 10}])
     assert "admits only its own" in lab.call("worker", run.address, "--id", 0, expect=2).stderr
+
+
+def test_a_worker_beyond_those_listed_takes_a_spare_place_and_repeats_a_listed_one(lab):
+    server = lab.serve(**ENDLESS, max_workers=8, workers=[{"count": 2}])
+    workers = [join(lab, server) for _ in range(2)]
+    contributes(lab, 1)
+    assert len(lab.status(server.address)["workers"]) == 2
+    workers.append(join(lab, server))
+    contributes(lab, 2)
+    assert len(lab.status(server.address)["workers"]) == 3
+    lab.call("stop", server.address)
+    for process in server, *workers:
+        process.wait()
+    third = Task(rennala.load(lab.path / "experiment.toml")).for_worker(2)
+    assert third.gradient(np.zeros(3), np.random.default_rng(0))[0] == pytest.approx(-1, abs=0.3)
+    assert "rennala on 3 workers" in (lab.out.path / "report.html").read_text()
+    lab.verify()
+
+
+def test_a_method_that_counts_its_workers_has_no_spare_place(lab):
+    server = lab.serve(**ENDLESS, max_workers=8, method={"name": "malenia"}, workers=[{}])
+    server.wait_to_say("despite max_workers: malenia depends on their number")
+    join(lab, server)
+    contributes(lab, 0)
+    join(lab, server).wait_to_say("no place is free")

@@ -30,6 +30,7 @@ from rennala_core.spec.experiment import (
     method_of,
     replaced_table,
     split_of,
+    why_no_spares,
 )
 from rennala_core.spec.problems import LinearTable
 from rennala_core.spec.update import REPLACED
@@ -41,7 +42,7 @@ def keeps_data_at_workers(experiment: Experiment) -> bool:
 
 def recipe_of(experiment: Experiment) -> Recipe:
     table = experiment.problem.model_dump(exclude={"data", "factory"})
-    return Recipe(seed=experiment.seed, workers=experiment.size, **table)
+    return Recipe(seed=experiment.seed, workers=experiment.listed, **table)
 
 
 class Start(NamedTuple):
@@ -85,6 +86,11 @@ class Task:
             self.notes.append(
                 f"warning: {experiment.method.name} assumes that all workers have the same data; "
                 "on shards it leans towards the fast workers' rows, and malenia does not"
+            )
+        if (experiment.max_workers or 0) > experiment.size:
+            self.notes.append(
+                f"workers beyond the {experiment.size} listed will wait for a place, despite "
+                f"max_workers: {why_no_spares(experiment)}"
             )
         if local_table_of(experiment) and (sharded or method_of(experiment).sharded):
             remedy = "keep batch_size and local.step_size small, or leave out [local]"

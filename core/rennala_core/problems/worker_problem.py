@@ -61,7 +61,8 @@ def _from_factory(recipe: Recipe, worker: int | None, own: WorkerInputs) -> Prob
     args = recipe.args | ({"data": own.data} if own.data else {})
 
     def make() -> Any:
-        return call_factory(factory, worker, recipe.workers, args)
+        listed = None if worker is None else worker % recipe.workers  # a spare repeats another
+        return call_factory(factory, listed, recipe.workers, args)
 
     if recipe.kind == "python":
         return UserProblem(factory, make(), on_server=worker is None)

@@ -23,6 +23,7 @@ def save_replay_file(run: RunFolder) -> None:
         return
     document = to_document(experiment) | {"faults": faults, "workers": [*_workers_of(experiment)]}
     document.pop("chaos", None)
+    document.pop("max_workers", None)
     document.pop("theory", None)  # its values are filled in, and it would refuse another method
     title = "# This run, with the powers and the faults that it turned out to have.\n"
     text = origin_line(run.path) + title + tomli_w.dumps(document)

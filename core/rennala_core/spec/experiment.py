@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from rennala_core import limits
+from rennala_core.data.sources import AT_WORKERS
 from rennala_core.errors import InputError
 from rennala_core.methods.base import AsyncMethod, Method
 from rennala_core.power.schedule import Power
@@ -59,6 +60,7 @@ class Experiment(Table):
     target_loss: float | None = None
     target_hold: Annotated[Whole, Field(ge=0)] | None = None
     min_workers: Workers | None = None
+    max_workers: Workers | None = None
     stall_timeout: Duration = 300.0
     checkpoint_every: Duration = 1.0
     evaluate_every: Rounds | None = None
@@ -144,8 +146,32 @@ class Experiment(Table):
 
     @property
     def size(self) -> int:
-        """n, the number of places for workers."""
+        """n, the number of places for workers, with the spare ones."""
+        listed = self.listed
+        has_spares = self.max_workers and not why_no_spares(self)
+        return max(listed, self.max_workers or 0) if has_spares else listed
+
+    @property
+    def listed(self) -> int:
+        """The places that `[[workers]]` lists."""
         return sum(group.count for group in self.workers)
+
+    @property
+    def needed(self) -> int:
+        """How many workers round 1 waits for."""
+        return self.min_workers or self.listed
+
+
+def why_no_spares(experiment: Experiment) -> str | None:
+    """Why the run can have no more workers than it lists, if it cannot."""
+    name, problem, local = experiment.method.name, experiment.problem, experiment.local
+    if name not in ("rennala", "picky", "ringmaster") or (local and local.overlap):
+        return f"{'local.overlap' if name == 'rennala' else name} depends on their number"
+    if getattr(problem, "split", None) or getattr(problem, "data", None) == AT_WORKERS:
+        return "each has a shard"
+    if any(group.power for group in experiment.workers) or not has_free_network(experiment):
+        return "the file gives them powers, links or faults"
+    return None
 
 
 def _check_adapt(experiment: Experiment) -> None:
@@ -241,6 +267,8 @@ def groups_of(experiment: Experiment) -> Iterator[tuple[WorkerGroup, range]]:
     for group in experiment.workers:
         yield group, range(first, first + group.count)
         first += group.count
+    if spare := range(first, experiment.size):
+        yield WorkerGroup(count=len(spare)), spare
 
 
 def powers_of(experiment: Experiment) -> dict[int, Power]:

@@ -72,7 +72,7 @@ def to_document(table: Table, filled: bool = False) -> dict[str, Any]:
 
 def to_toml(experiment: Experiment, filled: bool = True) -> str:
     document = to_document(experiment, filled)
-    document.setdefault("min_workers", experiment.size)
+    document.setdefault("min_workers", experiment.needed)
     for group in document["workers"]:
         power = group.get("power", {})
         if power.get("kind") == "constant" and power["scale"] == 1:

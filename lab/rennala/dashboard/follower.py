@@ -53,6 +53,8 @@ class Follower:
         history = History(len(status.workers))
         try:
             async for update in stub.Follow(pb.FollowRequest()):
+                if len(update.status.workers) > len(status.workers):
+                    return  # a spare place was taken, and the history needs a lane for it
                 history.take_in(update)
                 if update.HasField("status"):
                     self._show(update, history)

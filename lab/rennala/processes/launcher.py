@@ -184,7 +184,7 @@ class Launch:
         for worker in failed.keys() - self._heard.gone:
             log.warning("worker %d %s", worker, how_it_ended(failed[worker]))
         self._heard.gone.update(failed)
-        needed = 1 if started else self.experiment.min_workers or len(codes)
+        needed = 1 if started else self.experiment.needed
         if not failed or len(codes) - len(failed) >= needed:
             return False
         ends = (f"worker {worker} {how_it_ended(code)}" for worker, code in [*failed.items()][:4])

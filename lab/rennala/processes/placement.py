@@ -38,10 +38,10 @@ class LocalPlacement(Placement):
     """A process on this machine for each place."""
 
     def __init__(self, experiment: Experiment, listen: Address | None) -> None:
-        if experiment.size > limits.LOCAL_WORKERS:
+        if experiment.listed > limits.LOCAL_WORKERS:
             raise InputError(
                 f"workers: `run` starts at most {limits.LOCAL_WORKERS} processes, not "
-                f"{experiment.size:,}; use `simulate`, or `server` with workers on other machines"
+                f"{experiment.listed:,}; use `simulate`, or `server` with workers on other machines"
             )
         self.listen = listen or Address("127.0.0.1", 0)
         if not self.listen.is_loopback:
@@ -52,7 +52,7 @@ class LocalPlacement(Placement):
 
     def start(self, address: Address) -> None:
         factory = getattr(self._experiment.problem, "factory", None)
-        for place in range(self._experiment.size):
+        for place in range(self._experiment.listed):
             self._children.append(
                 Child(WorkerOrders(str(address), place, self.token, factory=factory))
             )

@@ -48,7 +48,7 @@ class RayPlacement(Placement):
         address = (
             address._replace(host=self._host) if address.host in ("0.0.0.0", "::") else address
         )
-        size, cores = self._experiment.size, ray.cluster_resources().get("CPU", 0)
+        size, cores = self._experiment.listed, ray.cluster_resources().get("CPU", 0)
         # Ask for at most half of the cluster, so that the workers still fit when nodes are lost.
         share = min(1.0, round(cores / size / 2, 3))
         takes_gpu = self._experiment.problem.kind == "torch"

@@ -53,6 +53,6 @@ def _asynchronous(run: Series) -> Array:
     # A trip that a fault held up is the fault's doing, and the median leaves those out.
     typical = np.median(run.delays, axis=0) if run.fault_spans else run.delays.mean(axis=0)
     server, network, late = typical * len(run.delays)
-    size = run.experiment.size
+    size = run.size
     faults = sum((s.end - s.start) * (size if s.worker == "server" else 1) for s in run.fault_spans)
     return np.array([network, server, late, faults])

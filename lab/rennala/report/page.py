@@ -42,7 +42,7 @@ def _panels(runs: list[Series]) -> Iterator[Panel]:
         figures.round_times(runs),
     )
     if len(runs) == 1:
-        some = runs[0].experiment.size > timeline.LANES
+        some = runs[0].size > timeline.LANES
         caption = (
             "A lane's height is the worker's power, and its label gives the peak. "
             + f"These are {timeline.LANES} of the workers. " * some

@@ -30,7 +30,7 @@ def lanes(run: Series) -> Figure | None:
     """A lane for each worker, or for some: those with faults first, and then evenly spaced."""
     if not run.powers or not run.end:
         return None
-    size = run.experiment.size
+    size = run.size
     struck = [span.worker for span in run.fault_spans if isinstance(span.worker, int)]
     spaced = np.linspace(0, size - 1, min(size, LANES)).round().astype(int).tolist()
     workers = sorted([*dict.fromkeys([*[*dict.fromkeys(struck)][: LANES // 2], *spaced])][:LANES])
@@ -52,7 +52,7 @@ def lanes(run: Series) -> Figure | None:
 
 def everyone(run: Series) -> Figure | None:
     """The gradients used from all the workers, when there are too many for a lane each."""
-    size = run.experiment.size
+    size = run.size
     if size <= LANES or not run.end:
         return None
     rows, columns = min(size, _HEAT_ROWS), min(200, 1 + len(run.time) // 4)

@@ -58,7 +58,7 @@ class Watchdog:
             self._watch_round()
 
     def waits_for(self) -> str:
-        coordinator, size = self._coordinator, self._experiment.size
+        coordinator, size = self._coordinator, self._experiment.listed
         if not coordinator.started:
             unready = sorted(set(range(size)) - coordinator.present)
             return f"waiting for {self._named(unready)}" if unready else "about to begin"
@@ -66,6 +66,7 @@ class Watchdog:
         due = self._when_due() if self._run.clock.now() - began > _WAITING_NOTICE else began
         if coordinator.waiting_for() or not coordinator.present or due == math.inf:
             return self._why(due)
+        size = max(size, len(coordinator.present))
         working = sum(self._places.doing(each) != "silent" for each in coordinator.present)
         return f"waiting for gradients from any worker: {working:,} of {size:,} can give them"
 
@@ -74,7 +75,7 @@ class Watchdog:
         self._first_ready = (self._first_ready or time.monotonic()) if ready else None
         waited = time.monotonic() - (self._first_ready or math.inf)
         if (
-            ready >= (self._experiment.min_workers or self._experiment.size)
+            ready >= self._experiment.needed
             or clock.epoch is not None
             or (self._coordinator.round > 1 and waited > _RESUME_GRACE)
         ):
@@ -86,7 +87,7 @@ class Watchdog:
             self._execute(self._coordinator.start())
         elif (so_far := time.monotonic() - self._made) > self._next_notice:
             self._next_notice = so_far + min(so_far, _REMINDER)
-            unready = set(range(self._experiment.size)) - self._coordinator.present
+            unready = set(range(self._experiment.listed)) - self._coordinator.present
             log.warning("after %.0f s, still waiting for %s", so_far, self._named(sorted(unready)))
 
     def _watch_round(self) -> None:

@@ -25,7 +25,7 @@ class DataAgreement:
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._needed = experiment.min_workers or experiment.size
+        self._needed = experiment.needed
         self._profiles: dict[object, Profile] = {}
         self.agreed: asyncio.Future[Encoding] = asyncio.Future()
 
