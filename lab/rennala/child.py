@@ -59,7 +59,7 @@ def _play(orders: Orders) -> int:
         return serve_for_launcher(orders)
     from rennala.processes.working import work
 
-    return work(orders.settings(), orders.quiet)
+    return work(orders.settings(), orders.quiet, orders.terminated)
 
 
 if __name__ == "__main__":

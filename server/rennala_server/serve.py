@@ -25,6 +25,7 @@ from rennala_proto.address import Address, check_free
 from rennala_proto.credentials import Credentials
 from rennala_proto.options import server_options
 from rennala_proto.relay import Relay
+from rennala_server.rpc.already_over import AlreadyOver
 from rennala_server.rpc.private_data_schema import DataAgreement
 from rennala_server.rpc.routes import Routes
 from rennala_server.run.start_or_resume import open_run
@@ -83,8 +84,7 @@ class Server:
         settings, experiment = self._settings, self._settings.experiment
         self._on_signal(lambda: None)
         agreement = DataAgreement(experiment)
-        self._routes = Routes(agreement, settings.credentials is not None, settings.token)
-        server = grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
+        server = self._new_server(agreement)
         add_HealthServicer_to_server(self._health, server)
         address = await self._bind(server)
         self._observer.bound(address)
@@ -110,6 +110,25 @@ class Server:
             await server.stop(grace=0.2)
             if self._port:
                 self._port.close()
+
+    async def send_workers_home(self) -> None:
+        """In place of `run`, for a run that has finished. Its workers may have been started too."""
+        experiment = self._settings.experiment
+        server, over = self._new_server(DataAgreement(experiment)), AlreadyOver(experiment.listed)
+        self._routes.open_as_over(over)
+        address = await self._bind(server)
+        try:
+            await self._listen(server, address)
+            await self._unless_signalled(asyncio.ensure_future(over.until_all_are_told()))
+        finally:
+            await server.stop(grace=0.2)
+            if self._port:
+                self._port.close()
+
+    def _new_server(self, agreement: DataAgreement) -> grpc.aio.Server:
+        settings = self._settings
+        self._routes = Routes(agreement, settings.credentials is not None, settings.token)
+        return grpc.aio.server(handlers=list(self._routes.services()), options=server_options())
 
     async def _unless_signalled(self, future: asyncio.Future[T]) -> T | None:
         self._on_signal(future.cancel)

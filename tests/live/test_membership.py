@@ -119,3 +119,19 @@ def test_a_method_that_counts_its_workers_has_no_spare_place(lab):
     join(lab, server)
     contributes(lab, 0)
     join(lab, server).wait_to_say("no place is free")
+
+
+def test_a_worker_takes_its_factory_from_the_experiment_and_gives_up_when_told_to(lab):
+    server = lab.serve(**ENDLESS | {"rounds": 3}, workers=[{}])
+    address, flags = server.address, ("--problem", "experiment.toml")
+    lab.call("worker", address, *flags)
+    server.wait()
+    assert "no server at" in lab.call("worker", address, *flags, "--wait", 0.1, expect=1).stderr
+
+
+def test_check_finds_a_bad_factory_and_writes_nothing(lab):
+    check = "server", "experiment.toml", "--resume", "out", "--check"
+    lab.write(problem=own_problem("Centres"))
+    assert "is in order" in lab.call(*check).stdout
+    lab.write(problem=own_problem("Centres", colour=1))
+    assert "'colour'" in lab.call(*check, expect=2).stderr and not lab.out.path.exists()

@@ -57,7 +57,11 @@ def test_a_server_killed_at_20_random_moments_records_each_round_once(lab):
     assert_each_round_once(lab.out, lab.out.summary["rounds"])
     assert len(lab.out.events("resume")) >= 20
     lab.verify()
+    late = [lab.start("worker", address) for _ in range(2)]
+    for worker in late:
+        worker.wait_to_say("waiting for the server")
     assert "already finished" in lab.call(*command).stderr
+    assert all("it had already finished" in worker.wait() for worker in late)
 
 
 def test_faults_on_the_server_count_as_time(lab):

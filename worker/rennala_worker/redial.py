@@ -18,18 +18,23 @@ _KEY_CHECK_GAP = 5.0  # seconds; a check takes a round trip, during which the se
 
 
 class Redialler:
-    """Waits for ever for a first connection, and for the run's `stall_timeout` for a later one."""
+    """Waits for ever for a first connection, and for the run's `stall_timeout` for a later one.
 
-    def __init__(self, dialer: Dialer) -> None:
+    With `wait`, it waits that long for the first and no less for the others, and then fails.
+    """
+
+    def __init__(self, dialer: Dialer, wait: float | None = None) -> None:
         self._dialer, self._address = dialer, dialer.address
-        self._patience = math.inf
+        self._patience = math.inf if wait is None else wait
+        self._wait, self._was_welcomed = wait, False
         self._lost_at: float | None = None
         self._paused = False
         self._next_key_check = 0.0
 
     def welcomed(self, welcome: pb.Welcome) -> None:
-        self._patience, self._lost_at, self._paused = welcome.patience, None, False
-        self._next_key_check = math.inf
+        self._patience = max(welcome.patience, self._wait or 0.0)
+        self._lost_at, self._paused = None, False
+        self._next_key_check, self._was_welcomed = math.inf, True
 
     async def run(self, connect: Callable[[], Awaitable[None]]) -> None:
         """Returns when the run has ended."""
@@ -47,9 +52,7 @@ class Redialler:
             except Lost as lost:
                 reason = str(lost)
                 if time.monotonic() >= self._next_key_check:
-                    self._next_key_check = time.monotonic() + _KEY_CHECK_GAP * (
-                        self._patience < math.inf
-                    )
+                    self._next_key_check = time.monotonic() + _KEY_CHECK_GAP * self._was_welcomed
                     await asyncio.to_thread(self._dialer.check_keys)
             if self._lost_at is None:
                 self._lost_at = time.monotonic()
@@ -57,7 +60,7 @@ class Redialler:
                 log.info("waiting for the server at %s (%s)", self._address, reason)
             waited = time.monotonic() - self._lost_at
             if waited > self._patience:
-                if self._paused:
+                if self._paused and self._wait is None:
                     return None
                 raise RunError(f"no server at {self._address} for {waited:.0f} s ({reason})")
             await asyncio.sleep(redial_gap(waited))

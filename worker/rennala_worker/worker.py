@@ -18,7 +18,7 @@ from safetensors.numpy import load
 from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import WorkerLearner
-from rennala_core.plugins import in_thread, mark_of
+from rennala_core.plugins import in_thread, load_object, mark_of
 from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.worker_problem import WorkerInputs, assemble
@@ -31,6 +31,7 @@ from rennala_proto.shared import SlabPool, Unshared
 from rennala_worker.connection import Connection
 from rennala_worker.control_stream import ControlStream, Lost, replies, through
 from rennala_worker.job_driver import JobDriver
+from rennala_worker.local_rank import local_rank
 from rennala_worker.redial import Redialler
 
 log = logging.getLogger("rennala")
@@ -47,6 +48,7 @@ class Settings:
     identity: str = field(default_factory=lambda: secrets.token_hex(8))
     supervised: bool = False
     spawned: float | None = None  # by its supervisor, on the monotonic clock
+    wait: float | None = None  # seconds, for a server
 
 
 class NeedsSupervisor(Exception):
@@ -59,7 +61,7 @@ class NeedsSupervisor(Exception):
 class Worker:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._redialler = Redialler(settings.dialer)
+        self._redialler = Redialler(settings.dialer, settings.wait)
         self._place, self._spawned = settings.place, settings.spawned or 0.0
         self._problem: tuple[tuple[str, int], Future[Problem]] | None = None
         self._learner: WorkerLearner | None = None
@@ -68,9 +70,15 @@ class Worker:
 
     async def run(self) -> None:
         """Returns when the run has ended."""
+        dialling = asyncio.create_task(self._redialler.run(self._connect))
         try:
-            await self._redialler.run(self._connect)
+            if factory := self._settings.own.factory:
+                # Meanwhile: an import can outlast a server that only says that the run is over.
+                importing = _threaded(partial(load_object, factory))
+                await next(asyncio.as_completed([importing, dialling]))
+            await dialling
         finally:
+            dialling.cancel()
             self._driver.close()
 
     async def _connect(self) -> None:
@@ -137,7 +145,7 @@ class Worker:
         return self._learner
 
     def _assemble(self, recipe: Recipe, place: int, share: Tensors) -> Problem:
-        own = self._settings.own
+        own = self._settings.own._replace(local_rank=local_rank())
         problem = assemble(recipe, place, share, own)
         if recipe.code and own.factory and mark_of(own.factory) != recipe.code:
             text = (

@@ -20,6 +20,7 @@ class WorkerInputs(NamedTuple):
     factory: str | None = None
     data: str | None = None
     device: str | None = None
+    local_rank: int | None = None  # among its host's workers
 
 
 def assemble(recipe: Recipe, worker: int | None, share: Tensors, own: WorkerInputs) -> Problem:
@@ -68,6 +69,8 @@ def _from_factory(recipe: Recipe, worker: int | None, own: WorkerInputs) -> Prob
         return UserProblem(factory, make(), on_server=worker is None)
     if find_spec("torch") is None:
         raise InputError("the problem needs PyTorch; install the extra: pip install '.[torch]'")
+    from rennala_core.problems.pytorch.devices import pick_device
     from rennala_core.problems.pytorch.problem import TorchProblem
 
-    return TorchProblem(load_object(factory), make, recipe, worker, own.device)
+    device = pick_device(worker if own.local_rank is None else own.local_rank, own.device)
+    return TorchProblem(load_object(factory), make, recipe, worker, device)

@@ -20,13 +20,15 @@ class WorkerOrders(NamedTuple):
     identity: str | None = None  # its supervisor's, if it has one
     quiet: bool = True
     spawned: float | None = None  # by its supervisor, on the monotonic clock
+    terminated: int = 0  # its exit code after SIGTERM
 
     @staticmethod
     def from_supervisor(settings: "Settings", relay: Address, quiet: bool) -> "WorkerOrders":
         dialer = settings.dialer
         key = dialer.credentials.text if dialer.credentials else None
+        own = settings.own.factory, settings.own.data, settings.own.device
         return WorkerOrders(
-            str(relay), settings.place, dialer.token, key, *settings.own, settings.identity, quiet
+            str(relay), settings.place, dialer.token, key, *own, settings.identity, quiet
         )
 
     def settings(self) -> "Settings":

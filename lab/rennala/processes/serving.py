@@ -46,6 +46,11 @@ def serve(settings: Settings, display: Display) -> bool:
     return server.signal is not None
 
 
+def send_workers_home(settings: Settings) -> None:
+    with suppress(InputError):  # it cannot listen, which a finished run has no need to
+        run_loop(Server(settings, Display(quiet=True)).send_workers_home())
+
+
 class _Messenger(Display):
     """Also tells the launcher, in lines of JSON on a pipe."""
 

@@ -41,7 +41,7 @@ class Supervisor:
     def __init__(self, settings: Settings, quiet: bool) -> None:
         self._settings = settings
         self._quiet = quiet
-        self._redialler = Redialler(settings.dialer)
+        self._redialler = Redialler(settings.dialer, settings.wait)
         self._first: pb.Welcome | None = None
         self._known: list[Fault] = []  # those of the plan, and those sent since
         self._live: list[Fault] = []  # an operator's

@@ -10,13 +10,13 @@ from rennala_server.signals import stop_signals
 from rennala_worker.worker import NeedsSupervisor, Settings, Worker
 
 
-def work(settings: Settings, quiet: bool = False) -> int:
-    """The exit code: 0 when the run has ended, or after SIGTERM."""
+def work(settings: Settings, quiet: bool = False, terminated: int = 0) -> int:
+    """The exit code: 0 when the run has ended, and `terminated` after SIGTERM."""
     shield_from_forks(settings.dialer.address.port)
-    return run_loop(_until_signalled(settings, quiet))
+    return run_loop(_until_signalled(settings, quiet, terminated))
 
 
-async def _until_signalled(settings: Settings, quiet: bool) -> int:
+async def _until_signalled(settings: Settings, quiet: bool, terminated: int) -> int:
     working = asyncio.create_task(_work(settings, quiet))
     code = 0
 
@@ -26,7 +26,7 @@ async def _until_signalled(settings: Settings, quiet: bool) -> int:
         working.cancel()
 
     for number in stop_signals():
-        exit_code = INTERRUPTED if number == signal.SIGINT else 0
+        exit_code = INTERRUPTED if number == signal.SIGINT else terminated
         asyncio.get_running_loop().add_signal_handler(number, leave, exit_code)
     await asyncio.wait([working])
     return code if working.cancelled() else working.result()

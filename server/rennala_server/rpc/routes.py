@@ -13,6 +13,7 @@ from google.protobuf.message import DecodeError
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import TOKEN_KEY
 from rennala_server.members.worker_places import Refusal
+from rennala_server.rpc.already_over import AlreadyOver
 from rennala_server.rpc.follow import FollowService
 from rennala_server.rpc.operator_service import OperatorService
 from rennala_server.rpc.private_data_schema import DataAgreement
@@ -30,6 +31,9 @@ class Routes:
         self._secure, self._agreement, self._token = secure, agreement, token
         self._opened = asyncio.Event()
         self._handlers: dict[str, Handler] = {"Describe": agreement.describe}
+        self._why_closed: Callable[[], str] = lambda: (
+            f"the run has not begun: {agreement.describe_wait()}"
+        )
         self._on_error: Callable[[Exception], None] = lambda error: log.error("%r", error)
 
     def open(
@@ -55,6 +59,11 @@ class Routes:
             "Follow": followers.follow,
         }
 
+    def open_as_over(self, over: AlreadyOver) -> None:
+        self._opened.set()
+        self._handlers = {"Describe": over.describe, "Control": over.control}
+        self._why_closed = lambda: "the run has already finished"
+
     def services(self) -> Iterator[grpc.GenericRpcHandler]:
         for name, role in ("Workers", "worker"), ("Operator", "operator"):
             service = pb.DESCRIPTOR.services_by_name[name]
@@ -78,10 +87,7 @@ class Routes:
                 if self._agreement.agreed.done():
                     await self._opened.wait()  # the run is being made
                 if name not in self._handlers:
-                    raise Refusal(
-                        grpc.StatusCode.FAILED_PRECONDITION,
-                        f"the run has not begun: {self._agreement.describe_wait()}",
-                    )
+                    raise Refusal(grpc.StatusCode.FAILED_PRECONDITION, self._why_closed())
                 return await self._handlers[name](request, context)
             except Refusal as refusal:
                 code, message = refusal.code, str(refusal)

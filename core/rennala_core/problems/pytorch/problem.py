@@ -41,14 +41,13 @@ class TorchProblem(Problem):
         make: Callable[[], Any],
         recipe: Recipe,
         worker: int | None,
-        device: str | None,
+        device: torch.device,
     ) -> None:
-        chosen = _pick_device(worker, device)
         with seeded(recipe.seed):
             parts = self._parts = parts_of(factory, make())
         for each in parts.module, parts.loss:
             if isinstance(each, nn.Module):
-                each.to(chosen)
+                each.to(device)
         layout = self._layout = Layout(parts.module)
         self._frozen = Frozen(layout.fixed)
         self._is_split = recipe.split is not None
@@ -60,11 +59,11 @@ class TorchProblem(Problem):
         # The server's module later holds whatever is evaluated.
         self._first_point = layout.point() if worker is None else None
         if worker is None:
-            self._scorer = Scorer(parts, source, recipe, chosen, self.remarks)
+            self._scorer = Scorer(parts, source, recipe, device, self.remarks)
             self._scorer.try_one_batch()
             self._remark_on_sparse_tensors()
         elif source:
-            self._passes = ForwardBackward(parts, source, layout, chosen, self.remarks)
+            self._passes = ForwardBackward(parts, source, layout, device, self.remarks)
 
     def initial_point(self) -> Array:
         return self._layout.point() if self._first_point is None else self._first_point.copy()
@@ -158,14 +157,3 @@ class TorchProblem(Problem):
                     "load the result with strict=False"
                 )
                 self.remarks.append(Remark(text))
-
-
-def _pick_device(worker: int | None, asked: str | None) -> torch.device:
-    if asked:
-        try:
-            return torch.empty(0, device=asked).device
-        except (RuntimeError, AssertionError, ImportError) as error:
-            raise InputError(f"--device {asked}: cannot be used here: {error}") from None
-    if worker is not None and torch.cuda.is_available():
-        return torch.device("cuda", worker % torch.cuda.device_count())
-    return torch.device("cpu")
