@@ -1,8 +1,12 @@
 """Making a run's keys. The authority's own key is thrown away, so no more can ever be signed."""
 
 import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import IO
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -10,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from rennala.console import log
 from rennala_core.errors import InputError
 from rennala_proto.credentials import ROLES, SERVER_NAME, Credentials
 
@@ -49,6 +54,21 @@ def write_keys(folder: Path, keys: dict[str, Credentials]) -> list[Path]:
     except OSError as error:
         raise InputError(f"cannot write keys to {folder}: {error.strerror}") from None
     return list(paths)
+
+
+@contextmanager
+def offered_to_the_operator(key: Credentials) -> Iterator[None]:
+    """Says where the key can be read. On Linux the file has no name, so a kill leaves none."""
+    with tempfile.TemporaryFile("w", prefix="rennala-") as nameless, ExitStack() as stack:
+        file: IO[str] = nameless
+        path = f"/proc/{os.getpid()}/fd/{nameless.fileno()}"
+        if not Path(path).exists():
+            file = stack.enter_context(tempfile.NamedTemporaryFile("w", prefix="rennala-"))
+            path = file.name
+        file.write(key.text)
+        file.flush()
+        log.info("to operate this run, use --credentials %s", path)
+        yield
 
 
 def _sign(

@@ -7,7 +7,7 @@ do anywhere. When its node dies, Ray runs the task again on another.
 import math
 import os
 import tempfile
-import time
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,16 +16,14 @@ import ray
 from ray.exceptions import RayError
 
 from rennala.console import log
-from rennala.keys import make_keys, write_keys
-from rennala.processes.children import Child
+from rennala.keys import make_keys, offered_to_the_operator
+from rennala.processes.keeping import keep_worker
 from rennala.processes.orders import WorkerOrders
 from rennala.processes.placement import Placement
 from rennala.processes.ray_cluster import connected
-from rennala.processes.shipping import code_to_ship
+from rennala.processes.shipping import code_to_ship, unpack
 from rennala_core.spec.experiment import Experiment
 from rennala_proto.address import Address
-
-_RESTARTS = 100  # of a worker that something on its node keeps killing
 
 
 class RayPlacement(Placement):
@@ -42,9 +40,7 @@ class RayPlacement(Placement):
         self.key, self.operator_key = self._keys["server"].text, self._keys["operator"].text
 
     def start(self, address: Address) -> None:
-        folder = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="rennala-")))
-        (path,) = write_keys(folder, {"operator": self._keys["operator"]})
-        log.info("to operate this run, use --credentials %s", path)
+        self._held.enter_context(offered_to_the_operator(self._keys["operator"]))
         address = (
             address._replace(host=self._host) if address.host in ("0.0.0.0", "::") else address
         )
@@ -91,15 +87,5 @@ def _hold_place(orders: WorkerOrders, code: dict[str, bytes]) -> int:
     if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
         del os.environ["CUDA_VISIBLE_DEVICES"]  # none was reserved, but a factory may pick one
     with tempfile.TemporaryDirectory(prefix="rennala-") as folder:
-        for name, content in code.items():
-            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
-            Path(folder, name).write_bytes(content)
-        orders = orders._replace(factory=f"{folder}/{orders.factory}") if code else orders
-        for _ in range(_RESTARTS):
-            child = Child(orders)
-            while (exit_code := child.exit_code) is None:
-                time.sleep(0.1)
-            child.end()
-            if exit_code >= 0:
-                return exit_code
-    return exit_code or 1
+        factory = unpack(orders.factory, code, Path(folder))
+        return keep_worker(orders._replace(factory=factory), threading.Event()) or 0

@@ -40,6 +40,14 @@ def code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:
     return f"{path.name}:{name}", code
 
 
+def unpack(factory: str | None, code: dict[str, bytes], folder: Path) -> str | None:
+    """The other end of `code_to_ship`. Returns the factory's name on this machine."""
+    for name, content in code.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return f"{folder}/{factory}" if code else factory
+
+
 def _with_its_imports(path: Path) -> set[Path]:
     found, ahead = set(), [path]
     while ahead:
