@@ -53,13 +53,8 @@ class Dialer:
         gRPC reports a refused handshake as it does an outage, so this tries one itself. It sends
         no key, and nothing after the handshake.
         """
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # which trusts nobody yet
-        context.set_alpn_protocols(["h2"])
         try:
-            if self.credentials:
-                context.load_verify_locations(cadata=self.credentials.authority)
-            with socket.create_connection(self.address, _PROBE_SECONDS) as connection:
-                context.wrap_socket(connection, server_hostname=SERVER_NAME).close()
+            self._shake_hands(_PROBE_SECONDS)
         except ssl.SSLCertVerificationError:
             raise InputError(
                 f"the server at {self.address} does not belong with this key: use the server's "
@@ -75,6 +70,22 @@ class Dialer:
                 ) from None
         except (OSError, UnicodeError):
             pass  # an outage after all
+
+    def finds_server(self) -> bool:
+        """Whether the server that this key belongs with answers at the address."""
+        try:
+            self._shake_hands(2 * _PROBE_SECONDS)
+        except (OSError, UnicodeError):
+            return False
+        return True
+
+    def _shake_hands(self, timeout: float) -> None:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # which trusts nobody yet
+        context.set_alpn_protocols(["h2"])
+        if self.credentials:
+            context.load_verify_locations(cadata=self.credentials.authority)
+        with socket.create_connection(self.address, timeout) as connection:
+            context.wrap_socket(connection, server_hostname=SERVER_NAME).close()
 
     @property
     def _target(self) -> str:

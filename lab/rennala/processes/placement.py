@@ -23,6 +23,9 @@ class Placement(ABC):
 
     operator_key: str | None = None
 
+    restarts_server = False
+    """Whether a server that was killed is started again."""
+
     @abstractmethod
     def start(self, address: Address) -> None: ...
 

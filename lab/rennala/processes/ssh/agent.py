@@ -1,0 +1,114 @@
+"""The process that ssh starts on a machine: it keeps that machine's workers going.
+
+It ends them, and removes their code, when the launcher hangs up or falls silent, or when the next
+agent has removed its folder. The key is never on the disk.
+"""
+
+import json
+import os
+import select
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+from base64 import b64decode
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from rennala.processes.children import ONE_THREAD
+from rennala.processes.keeping import keep_worker
+from rennala.processes.orders import WorkerOrders
+from rennala.processes.shipping import unpack
+from rennala.processes.ssh.messages import SILENCE, AgentOrders, build, marked
+from rennala_proto.address import Address
+from rennala_proto.credentials import Credentials
+from rennala_proto.dialing import Dialer
+from rennala_server.signals import stop_signals
+
+
+class Agent:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._over = threading.Event()
+        self._keepers: list[threading.Thread] = []
+        self._to_launcher = os.dup(1)
+        os.dup2(2, 1)  # for what the user's code prints
+
+    def run(self) -> None:
+        for number in stop_signals():
+            signal.signal(number, lambda *_: self._over.set())
+        self._tell(build=build(), folder=str(self._folder))
+        try:
+            for line in filter(None, self._lines()):
+                self._start(AgentOrders(**json.loads(line)))
+        finally:
+            self._over.set()
+            for keeper in self._keepers:
+                keeper.join()
+
+    def _lines(self) -> Iterator[bytes]:
+        text, heard = b"", time.monotonic()
+        while self._folder.exists() and not self._over.is_set():
+            if select.select([0], [], [], 0.1)[0]:
+                if not (more := os.read(0, 1 << 20)):
+                    return
+                *lines, text = (text + more).split(b"\n")
+                yield from lines
+                heard = time.monotonic()
+            elif time.monotonic() - heard > SILENCE:
+                return
+
+    def _start(self, orders: AgentOrders) -> None:
+        if orders.replaces:
+            shutil.rmtree(orders.replaces, ignore_errors=True)
+        os.chdir(next((path for path in map(Path, orders.folders) if path.is_dir()), "."))
+        _share_cores(len(orders.places))
+        address, factory = str(self._way_to_server(orders)), self._factory(orders)
+        for place in orders.places:
+            worker = WorkerOrders(address, place, key=orders.key, factory=factory)
+            self._keepers.append(threading.Thread(target=self._keep, args=(worker,)))
+            self._keepers[-1].start()
+
+    def _factory(self, orders: AgentOrders) -> str | None:
+        """In place if this machine has the same files, since they may open others beside them."""
+        code = {name: b64decode(text) for name, text in orders.code.items()}
+        with suppress(OSError):
+            if code and all(Path(orders.source, n).read_bytes() == code[n] for n in code):
+                return f"{orders.source}/{orders.factory}"
+        return unpack(orders.factory, code, self._folder)
+
+    def _way_to_server(self, orders: AgentOrders) -> Address:
+        caller = os.environ.get("SSH_CONNECTION", "127.0.0.1").split()[0]
+        address = Address(orders.host or caller, orders.port)
+        if Dialer(address, Credentials.parse(orders.key)).finds_server():
+            return address
+        while address.port == orders.port:  # which a worker takes for a sign of the server's host
+            with socket.create_server(("127.0.0.1", 0)) as free:
+                address = Address(*free.getsockname())
+        self._tell(tunnel=address.port)
+        return address
+
+    def _keep(self, orders: WorkerOrders) -> None:
+        if (code := keep_worker(orders, self._over)) is not None:
+            self._tell(place=orders.place, code=code)
+
+    def _tell(self, **fields: Any) -> None:
+        with suppress(OSError):
+            os.write(self._to_launcher, f"\n{marked(**fields)}\n".encode())
+
+
+def _share_cores(workers: int) -> None:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    threads = os.environ.get("OMP_NUM_THREADS", str(max(1, cores // workers)))
+    for name in ONE_THREAD:
+        os.environ.setdefault(name, threads)
+
+
+def serve_launcher() -> None:
+    with tempfile.TemporaryDirectory(prefix="rennala-") as folder:
+        Agent(Path(folder)).run()

@@ -1,0 +1,112 @@
+"""The command lines: those that reach a machine, and those that its user is told to type."""
+
+import json
+import re
+import shlex
+import shutil
+import sys
+from dataclasses import dataclass
+from importlib.metadata import distribution, version
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
+
+from rennala_core.errors import InputError
+
+FOUND = "@rennala-at "  # begins the line that names the remote command
+NOT_FOUND = 127
+_OWN_VENV = ".venv-rennala"  # in the home folder
+
+# The user's own options come first, and ssh takes the first value that it gets.
+_OPTIONS = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=10", "ServerAliveCountMax=3")
+
+# On one line, for a login shell of any family. A shell that ssh starts has few folders on its PATH.
+_START_AGENT = (
+    f'PATH="$PATH:$HOME/.local/bin:$HOME/{_OWN_VENV}/bin"; for name; do '
+    f'if found=$(command -v "$name") && [ -x "$found" ]; then printf "\\n{FOUND}%s\\n" "$found"; '
+    f'exec "$found" agent; fi; done; exit {NOT_FOUND}'
+)
+
+
+@dataclass(frozen=True)
+class Hosts:
+    """The flags `--hosts`, `--ssh` and `--remote`."""
+
+    names: list[str]
+    ssh: list[str] | None
+    remote: str | None
+
+    @staticmethod
+    def parse(hosts: str | None, ssh: str | None, remote: str | None) -> "Hosts | None":
+        if hosts is None:
+            if ssh or remote:
+                raise InputError("--ssh and --remote are for --hosts; add it, or leave them out")
+            return None
+        names = hosts.replace(",", " ").split()
+        for name in names or [hosts]:
+            # ssh itself may hand a name to a shell, in a ProxyCommand.
+            if not re.fullmatch(r"\w[\w.@:%/+\[\]-]*", name):
+                raise InputError(f"--hosts: {name!r} is no host's name; write alpha,user@beta")
+        try:
+            words = shlex.split(ssh or "")
+        except ValueError as error:
+            raise InputError(f"--ssh: {error}") from None
+        words = [str(Path.home() / word[2:]) if word[:2] == "~/" else word for word in words]
+        parsed = Hosts(names, words or None, remote and re.sub(r"^~/", "./", remote))
+        if not all(map(parsed.is_here, names)) and not shutil.which(program := parsed._ssh[0]):
+            raise InputError(f"--hosts needs the program {program!r}; install it, or give --ssh")
+        return parsed
+
+    def is_here(self, host: str) -> bool:
+        return host == "localhost" and not self.ssh
+
+    def agent(self, host: str) -> list[str]:
+        if self.is_here(host):
+            return [sys.executable, "-P", "-m", "rennala", "agent"]
+        names = [self.remote] if self.remote else [_own_path(), "rennala"]
+        return self._command(host, shlex.join(["sh", "-c", _START_AGENT, "sh", *names]))
+
+    def tunnel(self, host: str, port: int, server: str) -> list[str]:
+        """It lasts until its standard input closes."""
+        forward = "-o", "ExitOnForwardFailure=yes", "-R", f"127.0.0.1:{port}:{server}"
+        return self._command(host, "cat", *forward)
+
+    def how_to_install(self, host: str, found: str | None, extras: str) -> str:
+        """This very code, where it was `found` or else where it will be."""
+        wheel = f"rennala-{version('rennala')}-py3-none-any.whl"
+        venv = PurePosixPath(found or self.remote or f"{_OWN_VENV}/bin/rennala").parent.parent
+        pip = shlex.quote(f"{venv}/bin/pip") + " install"
+        first = ["python3", "-m", "venv", str(venv)]
+        steps = (
+            f"cat >{wheel}",
+            f"{pip} --force-reinstall --no-deps {wheel}" if found else shlex.join(first),
+            f'{pip} "./{wheel}{extras}"',
+            f"rm {wheel}",
+        )
+        pack = shlex.join([sys.executable, "-m", "pip", "wheel", "--no-deps", _origin()])
+        return f"  {pack}\n  {shlex.join([*self._ssh, host, ' && '.join(steps)])} <{wheel}"
+
+    def login(self, host: str) -> str:
+        return shlex.join([*self._ssh, host, "true"])
+
+    @property
+    def _ssh(self) -> list[str]:
+        return self.ssh or ["ssh"]
+
+    def _command(self, host: str, remote: str, *flags: str) -> list[str]:
+        options = ["-T", *(word for option in _OPTIONS for word in ("-o", option))]
+        is_openssh = any(Path(word).name == "ssh" for word in self._ssh)
+        return [*self._ssh, *options * is_openssh, *flags, host, remote]
+
+
+def _own_path() -> str:
+    beside = Path(sys.executable).with_name("rennala")
+    return str(beside if beside.exists() else shutil.which("rennala") or beside)
+
+
+def _origin() -> str:
+    """What pip installed this from."""
+    origin = json.loads(distribution("rennala").read_text("direct_url.json") or "{}")
+    if vcs := origin.get("vcs_info"):
+        return f"{vcs['vcs']}+{origin['url']}@{vcs['commit_id']}"
+    url: str = origin.get("url", "YOUR-CLONE-OF-RENNALA")
+    return unquote(url.removeprefix("file://")) if url.startswith("file://") else url
