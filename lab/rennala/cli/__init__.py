@@ -44,6 +44,14 @@ for command in (
     app.command(cls=parser, context_settings=settings)(command)
 
 
+@app.command(hidden=True)
+def agent() -> None:
+    """What `rennala run --hosts` starts on each machine."""
+    from rennala.processes.ssh.agent import serve_launcher
+
+    serve_launcher()
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"rennala {version('rennala')}")

@@ -35,6 +35,17 @@ Metrics = Annotated[
     str | None,
     Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics; by default on loopback."),
 ]
+Ray = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Place the workers on this Ray cluster.")
+]
+HostNames = Annotated[
+    str | None, Option("--hosts", metavar="A,B,…", help="Place the workers on these, by ssh.")
+]
+Ssh = Annotated[str | None, Option(metavar="COMMAND", help='Such as "ssh -F my.config".')]
+Remote = Annotated[str | None, Option(metavar="PATH", help="`rennala` on those machines.")]
+Dashboard = Annotated[
+    bool, Option("--dashboard", help="Also serve the live page, and print its URL.")
+]
 Device = Annotated[
     str | None, Option(metavar="cuda:0", help="Where the server evaluates a PyTorch model.")
 ]

@@ -9,16 +9,21 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from rennala.cli.options import (
+    Dashboard,
     Device,
     File,
+    HostNames,
     Key,
     Listen,
     Metrics,
     OptionalFile,
     Out,
+    Ray,
+    Remote,
     Resume,
     Server,
     Set,
+    Ssh,
     dialer_from,
     experiment_from,
     metrics_address,
@@ -42,24 +47,24 @@ def run(
     resume: Resume = None,
     listen: Listen = None,
     metrics: Metrics = None,
-    ray: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Place the workers on this Ray cluster.")
-    ] = None,
+    hosts: HostNames = None,
+    ssh: Ssh = None,
+    remote: Remote = None,
+    ray: Ray = None,
     device: Device = None,
-    dashboard: Annotated[
-        bool, Option("--dashboard", help="Also serve the live page, and print its URL.")
-    ] = False,
+    dashboard: Dashboard = False,
 ) -> None:
     """Start the server and a process for each worker. With no file, run a built-in demo."""
     from rennala.folders import Destination
     from rennala.processes.launcher import Launch
+    from rennala.processes.ssh.commands import Hosts
 
     destination = Destination.choose(out, resume)
     experiment = experiment_from(file or _stored_file(destination) or _DEMO, set_)
     with _summarised(destination.folder):
         if not destination.is_finished(experiment):
             address = Address.parse(listen) if listen else None
-            places = address, metrics_address(metrics), ray, device
+            places = address, metrics_address(metrics), ray, device, Hosts.parse(hosts, ssh, remote)
             Launch(experiment, destination, *places, dashboard=dashboard, quiet=False).run()
 
 
@@ -94,11 +99,15 @@ def server(
         bool, Option("--insecure", help="Listen beyond loopback with no credentials.")
     ] = False,
     device: Device = None,
+    check: Annotated[
+        bool, Option("--check", help="Only load the file, the data and the factory, and exit.")
+    ] = False,
 ) -> None:
     """Start the server alone. Workers join it with `rennala worker`."""
     from rennala.folders import Destination
-    from rennala.processes.serving import Display, serve
+    from rennala.processes.serving import Display, send_workers_home, serve
     from rennala_core.folder import files
+    from rennala_core.problems.task import Task, keeps_data_at_workers
     from rennala_core.spec.experiment import process_faults_of_server
     from rennala_proto.credentials import Credentials
     from rennala_server.serve import Settings
@@ -109,9 +118,13 @@ def server(
     experiment = experiment_from(file, set_)
     if process_faults_of_server(experiment):
         log.warning("warning: only `rennala run` can kill or freeze the server; skipping those")
+    if check:
+        if not (destination.is_finished(experiment) or keeps_data_at_workers(experiment)):
+            Task(experiment, device=device).start()
+        print(f"{file} is in order")
+        return
     with _summarised(destination.folder):
-        if destination.is_finished(experiment):
-            return
+        is_finished = destination.is_finished(experiment)
         settings = Settings(
             experiment,
             destination.folder,
@@ -122,6 +135,9 @@ def server(
             metrics=metrics_address(metrics),
             device=device,
         )
+        if is_finished:
+            send_workers_home(settings)
+            return
         interrupted = serve(settings, Display())
         if (destination.folder / files.SUMMARY).exists():
             from rennala.report import write_report
@@ -137,7 +153,8 @@ def worker(
         int | None, Option("--id", min=0, max=2**31, metavar="N", help="The place to take.")
     ] = None,
     problem: Annotated[
-        str | None, Option(metavar="model.py:make", help="The factory of your own problem.")
+        str | None,
+        Option(metavar="model.py:make", help="Your factory, or the experiment file that names it."),
     ] = None,
     data: Annotated[
         Path | None, Option(metavar="FILE", help="Rows that stay on this machine.")
@@ -146,21 +163,27 @@ def worker(
         str | None, Option(metavar="cuda:1", help="For PyTorch. Default: a GPU if there is one.")
     ] = None,
     key: Key = None,
+    wait: Annotated[
+        float | None,
+        Option(min=0, metavar="SECONDS", help="Exit 1 if no server answers. Default: for ever."),
+    ] = None,
 ) -> None:
     """Start one worker. It waits for its server, and exits when the run ends."""
     from rennala.processes.working import work
-    from rennala_core.plugins import load_object, split_reference
+    from rennala_core.plugins import split_reference
     from rennala_core.problems.worker_problem import WorkerInputs
     from rennala_worker.worker import Settings
 
     if data and not data.exists():
         raise InputError(f"{data}: there is no such file; check --data")
+    if problem and problem.endswith(".toml"):
+        from rennala_core.spec.loading import read_experiment
+
+        problem = getattr(read_experiment(Path(problem)).problem, "factory", None)
     if problem and split_reference(problem)[0].endswith(".py"):
         problem = str(Path(problem).absolute())  # the user's code may change directory
     own = WorkerInputs(problem, str(data.absolute()) if data else None, device)
-    settings = Settings(dialer_from(address, key), own, id_)
-    if problem:
-        load_object(problem)
+    settings = Settings(dialer_from(address, key), own, id_, wait=wait)
     exit_after(lambda: work(settings))
 
 

@@ -18,6 +18,8 @@ from rennala.processes.placement import LocalPlacement, Placement
 from rennala.processes.ray_cluster import require_ray
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
 from rennala.processes.server_faults import ServerFaults
+from rennala.processes.ssh.commands import Hosts
+from rennala.processes.ssh.placement import SshPlacement
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
@@ -38,6 +40,7 @@ class _Heard:
     epoch: float | None = None
     listening: bool = False  # the current process is
     has_crashed: bool = False
+    killed_at: int = -1  # the saved round, when it was last killed
     gone: set[int] = field(default_factory=set)  # workers whose ends have been told
     error: InputError | RunError | None = None
     workers_error: InputError | RunError | None = None
@@ -51,6 +54,7 @@ class Launch:
     metrics: Address | None = None
     ray: str | None = None
     device: str | None = None
+    hosts: Hosts | None = None
     dashboard: bool = False
     quiet: bool = True
     report: bool = True
@@ -75,6 +79,10 @@ class Launch:
             self._conclude(code, interrupt.signal)
 
     def _placement(self) -> Placement:
+        if self.hosts:
+            if self.ray:
+                raise InputError("--hosts and --ray each place the workers; give one of the two")
+            return SshPlacement(self.experiment, self.listen, self.hosts)
         if self.ray is None:
             return LocalPlacement(self.experiment, self.listen)
         require_ray()
@@ -97,7 +105,7 @@ class Launch:
         while True:
             code = self._server.exit_code if self._server else None
             self._read_news(0 if code is not None else _POLL)
-            if code is not None and (stopping or not self._restart_after_crash(code)):
+            if code is not None and (stopping or not self._restart_after_death(code)):
                 return code
             if not stopping and (interrupt.signal or self._workers_have_failed()):
                 stopping = True
@@ -115,16 +123,24 @@ class Launch:
                 if self._server is None and not self._faults.keeps_server_down:
                     self._start_server(resume=True)
 
-    def _restart_after_crash(self, code: int) -> bool:
-        """Once. Evaluation is the user's code that runs there, and is the likeliest cause."""
+    def _restart_after_death(self, code: int) -> bool:
+        """After a crash, once: evaluation is the user's code there, and the likeliest cause.
+
+        After a kill, as long as each server gets further than the last.
+        """
         folder, heard = self.destination.folder, self._heard
         crashed = -code in _CRASHES or (code >= 0 and code != INTERRUPTED and not heard.error)
-        if not crashed or heard.has_crashed or not (folder / files.SUMMARY).exists():
+        killed = code == -signal.SIGKILL and self._workers.restarts_server
+        if not (killed or (crashed and not heard.has_crashed)):
             return False
-        if RunFolder(folder).summary.status != "running":
+        summary = RunFolder(folder).summary if (folder / files.SUMMARY).exists() else None
+        if not summary or summary.status != "running":
+            return False
+        if killed and summary.rounds <= heard.killed_at:
             return False
         log.warning("the server %s; starting it again from its checkpoint", how_it_ended(code))
-        heard.has_crashed = True
+        heard.has_crashed |= crashed
+        heard.killed_at = summary.rounds if killed else heard.killed_at
         if self._server:
             self._server.end()
         self._start_server(resume=True)

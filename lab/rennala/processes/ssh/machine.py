@@ -1,0 +1,129 @@
+"""One machine, as the launcher sees it: an agent that is started again whenever it is lost."""
+
+import json
+import threading
+import time
+from collections import deque
+from functools import partial
+from queue import Empty, SimpleQueue
+
+from rennala.console import log
+from rennala.processes.ssh.commands import FOUND, NOT_FOUND, Hosts
+from rennala.processes.ssh.messages import MARK, AgentOrders, build
+from rennala.processes.ssh.session import Session
+from rennala_core.errors import InputError, RunError
+
+_SSH_FAILED = 255
+_LONGEST_PAUSE = 30.0  # seconds between two tries
+_GREETING = 120.0  # seconds that a login and an import may take
+_TIDYING = 6.0  # seconds that an agent gets to end its workers
+
+
+class Machine(threading.Thread):
+    def __init__(self, hosts: Hosts, host: str, places: list[int], extras: str) -> None:
+        super().__init__(daemon=True)
+        self.host, self.places = host, places
+        self.codes: dict[int, int] = {}  # of the workers that have ended for good
+        self.trouble: InputError | RunError | None = None  # why it has no agent
+        self.was_tried = threading.Event()
+        self.unwanted = threading.Event()
+        self._hosts, self._extras = hosts, extras
+        self._orders: AgentOrders | None = None
+        self._folder: str | None = None  # of the last agent that got orders
+
+    def give(self, orders: AgentOrders, server: str) -> None:
+        """`server` is its address on this side, for a tunnel."""
+        self._server, self._orders = server, orders
+
+    def run(self) -> None:
+        pause = 1.0
+        while not self.unwanted.is_set() and len(self.codes) < len(self.places):
+            began, before, trouble = time.monotonic(), self.trouble, self._try_once()
+            if self.unwanted.is_set():
+                return
+            if self._orders and (self.trouble is None or str(trouble) != str(before)):
+                log.warning("warning: %s\ntrying %s again meanwhile", trouble, self.host)
+            self.trouble = trouble
+            self.was_tried.set()
+            pause = 1.0 if time.monotonic() - began > 60 else min(2 * pause, _LONGEST_PAUSE)
+            self.unwanted.wait(pause)
+
+    def _try_once(self) -> InputError | RunError:
+        self._lines: SimpleQueue[str] = SimpleQueue()
+        self._early: deque[str] = deque(maxlen=5)  # said before the agent, or by a tunnel
+        self._found: str | None = None  # the path of its rennala
+        self._build: str | None = None
+        self._new_folder: str | None = None  # of an agent that waits for orders
+        self._sessions = [Session(self._hosts.agent(self.host), self._lines.put, self._show)]
+        deadline = time.monotonic() + _GREETING
+        try:
+            while not self.unwanted.is_set() and all(s.exit_code is None for s in self._sessions):
+                self._read(0.05)
+                if self._build != build() and (self._build or time.monotonic() > deadline):
+                    break
+                if self._orders and self._new_folder:
+                    self._send(self._orders)
+            codes = [session.exit_code for session in self._sessions]
+        finally:
+            for session in self._sessions:
+                session.end(_TIDYING if self._build else 0)
+        self._read(0)
+        return self._explain(*codes)
+
+    def _send(self, orders: AgentOrders) -> None:
+        places = [place for place in self.places if place not in self.codes]
+        orders = orders._replace(places=places, replaces=self._folder)
+        self._sessions[0].send(json.dumps(orders._asdict()))
+        self._folder, self._new_folder = self._new_folder, None
+
+    def _read(self, timeout: float) -> None:
+        try:
+            while True:
+                self._hear(self._lines.get(timeout=timeout))
+                timeout = 0
+        except Empty:
+            return
+
+    def _hear(self, line: str) -> None:
+        if line.startswith(FOUND):
+            self._found = line.removeprefix(FOUND)
+        match json.loads(line.removeprefix(MARK)) if line.startswith(MARK) else None:
+            case {"build": theirs, "folder": folder} if theirs == build():
+                self._build, self._new_folder, self.trouble = theirs, folder, None
+                self.was_tried.set()
+            case {"build": theirs}:
+                self._build = theirs
+            case {"tunnel": port} if self._sessions[0].exit_code is None:
+                log.info("%s cannot dial the server, so it goes through ssh", self.host)
+                self._early.clear()
+                command = self._hosts.tunnel(self.host, port, self._server)
+                self._sessions.append(Session(command, lambda line: None, self._early.append))
+            case {"place": place, "code": code}:
+                self.codes[place] = code
+
+    def _show(self, line: str) -> None:
+        (partial(log.warning, "%s: %s", self.host) if self._build else self._early.append)(line)
+
+    def _explain(self, code: int | None, tunnel: int | None = None) -> InputError | RunError:
+        host, said = self.host, "".join(f"\n  {line}" for line in self._early)
+        install = self._hosts.how_to_install(host, self._found, self._extras)
+        if self._build == build():
+            if code is None and tunnel is not None:
+                return RunError(f"the tunnel to {host} has closed{said and ':'}{said}")
+            return RunError(f"the ssh to {host} has dropped")
+        if self._build or (self._found and "No such command" in said):
+            return InputError(
+                f"{host} has rennala {self._build or 'of an earlier release'} at {self._found}, "
+                f"and this machine has {build()}. To install the same, type:\n{install}"
+            )
+        if self._found and code != _SSH_FAILED:
+            return InputError(f"{self._found} does not start on {host}:{said}")
+        if code == NOT_FOUND:
+            return InputError(
+                f"{host} has no {self._hosts.remote or 'rennala'}. Say where it is with --remote, "
+                f"or to install it, type:\n{install}"
+            )
+        return RunError(
+            f"{host} cannot be reached:{said or ' it does not answer'}\n"
+            f"`{self._hosts.login(host)}` must work, and ask nothing"
+        )

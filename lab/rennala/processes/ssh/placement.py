@@ -1,0 +1,98 @@
+"""Workers on machines that ssh reaches. The places go to them in turn."""
+
+import time
+from base64 import b64encode
+from contextlib import ExitStack
+from pathlib import Path
+
+from rennala.console import log
+from rennala.keys import make_keys, offered_to_the_operator
+from rennala.processes.placement import Placement
+from rennala.processes.shipping import code_to_ship
+from rennala.processes.ssh.commands import Hosts
+from rennala.processes.ssh.machine import Machine
+from rennala.processes.ssh.messages import AgentOrders
+from rennala_core.errors import InputError
+from rennala_core.plugins import split_reference
+from rennala_core.spec.experiment import Experiment
+from rennala_proto.address import Address
+
+_FOR_STRAGGLERS = 5.0  # seconds that enough machines wait for the others to answer
+
+
+class SshPlacement(Placement):
+    """It logs in before there is a run, so that a machine that is not ready costs no folder."""
+
+    restarts_server = True
+
+    def __init__(self, experiment: Experiment, listen: Address | None, hosts: Hosts) -> None:
+        size, names = experiment.listed, hosts.names
+        if len(names) > size:
+            raise InputError(
+                f"--hosts names {len(names)} and the experiment has places for {size}; raise "
+                f"`count` under [[workers]], as with --set workers.0.count={len(names)}"
+            )
+        self._experiment = experiment
+        self._own = getattr(experiment.problem, "factory", None)
+        self._factory, self._code = code_to_ship(self._own)
+        self._keys = make_keys()
+        self.key, self.operator_key = self._keys["server"].text, self._keys["operator"].text
+        self.listen = listen or Address("0.0.0.0", 0)
+        self._held = ExitStack()
+        places: dict[str, list[int]] = {}
+        for place in range(size):
+            places.setdefault(names[place % len(names)], []).append(place)
+        extras = "[torch]" * (experiment.problem.kind == "torch")
+        self._machines = [Machine(hosts, host, places[host], extras) for host in places]
+        try:
+            self._log_in()
+        except BaseException:
+            self.stop()
+            raise
+
+    def start(self, address: Address) -> None:
+        self._held.enter_context(offered_to_the_operator(self._keys["operator"]))
+        anywhere, here = address.host in ("0.0.0.0", "::"), Path.cwd()
+        at_home = [here.relative_to(Path.home())] if here.is_relative_to(Path.home()) else []
+        orders = AgentOrders(
+            places=[],
+            host=None if anywhere else address.host,
+            port=address.port,
+            key=self._keys["worker"].text,
+            factory=self._factory,
+            code={name: b64encode(content).decode() for name, content in self._code.items()},
+            source=str(Path(split_reference(self._own)[0]).parent) if self._own else "",
+            folders=list(map(str, [here, *at_home])),
+            replaces=None,
+        )
+        for machine in self._machines:
+            machine.give(orders, str(address._replace(host="127.0.0.1") if anywhere else address))
+
+    def exit_codes(self) -> list[int | None]:
+        codes = {place: code for each in self._machines for place, code in [*each.codes.items()]}
+        return list(map(codes.get, range(self._experiment.listed)))
+
+    def stop(self) -> None:
+        with self._held:
+            for machine in self._machines:
+                machine.unwanted.set()
+            for machine in filter(Machine.is_alive, self._machines):
+                machine.join()
+
+    def _log_in(self) -> None:
+        machines, needed, began = self._machines, self._experiment.needed, time.monotonic()
+        for machine in machines:
+            machine.start()
+        while True:
+            tried = [machine for machine in machines if machine.was_tried.is_set()]
+            troubles = [trouble for machine in tried if (trouble := machine.trouble)]
+            ready = sum(len(machine.places) for machine in tried if not machine.trouble)
+            is_late = ready >= needed and time.monotonic() - began > _FOR_STRAGGLERS
+            if len(tried) == len(machines) or is_late:
+                break
+            time.sleep(0.05)
+        if troubles and ready < needed:
+            remedy = f"\nTo start with the other machines, set min_workers = {ready}" * bool(ready)
+            raise type(troubles[0])("\n".join(map(str, troubles)) + remedy)
+        for trouble in troubles:
+            log.warning("warning: %s\nstarting without it; it joins when it can", trouble)
