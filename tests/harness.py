@@ -121,6 +121,17 @@ class Folder:
         target = len(self.rounds) + more
         wait_for(lambda: len(self.rounds) >= target, f"round {target}")
 
+    def wait_for_gradients(self, *workers):
+        for worker in workers:
+            seen = len(self.rounds)
+            wait_for(lambda w=worker, n=seen: any(w in row["counts"] for row in self.rounds[n:]))
+
+    def wait_for_rejoin(self, worker, strike):
+        joins = len(self.events("join", worker=worker))
+        strike()
+        wait_for(lambda: len(self.events("join", worker=worker)) > joins)
+        self.wait_for_gradients(worker)
+
     def _lines(self, name):
         path = self.path / name
         return path.read_text().split("\n")[:-1] if path.exists() else []

@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import ported
 from harness import ENDLESS, PATIENCE, ROOT, free_address, is_gone, own_problem, wait_for
+from manual import write_tutorial
 
 
 @pytest.mark.parametrize("name", ["AdamW", "SGD", "RMSprop", "NAdam"])
@@ -102,8 +103,7 @@ def test_layers_that_change_places_are_refused_on_resume(lab):
 
 def test_the_tutorial_runs_and_ends_as_well_as_its_plain_loop(lab):
     page = (ROOT / "docs" / "tutorial.md").read_text()
-    for text, name in re.findall(r"```\w+\n(# (\w+\.\w+)\n.*?)```", page, re.S):
-        (lab.path / name).write_text(text)
+    write_tutorial(lab.path)
 
     def accuracy(script):
         done = subprocess.run(
