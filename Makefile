@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test lint examples test-lowest fuzz chaos containers soak bench proto proto-check
+.PHONY: demo test lint examples test-lowest fuzz chaos ssh slurm containers kubernetes soak bench proto proto-check
 
 demo: .venv/.installed
 	$(BIN)/rennala run
@@ -41,9 +41,12 @@ examples: .venv/.installed-dev
 chaos: .venv/.installed-dev
 	CHAOS_SEEDS=10000 $(BIN)/pytest -n auto -q tests/core/coordinator/test_chaos.py
 
-# Needs root, podman, runc, debootstrap, iproute2 and nftables.
-containers: .venv/.installed-dev
-	$(BIN)/pytest -q -s tests/containers.py
+# Each starts the real thing in namespaces, as root, and says what it needs. W holds its files.
+W ?= /var/tmp/rennala-clusters
+TESTS_ssh := tests/live/test_ssh.py
+ssh slurm containers kubernetes: .venv/.installed-dev
+	W=$(W) tests/clusters/install.sh $@
+	W=$(W) PATIENCE=900 $(BIN)/pytest -q -s -x --timeout 3600 $(or $(TESTS_$@),tests/clusters/under_$@.py)
 
 soak: .venv/.installed-dev
 	$(BIN)/python benchmarks/soak.py
