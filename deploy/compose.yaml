@@ -1,48 +1,67 @@
-# In this folder:
-#   rennala credentials keys
-#   RENNALA_UID=$(id -u) docker compose up --build --scale worker=5
+# Trains the project in the current folder, as docs/clusters.md describes.
 name: rennala
 
-x-common: &common
-  image: rennala
-  user: "${RENNALA_UID:-1000}" # the keys' owner
-  restart: on-failure # a finished run exits 0, and stays finished
+x-project: &project
+  image: ${COMPOSE_PROJECT_NAME}-project
+  user: "${RENNALA_UID:-1000}" # the folder's owner
+  volumes:
+    - { type: bind, source: "${PWD}", target: /project }
+  working_dir: /project
+  shm_size: 8gb # a limit, for a DataLoader's processes
+
+# A restart policy cannot tell exit codes apart, and a run that has failed would only fail again.
+x-restarted: &restarted
+  restart: on-failure
+  entrypoint:
+    - sh
+    - -c
+    - |
+      rennala "$$@" &
+      trap 'kill $$!; wait $$!; exit' TERM
+      wait $$!
+      code=$$?
+      [ $$code = 1 ] || [ $$code = 2 ] || exit $$code
+      echo "rennala failed with code $$code, so it is not started again" >&2
+    - rennala
 
 services:
+  # Makes the keys. With bad input it fails, and nothing else starts.
+  check:
+    <<: *project
+    pull_policy: never
+    entrypoint: [sh, -c, '[ -e keys/server.key ] || rennala credentials keys; rennala "$$@"', rennala]
+    command: [server, "${EXPERIMENT:-experiment.toml}", "--resume=${RUN:-runs/compose}", --check]
+
   server:
-    <<: *common
+    <<: [*project, *restarted]
     build:
-      context: ..
-      dockerfile: deploy/Dockerfile
+      context: ${PWD}
+      dockerfile: ${RENNALA:-..}/deploy/project.Dockerfile
+      target: packages
+    depends_on:
+      check: { condition: service_completed_successfully }
     command:
       - server
-      - /experiment.toml
+      - ${EXPERIMENT:-experiment.toml}
+      - --resume=${RUN:-runs/compose}
       - --listen=0.0.0.0:7070
-      - --credentials=/run/secrets/server
-      - --resume=/runs/run
+      - --credentials=keys/server.key
       - --metrics=0.0.0.0:9090
-    secrets: [server]
-    volumes:
-      - runs:/runs
-      - ./experiment.toml:/experiment.toml:ro
     ports: ["127.0.0.1:7070:7070", "127.0.0.1:9090:9090"]
     stop_grace_period: 1m
 
   worker:
-    <<: *common
+    <<: [*project, *restarted]
     pull_policy: never
-    command: [worker, "server:7070", --credentials=/run/secrets/worker]
-    secrets: [worker]
+    depends_on: [server]
+    command:
+      - worker
+      - server:7070
+      - --problem=${EXPERIMENT:-experiment.toml}
+      - --credentials=keys/worker.key
+      - --wait=900
     environment:
-      OMP_NUM_THREADS: "1"
+      OMP_NUM_THREADS: ${THREADS:-1}
+    # gpus: all
     deploy:
       replicas: 3
-
-volumes:
-  runs:
-
-secrets:
-  server:
-    file: keys/server.key
-  worker:
-    file: keys/worker.key
