@@ -35,10 +35,10 @@ class Cluster:
         command = self._script, "in", "bash", "-ec", line
         return subprocess.Popen(command, cwd=self.folder, env=ENVIRONMENT, text=True, **options)
 
-    def sh(self, line, check=True):
+    def sh(self, line):
         process = self.start(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
         said = process.communicate(timeout=PATIENCE)[0]
-        assert not check or process.returncode == 0, said
+        assert process.returncode == 0, said
         return said.strip()
 
 

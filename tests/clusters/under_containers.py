@@ -76,7 +76,7 @@ def test_a_project_trains_survives_kills_and_ends(lab, compose):
 
 
 def test_bad_input_starts_nothing_and_a_failed_run_is_not_started_again(compose):
-    podman, export, up = compose
+    podman, _, up = compose
     experiment = podman.folder / "experiment.toml"
     good = experiment.read_text()
     experiment.write_text(good.replace("model.py:make", "model.py:maek"))
