@@ -95,6 +95,9 @@ def _split(text: str, delimiter: str) -> Iterator[Line]:
     """The rows that are not blank, with their cells stripped."""
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
+        # nvidia-smi marks its names and its units so, and its first column is narrow.
+        text = re.sub(r"(?m)^# +(gpu .*\n)# +(Idx )", r"\1\2", text)
+        text = re.sub(r"(?m)^# ?((?:Date|Time) .*\n)# ?((?:YYYY|HH:))", r"\1\2", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     for cells in reader:

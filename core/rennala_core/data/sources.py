@@ -104,7 +104,11 @@ def _from_table(table: Table, reading: Reading) -> Source:
 
     def read(column: int) -> Column:
         if (column == label or column not in table.nominal) and numbers.is_numeric(column):
-            return numbers.read(column)
+            try:
+                return numbers.read(column)
+            except InputError:
+                if column not in table.nominal:  # or else the file says that they are categories
+                    raise
         if (distinct := len(set(table.columns[column]))) > limits.CATEGORIES:
             name = table.names[column]
             raise InputError(

@@ -29,7 +29,8 @@ _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2\d\d")
 _SPREADSHEET_ERA = (35_000, 60_000)  # 1995 to 2064, in days
 _SPREADSHEET_DAY = re.compile(r"([345]\d{4})([.,]0*)?")
 _DAY = re.compile(r"\d{1,4}([./ -])(\d\d?|[A-Za-z]{3,9})\1\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+_COMPACT_DAY = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
+CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _ANY_DAY = datetime(2000, 1, 1)
 
 
@@ -98,12 +99,14 @@ def with_day_and_clock_joined(table: Table, time_format: str | None) -> Table:
         return table
     days, clocks = (
         [i for i, cells in enumerate(table.columns) if form.fullmatch(cells[0])]
-        for form in (_DAY, _CLOCK)
+        for form in (_DAY, CLOCK)
     )
     columns = list(table.columns)
     for i, name in enumerate(table.names) if clocks and not days else ():
         if "date" in name.lower() and _SPREADSHEET_DAY.fullmatch(columns[i][0]):
             columns[i], days = list(map(_from_spreadsheet, columns[i])), [i]
+        elif "date" in name.lower() and not time_format and _COMPACT_DAY.fullmatch(columns[i][0]):
+            columns[i], days = [_COMPACT_DAY.sub(r"\1-\2-\3", c) for c in columns[i]], [i]
     if len(days) != 1 or not clocks:
         return table
     pairs = zip(columns[days[0]], columns[clocks[0]], strict=True)

@@ -5,6 +5,7 @@ across a gap the last value holds. Rows with the same time are averaged.
 """
 
 import json
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import combinations
@@ -20,7 +21,7 @@ from rennala_core.data.numbers import Numbers
 from rennala_core.data.prometheus import parse_prometheus
 from rennala_core.data.table import Table
 from rennala_core.data.time_checks import TIME_NAME, check_guess
-from rennala_core.data.times import read_times, with_day_and_clock_joined
+from rennala_core.data.times import UNIX_ERA, read_times, with_day_and_clock_joined
 from rennala_core.errors import InputError, suggest
 
 Where: TypeAlias = Mapping[str, object]  # a column's name, and the value that picks rows
@@ -161,12 +162,18 @@ class _Sheet:
         others = [i for i in range(len(table.names)) if i != taken]
         named = [i for i in others if TIME_NAME.search(table.names[i])]
         joined = [i for i, j in combinations(others, 2) if table.columns[i] is table.columns[j]]
+        if named and re.fullmatch(r"(?i)hours?|minutes?", table.names[named[0]]):  # of the day
+            named.sort(key=lambda i: not self._is_unix_time(i))
         named = joined or named
         if len(table.names) == 1 or (layout.interval and not named):
             return None
         if named or (others[0] == 0 and (not table.has_header or len(table.names) == 2)):
             return (named or others)[0]
         raise InputError(f"{table.path}: set time_column or interval; {suggest('', table.names)}")
+
+    def _is_unix_time(self, column: int) -> bool:
+        first = next(iter(readings(self._table.columns[column][0])[0].values()), 0.0)
+        return UNIX_ERA[0] < first < UNIX_ERA[1]
 
     def _find_value_column(self, where: Where) -> int:
         table = self._table
