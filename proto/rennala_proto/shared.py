@@ -23,6 +23,7 @@ SMALLEST = 256 << 10  # bytes; a smaller tensor travels as cheaply with its head
 _LIGHT = 32 << 20  # bytes; up to here, some memory is spent on speed
 _FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 _STOCK = 4  # slabs that a process has in use at once, at most as a rule
+_LEFT_FREE = 256 << 20  # bytes, for a DataLoader's processes
 _START = 4096  # of the data
 
 
@@ -36,7 +37,7 @@ class _Slab:
         descriptor = os.open(FOLDER, getattr(os, "O_TMPFILE", 0) | os.O_RDWR | os.O_EXCL, 0o600)
         weakref.finalize(self, os.close, descriptor)
         free = os.fstatvfs(descriptor)
-        if free.f_bavail * free.f_frsize < 2 * (size + _START):  # a DataLoader needs some too
+        if free.f_bavail * free.f_frsize < size + max(size, _LEFT_FREE):
             raise OSError("there is too little shared memory")
         os.posix_fallocate(descriptor, 0, size + _START)
         self.memory = mmap.mmap(descriptor, size + _START, _FLAGS)

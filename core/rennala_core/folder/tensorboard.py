@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from rennala_core.folder import files
@@ -20,15 +20,17 @@ class TensorBoard:
         self._given: Counter[int] = Counter()  # since the last round that was written
         folder = folder / files.TENSORBOARD
         folder.mkdir(exist_ok=True)
-        # A TensorBoard that is open moves on to a file with a later name.
+        # A TensorBoard that is open moves on to a later name, but only if its own file still exists.
         old = sorted(folder.glob("events.out.tfevents.*.rennala"))
         number = int(old[-1].name.split(".")[-2]) + 1 if old else int(self._began)
         for path in old:
-            path.unlink()
+            path.write_bytes(b"")
         self._writer = RecordWriter((folder / f"events.out.tfevents.{number}.rennala").open("wb"))
         self._writer.write(
             Event(wall_time=self._began, file_version="brain.Event:2").SerializeToString()
         )
+        start = Event(wall_time=self._began, session_log=SessionLog(status=SessionLog.START))
+        self._writer.write(start.SerializeToString())  # at which it forgets what it has read
 
     def add(self, record: Row | Scores) -> None:
         if isinstance(record, Scores):

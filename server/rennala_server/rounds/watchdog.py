@@ -14,6 +14,7 @@ log = logging.getLogger("rennala")
 
 _RESUME_GRACE = 5.0  # seconds that a resumed run waits for `min_workers`, once one is back
 _WAITING_NOTICE = 2.0  # seconds that a round is overdue before the server says who it waits for
+_SUSPENDED = 2.0  # seconds between two ticks, which mean that this process was not running
 _START_NOTICE, _REMINDER = 10.0, 60.0
 _NOTHING: tuple[list[int], float] = [], 0.0  # whom a round waits for, and for how many reminders
 _WORDS = {
@@ -39,11 +40,15 @@ class Watchdog:
         self._first_ready: float | None = None
         self._said = _NOTHING
         self._excused_until = self._next_word = 0.0
-        self._made = time.monotonic()
+        self._made = self._ticked = time.monotonic()
+        self._awake_since = 0.0
         self._next_notice = _START_NOTICE
         self._due: tuple[tuple[float, int, set[int]], float] | None = None
 
     def tick(self) -> None:
+        before, self._ticked = self._ticked, time.monotonic()
+        if self._ticked - before > _SUSPENDED:  # and so, as a rule, were the workers
+            self._awake_since = self._run.clock.now()
         self._schedules.top_up()
         self._places.close_silent(time.monotonic())
         if self._run.is_done and not self._coordinator.started:
@@ -104,7 +109,7 @@ class Watchdog:
         due = max(self._when_due(), began + planned)
         if due < math.inf:
             self._excused_until = min(due, now)  # so far the wait has been on schedule
-        overdue = now - max(began, self._excused_until)
+        overdue = now - max(began, self._excused_until, self._awake_since)
         if overdue > timeout and not cancelled:  # a link that moves bytes is alive
             sessions = map(self._places.worker, coordinator.waiting_for() or coordinator.present)
             overdue = now - max([now - overdue, *(each.moved_at for each in sessions if each)])
