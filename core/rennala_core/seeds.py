@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     EVALUATION = 6
     ROUNDING = 7
     DIFFERENCE = 8
+    EPOCH = 9
 
 
 def gradient_rng(seed: int, worker: int, round: int, index: int) -> np.random.Generator:

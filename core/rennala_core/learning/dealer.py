@@ -1,0 +1,187 @@
+"""Dealing batches to workers, under `epochs`.
+
+Each round's leases follow from the steps before it and from nothing else. So none is recorded: the
+simulator, `verify` and a resumed server deal them again. Stored runs depend on every rule here.
+
+The lowest batches go where they are likeliest to be used, by each worker's recent rate. Those that
+no round used come back, so a cancel loses no row. The run ends when all of its epochs' are used.
+"""
+
+import math
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rennala_core.coordinator.commands import Draws, Step, count_up
+from rennala_core.learning.batch_queue import BatchQueue
+from rennala_core.learning.leases import Lease, Order
+from rennala_core.methods.base import AsyncMethod
+from rennala_core.methods.counts import ENDLESS
+from rennala_core.problems.task import Task
+from rennala_core.spec.epochs import gradients_per_round, rounds_in_epoch, rounds_of
+from rennala_core.spec.experiment import lateness_of, local_table_of, method_of, overlaps
+
+_OVERTIME = 16  # rounds at the end, in which batches that keep failing or losing may hold it up
+_SILENT = 3  # rounds, after which a worker at the end is no longer waited for
+
+
+class Dealt(NamedTuple):
+    """What a step has made of the run."""
+
+    span: tuple[float, float]  # the rounds done before and after it, as the file counts them
+    share: float  # of a whole step, if it had too few batches left for one
+    missed: int  # batches that the run has given up on
+
+
+class Dealer:
+    def __init__(self, task: Task) -> None:
+        experiment, counts, samples = task.experiment, task.row_counts, task.recipe.samples
+        self._workers, self._per_round = range(experiment.size), gradients_per_round(experiment)
+        self.epoch_rounds = rounds_in_epoch(experiment, sum(counts))
+        self._is_shared, self._needs_all = len(counts) == 1, experiment.method.name == "malenia"
+        sizes = [-(-rows // samples) for rows in counts]
+        sizes = [self.epoch_rounds * self._per_round] if self._is_shared else sizes
+        orders = (Order(i, rows, samples, sizes[i]) for i, rows in enumerate(counts))
+        self._queues = list(map(BatchQueue, orders))
+        self._is_async = isinstance(method_of(experiment), AsyncMethod)
+        self._overlap, self._late = overlaps(experiment), lateness_of(experiment)
+        self._outlasts = self._is_async or local_table_of(experiment) is not None
+        self._rates = [self._per_round / experiment.listed for _ in self._workers]
+        self._peaks, self._heard = list(self._rates), [0 for _ in self._workers]
+        self._leases: list[list[tuple[int, Lease]]] = [[] for _ in self._workers]  # from each round
+        self._withheld: deque[list[tuple[int, int]]] = deque()  # workers and batches, by round
+        self._round, self.epochs = 1, 0.0
+        self.aim_for(experiment.epochs or 0.0)
+        if self._is_async:
+            self._issue({worker: [self._queue(worker).lease_next()] for worker in self._workers})
+        else:
+            self._deal({worker: [] for worker in self._workers})
+
+    @property
+    def rounds_done(self) -> float:
+        if self._is_shared:
+            gave_up = self._overtime > _OVERTIME + len(self._workers) * self._is_async
+            return self._rounds if gave_up else self._queues[0].used / self._per_round
+        used, sizes = [q.used for q in self._queues], [q.order.batches for q in self._queues]
+        if self._needs_all:
+            done = min(u * self.epoch_rounds / size for u, size in zip(used, sizes, strict=True))
+        else:
+            done = sum(used) * self.epoch_rounds / sum(sizes)
+        return min(done, self._rounds)
+
+    def aim_for(self, epochs: float) -> None:
+        """A run that is extended has had several aims."""
+        if epochs != self.epochs:
+            self.epochs, self._overtime = epochs, 0
+            self._rounds = rounds_of(epochs, self.epoch_rounds)
+            self._end = self._rounds * self._per_round if self._is_shared else ENDLESS
+
+    def lease(self, worker: int, round: int) -> Lease:
+        leases = self._leases[worker]
+        lease = leases[max(0, bisect_right(leases, round, key=lambda each: each[0]) - 1)][1]
+        return lease._replace(end=self._end)
+
+    def advance(self, step: Step) -> Dealt:
+        before, counted, surplus = self.rounds_done, 0, 0
+        for draws in step.used:
+            for number in self._numbers(draws):
+                if number < self._end:
+                    self._queue(draws.worker).use(number)
+                counted, surplus = counted + (number < self._end), surplus + (number >= self._end)
+            leases = self._leases[draws.worker]
+            del leases[: max(0, bisect_right(leases, draws.round, key=lambda each: each[0]) - 1)]
+        self._round, self._overtime = step.round + 1, self._overtime + bool(surplus)
+        (self._replace_one if self._is_async else self._replace_all)(step)
+        after = self.rounds_done
+        missed = self._left if self._is_shared and after == self._rounds else 0
+        share = min(1.0, counted / self._per_round) if surplus else 1.0
+        return Dealt((before, after), share, missed)
+
+    @property
+    def _left(self) -> int:
+        return self._end - self._queues[0].used
+
+    def _queue(self, worker: int) -> BatchQueue:
+        return self._queues[0 if self._is_shared else worker]
+
+    def _numbers(self, draws: Draws) -> Iterator[int]:
+        worker, first, end = draws.worker, draws.first, draws.first + draws.size
+        if not self._overlap:
+            yield from map(self.lease(worker, draws.round).number, range(first, end))
+        for stint in draws.trail if self._overlap else ():
+            positions = range(max(first, stint.first) - stint.held, stint.end - stint.held)
+            yield from map(self.lease(worker, stint.round).number, positions)
+
+    def _replace_one(self, step: Step) -> None:
+        """The others keep their batch, since they are still computing it."""
+        worker = step.used[0].worker
+        queue = self._queue(worker)
+        queue.give_back(self._leases[worker][-1][1].listed[0])
+        if (number := queue.lease_next()) >= self._end and self._left:
+            queue.give_back(number)  # the rest are with others, who may be slow or gone
+            number = min(queue.leased, default=number)
+        self._issue({worker: [number]})
+
+    def _replace_all(self, step: Step) -> None:
+        counts, is_ending = count_up(step.used), self._left <= self._per_round
+        old = [leases[-1][1] for leases in self._leases]
+        for worker in self._workers:
+            count = counts.get(worker, 0)
+            self._rates[worker] = (self._rates[worker] + count) / 2
+            self._peaks[worker] = max(count, 0.9 * self._peaks[worker])
+            self._heard[worker] = step.round if count else self._heard[worker]
+            for number in old[worker].listed:
+                self._queue(worker).give_back(number)
+        while self._withheld and (is_ending or len(self._withheld) >= self._late):
+            for worker, number in self._withheld.popleft():
+                self._queue(worker).give_back(number)
+        if self._overlap:
+            self._deal({w: self._under_way(w, old[w], counts.get(w, 0)) for w in self._workers})
+            return
+        if self._late and not is_ending:  # steps that may yet join are for nobody else meanwhile
+            on_time = step.counts
+            steps = (
+                (worker, old[worker].number(on_time.get(worker, 0) + ahead))
+                for worker in self._workers
+                for ahead in range(math.ceil(self._peaks[worker]) + 1)
+            )
+            self._withheld.append(
+                [(w, number) for w, number in steps if self._queue(w).lease(number)]
+            )
+        self._deal({worker: [] for worker in self._workers})
+
+    def _under_way(self, worker: int, old: Lease, delivered: int) -> list[int]:
+        """Under overlap, the batches that it may have taken already. They keep their turns."""
+        queue, depth = self._queue(worker), math.ceil(2 * self._peaks[worker]) + 1
+        if self._overtime:
+            if self._round - self._heard[worker] > _SILENT:
+                self._rates[worker] = 0.0
+            depth = math.ceil(1.5 * self._rates[worker])
+        numbers = (old.number(delivered + ahead) for ahead in range(depth))
+        return [number if queue.lease(number) else -1 for number in numbers]
+
+    def _deal(self, listed: dict[int, list[int]]) -> None:
+        """Fill each list, and the gaps in it, in the order in which their turns should come."""
+        turns = []
+        for worker, numbers in listed.items():
+            length = math.ceil((3 if self._overlap else 2) * self._peaks[worker]) + 2
+            numbers += [-1] * (length - len(numbers))
+            rate = max(self._rates[worker], 1e-9)
+            turns += [((i + 1) / rate, worker, i) for i, number in enumerate(numbers) if number < 0]
+        for _, worker, position in sorted(turns):
+            listed[worker][position] = self._queue(worker).lease_next()
+        self._issue(listed)
+
+    def _issue(self, listed: dict[int, list[int]]) -> None:
+        stride, done = len(self._workers) if self._is_shared else 1, int(self.rounds_done)
+        for worker, numbers in listed.items():
+            queue, leases = self._queue(worker), self._leases[worker]
+            if not self._outlasts:
+                leases.clear()
+            rest = queue.horizon + worker % stride
+            leases.append((self._round, Lease(queue.order, tuple(numbers), rest, stride, 0, done)))
+
+
+def dealer_for(task: Task) -> Dealer | None:
+    return Dealer(task) if task.experiment.epochs else None
