@@ -20,3 +20,4 @@ WINDOW_BYTES = 128 << 20  # on their way to or from one worker
 EXPERIMENT_BYTES = 16 << 20
 TABLE_BYTES = 256 << 20
 DATA_BYTES = 2 << 30
+STREAM_STATE_BYTES = 32 << 10

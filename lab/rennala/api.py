@@ -20,6 +20,7 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Row, Summary
 from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.problems.linear import Linear
+from rennala_core.problems.task import Task
 from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.simulate import Simulation
 from rennala_core.spec.experiment import Experiment, all_powers_of, has_free_network, method_of
@@ -112,6 +113,8 @@ def predict(experiment: Experiment) -> Prediction:
             "use `rennala simulate` for its times"
         )
     powers = all_powers_of(experiment, "predict")
+    if experiment.epochs:  # whose rounds depend on the rows
+        experiment = Task(experiment).experiment
     if not has_free_network(experiment):
         log.warning("note: predict ignores links and faults; `rennala simulate` models them")
     forecast, times = ExpectedTimes(experiment, powers), [math.inf] * experiment.rounds

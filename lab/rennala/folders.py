@@ -11,6 +11,7 @@ from rennala.console import log
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.spec.epochs import is_longer
 from rennala_core.spec.experiment import Experiment, update_tables
 from rennala_core.spec.loading import to_document
 
@@ -57,12 +58,12 @@ class Destination(NamedTuple):
         stored = self.stored
         if stored is None:
             return False
-        extended = experiment.rounds > stored.experiment.rounds
+        extended = is_longer(experiment, stored.experiment)
         then, now = (to_document(each, filled=True) for each in (stored.experiment, experiment))
         for fault in *then["faults"], *now["faults"]:  # format 2 filled these in
             fault |= {"delay": 0.0, "jitter": 0.0} | fault
         for key, old, new in _differences(then, now):
-            if key == "rounds" and extended:
+            if key in ("rounds", "epochs") and old and new and extended:
                 self._check_extension(experiment)
             elif key not in _MAY_CHANGE and not (extended and key.startswith("problem.args.")):
                 raise InputError(

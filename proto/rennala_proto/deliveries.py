@@ -5,19 +5,26 @@ import math
 from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Job, Plan, Stint
 from rennala_core.learning.accumulators import Delivery
+from rennala_core.learning.leases import Lease, Order
 from rennala_core.problems.gradient import Tally
 from rennala_proto import rennala_pb2 as pb
 
 
 def describe(delivery: Delivery, header: pb.Gradients) -> None:
-    if any(not math.isnan(tally.loss) or tally.counted for tally in delivery.tallies):
-        for loss, size, counted, untouched in delivery.tallies:
-            header.tallies.add(loss=loss, count=size, counted=counted, untouched=untouched)
+    if any(
+        not math.isnan(tally.loss) or tally.counted or tally.skipped for tally in delivery.tallies
+    ):
+        for tally in delivery.tallies:
+            fields = tally._asdict()
+            header.tallies.add(count=fields.pop("size"), **fields)
     header.trail.extend(pb.Stint(**stint._asdict()) for stint in delivery.trail)
 
 
 def delivery_of(header: pb.Gradients, rows: Array) -> Delivery:
-    tallies = [Tally(t.loss, t.count, t.counted, frozenset(t.untouched)) for t in header.tallies]
+    tallies = [
+        Tally(t.loss, t.count, t.counted, frozenset(t.untouched), t.skipped, t.position)
+        for t in header.tallies
+    ]
     tallies = tallies or [Tally(size=header.count / len(rows))] * len(rows)
     return Delivery(rows, tallies, trail_in(header))
 
@@ -39,3 +46,16 @@ def job_in(order: pb.Compute) -> Job:
     plan = Plan(0, sent.up, 0.0, sent.weight, sent.local_batch, sent.workers, sent.used)
     limit = order.limit or None
     return Job(order.job, order.round, order.first, limit, plan if order.HasField("plan") else None)
+
+
+def lease_message(lease: Lease) -> pb.Lease:
+    fields = lease._asdict()
+    return pb.Lease(**fields.pop("order")._asdict(), **fields)
+
+
+def lease_in(order: pb.Compute) -> Lease | None:
+    if not order.HasField("lease"):
+        return None
+    sent = order.lease
+    rows = Order(sent.shard, sent.rows, sent.samples, sent.batches)
+    return Lease(rows, tuple(sent.listed), sent.rest, sent.stride, sent.end, sent.rounds_done)

@@ -6,7 +6,7 @@ from rennala_core import limits
 
 PROTOCOL = 1
 # A worker must have these only if its run uses them.
-FEATURES = ("local", "int8", "links", "bits", "overlap")
+FEATURES = ("local", "int8", "links", "bits", "overlap", "epochs", "buffers")
 
 CHUNK_BYTES = limits.FRAME_BYTES
 LARGEST_REQUEST = CHUNK_BYTES + (64 << 10)

@@ -80,7 +80,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., place: _Optional[int] = ..., insist: bool = ..., private: bool = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes", "flow", "near_port", "bits", "start", "batch_size")
+    __slots__ = ("run", "place", "session", "recipe", "plan", "time", "patience", "narrow", "int8", "local", "rounds", "opening", "sharing_port", "point_bytes", "flow", "near_port", "bits", "start", "batch_size", "position")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PLACE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -100,6 +100,7 @@ class Welcome(_message.Message):
     BITS_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
     run: str
     place: int
     session: str
@@ -119,7 +120,8 @@ class Welcome(_message.Message):
     bits: float
     start: bytes
     batch_size: int
-    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., flow: bool = ..., near_port: _Optional[int] = ..., bits: _Optional[float] = ..., start: _Optional[bytes] = ..., batch_size: _Optional[int] = ...) -> None: ...
+    position: bytes
+    def __init__(self, run: _Optional[str] = ..., place: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., plan: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., narrow: bool = ..., int8: bool = ..., local: _Optional[str] = ..., rounds: _Optional[int] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., flow: bool = ..., near_port: _Optional[int] = ..., bits: _Optional[float] = ..., start: _Optional[bytes] = ..., batch_size: _Optional[int] = ..., position: _Optional[bytes] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
@@ -423,7 +425,7 @@ class Trial(_message.Message):
     def __init__(self) -> None: ...
 
 class Compute(_message.Message):
-    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan")
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan", "lease")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
@@ -436,6 +438,7 @@ class Compute(_message.Message):
     MAY_SUM_FIELD_NUMBER: _ClassVar[int]
     LENGTHS_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
+    LEASE_FIELD_NUMBER: _ClassVar[int]
     job: int
     round: int
     first: int
@@ -448,7 +451,30 @@ class Compute(_message.Message):
     may_sum: bool
     lengths: _containers.RepeatedScalarFieldContainer[int]
     plan: Plan
-    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ...) -> None: ...
+    lease: Lease
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ...) -> None: ...
+
+class Lease(_message.Message):
+    __slots__ = ("shard", "rows", "samples", "batches", "listed", "rest", "stride", "end", "rounds_done")
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    SAMPLES_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_FIELD_NUMBER: _ClassVar[int]
+    LISTED_FIELD_NUMBER: _ClassVar[int]
+    REST_FIELD_NUMBER: _ClassVar[int]
+    STRIDE_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_DONE_FIELD_NUMBER: _ClassVar[int]
+    shard: int
+    rows: int
+    samples: int
+    batches: int
+    listed: _containers.RepeatedScalarFieldContainer[int]
+    rest: int
+    stride: int
+    end: int
+    rounds_done: int
+    def __init__(self, shard: _Optional[int] = ..., rows: _Optional[int] = ..., samples: _Optional[int] = ..., batches: _Optional[int] = ..., listed: _Optional[_Iterable[int]] = ..., rest: _Optional[int] = ..., stride: _Optional[int] = ..., end: _Optional[int] = ..., rounds_done: _Optional[int] = ...) -> None: ...
 
 class Plan(_message.Message):
     __slots__ = ("up", "weight", "local_batch", "workers", "used")
@@ -509,16 +535,20 @@ class Stint(_message.Message):
     def __init__(self, life: _Optional[int] = ..., number: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., steps: _Optional[int] = ..., cuts: _Optional[_Iterable[int]] = ..., held: _Optional[int] = ...) -> None: ...
 
 class Tally(_message.Message):
-    __slots__ = ("loss", "count", "counted", "untouched")
+    __slots__ = ("loss", "count", "counted", "untouched", "skipped", "position")
     LOSS_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     COUNTED_FIELD_NUMBER: _ClassVar[int]
     UNTOUCHED_FIELD_NUMBER: _ClassVar[int]
+    SKIPPED_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
     loss: float
     count: float
     counted: bool
     untouched: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, loss: _Optional[float] = ..., count: _Optional[float] = ..., counted: bool = ..., untouched: _Optional[_Iterable[int]] = ...) -> None: ...
+    skipped: int
+    position: bytes
+    def __init__(self, loss: _Optional[float] = ..., count: _Optional[float] = ..., counted: bool = ..., untouched: _Optional[_Iterable[int]] = ..., skipped: _Optional[int] = ..., position: _Optional[bytes] = ...) -> None: ...
 
 class Failure(_message.Message):
     __slots__ = ("job", "error")

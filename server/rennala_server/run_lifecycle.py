@@ -89,7 +89,8 @@ class HostedRun:
             try:
                 if recorder.error:
                     raise recorder.error  # the logs may stop short, so no checkpoint can follow
-                writer.finish(self._run.learner.snapshot(), status, reason, hurried)
+                learner = self._run.learner
+                writer.finish(learner.snapshot(), status, reason, hurried, learner.is_spoilt)
             except Exception as failure:
                 self.outcome.ending = Ending("failed", str(failure), failure)
                 with suppress(RunError):

@@ -15,6 +15,7 @@ from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.tensors import load_marks
 from rennala_core.network.conditions import Conditions
 from rennala_core.plugins import in_thread
 from rennala_core.problems.task import Task, keeps_data_at_workers
@@ -95,6 +96,7 @@ class Server:
             log.info("metrics at http://%s/metrics", self._metrics.address)
         resumed = settings.resume and (settings.folder / files.CHECKPOINT).exists()
         encoding = RunFolder(settings.folder).encoding if resumed else None
+        marks = load_marks(settings.folder) if resumed else None
         try:
             if gathers := keeps_data_at_workers(experiment) and encoding is None:
                 await self._listen(server, address)
@@ -102,7 +104,7 @@ class Server:
                     return
             agreement.agreed.cancel()
             making = asyncio.wrap_future(
-                in_thread(lambda: Task(experiment, encoding, settings.device))
+                in_thread(lambda: Task(experiment, encoding, settings.device, marks))
             )
             if task := await self._unless_signalled(making):
                 await self._host(task, address, None if gathers else server)
@@ -148,7 +150,6 @@ class Server:
         if not settings.evaluates:
             task.stop_evaluating("warning: the server crashed, and goes on without evaluating")
         run = open_run(
-            settings.experiment,
             task,
             settings.folder,
             settings.resume,

@@ -14,6 +14,7 @@ import numpy as np
 from rennala_core.errors import InputError, user_traceback
 from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.problems.base import Interrupted
+from rennala_proto.deliveries import job_in, lease_in
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.job_driver import LONGEST_TEXT, ActiveJob, JobDriver
 from rennala_worker.message_batching import REST, Batching
@@ -56,7 +57,9 @@ class ComputeThread(threading.Thread):
         if not job.sums and (pace := driver.pace(job, job.began)) and pace.row > _BUSY_LINK:
             quiet_until = job.began  # a batch would leave the link idle, and then queue for it
         with _one_gradient_at_a_time:
-            job.accumulator = self._learner.begin(job.point, order.round, order.sums)
+            job.accumulator = self._learner.begin(
+                job.point, order.round, order.sums, lease_in(order)
+            )
             self._learner.problem.interrupt_when(partial(self._must_stop, job))
         while job.wants_more:
             if job.moves_to:
@@ -82,7 +85,7 @@ class ComputeThread(threading.Thread):
         with _one_gradient_at_a_time, self._driver.changed:
             assert job.moves_to is not None
             (job.point, to), job.moves_to = job.moves_to, None
-            job.accumulator.move(job.point, to)
+            job.accumulator.move(job.point, job_in(to), lease_in(to))
             if job.paced_from:  # so that the throttle may forget the schedule so far
                 job.began = self._deadline(job, job.computed)
                 job.paced_from = job.began, job.computed

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rennala_core.arrays import Array, frozen
-from rennala_core.coordinator.commands import Job
 from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
 from rennala_core.learning.precision import Precision
 from rennala_core.network.flow import Pace, Window
@@ -33,7 +32,7 @@ class ActiveJob(do.Progress):
     began: float
     accumulator: Accumulator = field(init=False)  # made by the compute thread, before any release
     set_aside: Delivery | None = None
-    moves_to: tuple[Array, Job] | None = None  # under overlap
+    moves_to: tuple[Array, pb.Compute] | None = None  # under overlap
     is_stopped: bool = False
     rest_until: float = 0.0  # on the monotonic clock
     rested: float = 0.0  # seconds
@@ -117,7 +116,7 @@ class JobDriver:
             point=frozen(point),
             began=self.clock.now(),
         )
-        new.moves_to = (point, new.job) if new.job.plan else None
+        new.moves_to = (point, order) if new.job.plan else None
         with self.changed:
             self.carry_out(self.state.point_arrived(new))
 

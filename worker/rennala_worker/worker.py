@@ -18,6 +18,7 @@ from safetensors.numpy import load
 from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import WorkerLearner
+from rennala_core.learning.sampler import Sampler
 from rennala_core.plugins import in_thread, load_object, mark_of
 from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.recipe import Recipe
@@ -186,14 +187,17 @@ def _threaded(function: Callable[[], T]) -> asyncio.Future[T]:
 
 
 def _learner_for(problem: Problem, seed: int, welcome: pb.Welcome) -> WorkerLearner:
+    if welcome.HasField("position"):
+        problem.resume_stream(welcome.position)
+    sampler = Sampler(problem, seed, welcome.place)
     if not welcome.local:
-        return WorkerLearner(problem, seed, welcome.place)
+        return WorkerLearner(sampler)
     from rennala_core.learning.local import LocalLearner
     from rennala_core.learning.overlap import OverlapLearner
     from rennala_core.spec.update import LocalTable
 
     table, life = LocalTable.model_validate_json(welcome.local), secrets.randbits(40)
-    settings = problem, seed, welcome.place, table, welcome.rounds, life
+    settings = sampler, table, welcome.rounds, life
     return (
         OverlapLearner(*settings, welcome.batch_size) if table.overlap else LocalLearner(*settings)
     )

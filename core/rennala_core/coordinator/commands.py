@@ -130,6 +130,9 @@ class Step:
     weights: dict[int, float]
     factor: float = 1.0
     plan: Plan | None = None
+    # Under `epochs`, once it is taken: how many the run was to have, and its `Dealt.span`.
+    epochs: float | None = None
+    span: tuple[float, float] | None = None
 
     @property
     def counts(self) -> dict[int, int]:

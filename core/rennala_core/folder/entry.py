@@ -21,7 +21,6 @@ class Entry(NamedTuple):
     fingerprint: list[float]
     delays: Delays = Delays()
     ideal: float | None = None
-    train_loss: float | None = None  # which goes to rounds.csv alone
 
     def to_line(self) -> str:
         step = self.step
@@ -37,6 +36,8 @@ class Entry(NamedTuple):
         }
         if step.plan:
             fields["plan"] = step.plan._asdict()
+        if step.epochs:
+            fields["epochs"] = step.epochs
         return to_json(fields).replace(" ", "") + "\n"
 
     @staticmethod
@@ -44,7 +45,8 @@ class Entry(NamedTuple):
         fields = json.loads(line)
         used = tuple(map(_draws, fields["used"]))
         plan = Plan(**fields["plan"]) if "plan" in fields else None
-        step = Step(fields["round"], used, dict(fields["weights"]), fields["factor"], plan)
+        weights, epochs = dict(fields["weights"]), fields.get("epochs")
+        step = Step(fields["round"], used, weights, fields["factor"], plan, epochs)
         delays = Delays(*fields["delays"])
         return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"])
 

@@ -24,6 +24,8 @@ COUNTERS = "counters.json"
 TENSORBOARD = "tensorboard"
 SUMMARY = "summary.json"
 MODEL = "model.safetensors"
+BEST = "best.safetensors"
+EXPORT = "export"
 REPORT = "report.html"
 RECORD = "record.jsonl"
 START = "start.safetensors"
@@ -37,6 +39,7 @@ _ALL = (
     EVENTS,
     METRICS,
     MODEL,
+    BEST,
     REPORT,
     RECORD,
     START,

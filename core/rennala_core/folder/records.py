@@ -23,6 +23,11 @@ class Account(TypedDict):
     bytes_received: int
 
 
+class Best(TypedDict):
+    round: int
+    value: float
+
+
 @dataclass(kw_only=True)
 class Summary:
     format: int = files.FORMAT
@@ -35,6 +40,7 @@ class Summary:
     metrics: dict[str, float] = field(default_factory=dict)
     metrics_round: int = 0
     train_loss: float | None = None
+    best: Best | None = None
     simulated: bool = False
     reason: str | None = None
     notes: list[str] = field(default_factory=list)
@@ -53,8 +59,9 @@ class Summary:
 
     def write(self, folder: Path) -> None:
         stored = vars(self) | {"ratio": self.ratio}
-        if self.id is None:
-            del stored["id"]
+        for key in "id", "best":
+            if stored[key] is None:
+                del stored[key]
         files.replace_text(folder / files.SUMMARY, files.to_json(stored, indent=2) + "\n")
 
 
@@ -70,6 +77,9 @@ class Row(TypedDict):
     modelled: float | None
     train_loss: float | None
     late: dict[int, int]
+    batch_size: int | None
+    step_size: float | None
+    epoch: float | None
 
 
 COLUMNS = tuple(Row.__annotations__)
@@ -80,7 +90,7 @@ def row_to_line(row: Row) -> str:
 
 
 def row_from_cells(cells: dict[str, str]) -> Row:
-    cells = {"train_loss": "", "late": ""} | cells  # which format 1 lacks
+    cells = dict.fromkeys(COLUMNS[COLUMNS.index("train_loss") :], "") | cells  # as older ones lack
     return cast(Row, {column: _cell_from_text(column, cells[column]) for column in COLUMNS})
 
 
@@ -96,6 +106,8 @@ def _cell_from_text(column: str, text: str) -> object:
         return {int(worker): int(count) for worker, count in pairs}
     if column in ("round", "gradients"):
         return int(text)
+    if column == "batch_size":
+        return int(text) if text else None
     return float(text) if text or column == "time" else None
 
 

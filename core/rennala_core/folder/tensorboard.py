@@ -20,7 +20,7 @@ class TensorBoard:
         self._given: Counter[int] = Counter()  # since the last round that was written
         folder = folder / files.TENSORBOARD
         folder.mkdir(exist_ok=True)
-        # A TensorBoard that is open moves on to a later name, but only if its own file still exists.
+        # A TensorBoard that is open moves on to a later name, but only if its file still exists.
         old = sorted(folder.glob("events.out.tfevents.*.rennala"))
         number = int(old[-1].name.split(".")[-2]) + 1 if old else int(self._began)
         for path in old:

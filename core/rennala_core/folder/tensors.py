@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
@@ -12,7 +13,7 @@ from rennala_core.folder import files
 from rennala_core.learning.model import Model
 from rennala_core.problems.task import Start
 
-_STATE, _FROZEN = "state.", "frozen."
+_STATE, _FROZEN, _STREAM = "state.", "frozen.", "stream."
 
 
 class Checkpoint(NamedTuple):
@@ -28,10 +29,10 @@ def save_tensors(path: Path, tensors: Tensors, metadata: dict[str, str] | None =
     files.replace(path, lambda partial: save_file(contiguous, partial, metadata))
 
 
-def load_tensors(path: Path) -> tuple[Tensors, dict[str, str]]:
+def load_tensors(path: Path, only_metadata: bool = False) -> tuple[Tensors, dict[str, str]]:
     try:
         with safe_open(path, framework="numpy") as file:
-            names = file.keys()
+            names = [] if only_metadata else file.keys()
             return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
     except (OSError, SafetensorError) as error:
         raise InputError(f"{path}: is missing or damaged: {error}") from None
@@ -43,6 +44,8 @@ def save_checkpoint(folder: Path, model: Model, time: float) -> None:
         tensors["point"] = model.point
     if model.mean is not None:
         tensors["mean"] = model.mean
+    for worker, position in model.positions.items():
+        tensors[f"{_STREAM}{worker}"] = np.frombuffer(position, np.uint8)
     metadata = {"format": str(files.FORMAT), "round": str(model.rounds), "time": repr(time)}
     save_tensors(folder / files.CHECKPOINT, tensors, metadata)
 
@@ -52,7 +55,8 @@ def load_checkpoint(folder: Path) -> Checkpoint:
     files.check_format(metadata.get("format"), folder / files.CHECKPOINT)
     try:
         x, rounds, state = tensors["x"], int(metadata["round"]), _under(_STATE, tensors)
-        model = Model(rounds, x, tensors.get("point", x), state, tensors.get("mean"))
+        positions = {int(w): each.tobytes() for w, each in _under(_STREAM, tensors).items()}
+        model = Model(rounds, x, tensors.get("point", x), state, tensors.get("mean"), positions)
         return Checkpoint(model, float(metadata["time"]))
     except (KeyError, ValueError):
         raise InputError(f"{folder / files.CHECKPOINT}: is not a run's checkpoint") from None
@@ -66,6 +70,11 @@ def save_start(folder: Path, start: Start) -> None:
 def load_start(folder: Path) -> Start:
     tensors, marks = load_tensors(folder / files.START)
     return Start(tensors["x"], _under(_FROZEN, tensors), marks)
+
+
+def load_marks(folder: Path) -> dict[str, str]:
+    """Those of `load_start`, without its tensors."""
+    return load_tensors(folder / files.START, only_metadata=True)[1]
 
 
 def _under(prefix: str, tensors: Tensors) -> Tensors:

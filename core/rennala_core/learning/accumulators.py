@@ -14,10 +14,10 @@ import numpy as np
 
 from rennala_core.arrays import Allocate, Array, frozen
 from rennala_core.coordinator.commands import Job, Stint
+from rennala_core.learning.leases import Lease
 from rennala_core.learning.precision import Precision
-from rennala_core.problems.base import Problem
+from rennala_core.learning.sampler import Sampler, Turn
 from rennala_core.problems.gradient import Gradient, Tally
-from rennala_core.seeds import gradient_rng
 
 Key: TypeAlias = tuple[int, int, int]  # of a delivery: its worker, round and first gradient
 
@@ -47,7 +47,7 @@ class Accumulator(ABC):
     def take(self, count: int | None = None) -> Delivery:
         """What was kept since the last delivery. Of single gradients, the first `count`."""
 
-    def move(self, point: Array, job: Job) -> None:  # noqa: B027
+    def move(self, point: Array, job: Job, lease: Lease | None) -> None:  # noqa: B027
         """Under overlap: go on from that point. Before the first gradient, or between two."""
 
     def sum_from_now(self) -> None:  # noqa: B027
@@ -148,15 +148,16 @@ class WorkerLearner:
     allocate: Allocate | None = None  # for sums, if they are wanted somewhere special
     points_are_lent = False  # and may be overwritten once their job is over
 
-    def __init__(self, problem: Problem, seed: int, worker: int) -> None:
-        self.problem, self.seed, self.worker = problem, seed, worker
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+        self.problem, self.seed, self.worker = sampler.problem, sampler.seed, sampler.worker
 
-    def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
+    def begin(self, point: Array, round: int, sums: bool, lease: Lease | None) -> Accumulator:
         if self.points_are_lent and self.problem.may_keep_points:
             point = frozen(point.copy())
 
         def gradient(index: int) -> Gradient:
-            return self.problem.sample(point, gradient_rng(self.seed, self.worker, round, index))
+            return self.sampler.gradient(point, Turn(round, index, lease, index))
 
         allocate = self.allocate and partial(self.allocate, point)
         return Sum(gradient, allocate) if sums else Each(gradient)

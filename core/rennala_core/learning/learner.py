@@ -1,6 +1,7 @@
 """The server's side of the learning: deliveries in, and the next model out."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
@@ -9,14 +10,17 @@ import numpy as np
 from rennala_core.arrays import Allocate, Array, frozen
 from rennala_core.coordinator.commands import Keep, Step, count_up
 from rennala_core.learning.accumulators import Delivery
+from rennala_core.learning.dealer import Dealer
 from rennala_core.learning.differences import Differences
 from rennala_core.learning.few_bits import precision_from
+from rennala_core.learning.leases import Lease
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.learning.precision import Precision
 from rennala_core.learning.sums import Sums, fingerprint
 from rennala_core.network.adaptation import Workload
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
+from rennala_core.problems.task import Task
 from rennala_core.spec.experiment import (
     Experiment,
     bits_of,
@@ -25,11 +29,17 @@ from rennala_core.spec.experiment import (
     overlaps,
     uploads_sums,
 )
+from rennala_core.timing.progress import rounds_before
 
 
 class Stepped(NamedTuple):
+    step: Step  # with its epochs
     fingerprint: list[float]  # of the round's gradient
     train_loss: float | None
+    step_size: float | None
+    epoch: float | None  # how many are done
+    skipped: int  # gradients that were not finite
+    missed: int  # batches that the run's epochs have ended without
 
 
 def precision_of(experiment: Experiment, problem: Problem, like: Array) -> Precision:
@@ -75,14 +85,17 @@ class Learner:
 
     def __init__(
         self,
-        experiment: Experiment,
-        problem: Problem,
+        task: Task,
         optimizer: Optimizer,
         model: Model,
+        dealer: Dealer | None,
         remembers: bool = False,
     ) -> None:
+        experiment, problem, self._experiment = task.experiment, task.problem, task.experiment
         method = method_of(experiment)
-        self.model = model
+        self.model, self.dealer = model, dealer
+        self.positions: dict[int, bytes] = {}  # of each worker's stream, after its last delivery
+        self._stepped_positions: dict[int, bytes] = {}
         self.precision = precision_of(experiment, problem, model.x)
         self.differences: Differences[Array] = Differences(self.precision)
         self.wants_sums = uploads_sums(experiment, model.x.nbytes)
@@ -97,6 +110,8 @@ class Learner:
     def add(self, keep: Keep, delivery: Delivery) -> None:
         """Takes the rows over. They are as they crossed the wire, which is smaller to queue."""
         rows, tallies = delivery.rows[: keep.count], delivery.tallies[: keep.count]
+        if position := tallies[-1].position:
+            self.positions[keep.worker] = position
         if self.adds_runs:
             self._sums.add_rows(keep.worker, self.precision.decode(rows), tallies, keep.extends)
         else:
@@ -122,24 +137,41 @@ class Learner:
             if self._local:  # τ = Σ w_i B_i², of FedNova (Wang et al., 2020)
                 steps = count_up(step.used).items()
                 gradient[: self._statistics.start] *= sum(step.weights[i] * b * b for i, b in steps)
-        if (after := self._optimizer.advance(self.model, gradient, tally, step)) is None:
+        taken, epoch, missed = step, None, 0
+        if dealer := self.dealer:
+            span, share, missed = dealer.advance(step)
+            step = replace(step, epochs=dealer.epochs, span=span)
+            epoch = span[1] / dealer.epoch_rounds
+            taken = step if self._local else replace(step, factor=step.factor * share)
+        step_size = self._optimizer.step_size_after(int(rounds_before(self._experiment, step)))
+        if (after := self._optimizer.advance(self.model, gradient, tally, taken)) is None:
             return None
         del gradient  # to make room for the difference
         held, precision = self.model.point, self.precision.for_points(step.plan)
         if (difference := precision.difference(held, after.point, step.round)) is not None:
             self.differences.add(difference, difference.nbytes)
             after = after._replace(point=frozen(self.precision.apply(held, [difference])))
-        self.model = after
+        self.model, self._stepped_positions = after, dict(self.positions)
         if self.points:
             self.points.add(after)
-        return Stepped(mark, tally.mean_loss)
+        return Stepped(step, mark, tally.mean_loss, step_size, epoch, tally.skipped, missed)
+
+    def lease(self, worker: int, round: int) -> Lease | None:
+        return self.dealer.lease(worker, round) if self.dealer else None
+
+    def resume_streams(self, positions: dict[int, bytes]) -> None:
+        self.positions, self._stepped_positions = dict(positions), positions
+
+    @property
+    def is_spoilt(self) -> bool:
+        return self._optimizer.is_spoilt
 
     def make_points_with(self, allocate: Allocate) -> None:
         self._optimizer.allocate = allocate
 
     def snapshot(self) -> Model:
         """The model, as a checkpoint needs it."""
-        return self._optimizer.snapshot(self.model)
+        return self._optimizer.snapshot(self.model)._replace(positions=self._stepped_positions)
 
     def distance(self, round: int) -> float:
         if self.points is None:

@@ -13,12 +13,13 @@ from rennala_core.arrays import Array, Tensors, all_finite, frozen
 from rennala_core.coordinator.commands import Draws
 from rennala_core.learning.accumulators import Accumulator, Delivery, Key, WorkerLearner
 from rennala_core.learning.few_bits import ErrorFeedback, FewBits
+from rennala_core.learning.leases import Lease
 from rennala_core.learning.precision import Precision
+from rennala_core.learning.sampler import Sampler, Turn
 from rennala_core.learning.stepper import Stepper, clip
 from rennala_core.learning.trail import Trail
 from rennala_core.problems.base import LocalOptimizer, Problem
-from rennala_core.problems.gradient import Tally
-from rennala_core.seeds import gradient_rng
+from rennala_core.problems.gradient import Batch, Tally
 from rennala_core.spec.update import LocalTable
 
 
@@ -32,9 +33,12 @@ class FlatLocalOptimizer(LocalOptimizer):
     def place(self, point: Array) -> None:
         self._x = point
 
-    def compute(self, rng: np.random.Generator) -> Tally:
-        self._gradient = self._problem.sample(self._x, rng)
+    def compute(self, rng: np.random.Generator, batch: Batch | None) -> Tally:
+        self._gradient = self._problem.sample(self._x, rng, batch)
         return self._gradient.tally
+
+    def is_finite(self) -> bool:
+        return self._gradient.is_finite()
 
     def add(self) -> None:
         if self._added:
@@ -44,6 +48,8 @@ class FlatLocalOptimizer(LocalOptimizer):
         self._added += 1
 
     def step(self, rounds: int) -> None:
+        if not self._added:
+            return
         g, step_size = self._total, self._table.step_size_at(rounds, self._rounds)
         if self._added > 1:
             g /= self._added
@@ -73,12 +79,12 @@ class Displacement(Accumulator):
         self,
         life: OptimizerLife,
         point: Array,
-        untrained: int,
         round: int,
-        rng: Callable[[int], np.random.Generator],
+        sampler: Sampler,
+        lease: Lease | None,
     ) -> None:
-        self._life, self._round, self._rng = life, round, rng
-        self._size = len(point) - untrained
+        self._life, self._round, self._sampler, self._lease = life, round, sampler, lease
+        self._size = len(point) - sampler.problem.untrained
         self._delivered_at, self._first_tail = point, point[self._size :].copy()
         self._delivered_tail = np.zeros_like(self._first_tail)
         self._steps = 0
@@ -87,13 +93,15 @@ class Displacement(Accumulator):
 
     def compute(self, index: int) -> None:
         self._first = index - self._steps
-        self._computed = self._life.optimizer.compute(self._rng(index))
+        turn = Turn(self._round, index, self._lease, index)
+        self._computed, self._counts = self._sampler.local_gradient(self._life.optimizer, turn)
 
     def keep(self) -> None:
         life, was_spoilt = self._life, self._life.is_spoilt
         life.is_spoilt = True
-        life.optimizer.add()
-        life.optimizer.step(self._round - 1)
+        if self._counts:
+            life.optimizer.add()
+            life.optimizer.step(self._lease.rounds_done if self._lease else self._round - 1)
         life.is_spoilt = was_spoilt
         if not self._steps:
             life.trail.begin(self._round, self._first)
@@ -109,8 +117,7 @@ class Displacement(Accumulator):
         row[size:] = tail - self._delivered_tail
         self._delivered_at, self._delivered_tail = position, tail
         self._life.is_spoilt |= not all_finite(row)
-        # Each step has divided by its own count.
-        return Delivery(row[None], [Tally(tally.loss, tally.size)], self._life.trail.stints)
+        return Delivery(row[None], [tally.of_steps()], self._life.trail.stints)
 
     def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
         if not isinstance(precision, FewBits):
@@ -122,19 +129,16 @@ class Displacement(Accumulator):
 class LocalLearner(WorkerLearner):
     """`life` numbers its first optimizer, and must differ from those of this place before it."""
 
-    def __init__(
-        self, problem: Problem, seed: int, worker: int, table: LocalTable, rounds: int, life: int
-    ) -> None:
-        super().__init__(problem, seed, worker)
+    def __init__(self, sampler: Sampler, table: LocalTable, rounds: int, life: int) -> None:
+        super().__init__(sampler)
         self._settings = table, rounds
         self._life = self._new_life(Trail(life))  # now: a first optimizer can take seconds
 
-    def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
+    def begin(self, point: Array, round: int, sums: bool, lease: Lease | None) -> Accumulator:
         if (trail := self._life.trail.for_new_job(self._life.is_spoilt)) is not self._life.trail:
             self._life = self._new_life(trail)
-        rng = partial(gradient_rng, self.seed, self.worker, round)
         point = frozen(point.copy()) if self.points_are_lent else point
-        return Displacement(self._life, point, self.problem.untrained, round, rng)
+        return Displacement(self._life, point, round, self.sampler, lease)
 
     def recorded(self, life: int, number: int) -> None:
         self._life.trail.recorded(life, number)
@@ -150,8 +154,13 @@ class LocalReplay:
     """Takes one life's steps again, as far as each delivery."""
 
     def __init__(
-        self, learner: LocalLearner, precision: Precision, point_of: Callable[[int], Array]
+        self,
+        learner: LocalLearner,
+        precision: Precision,
+        point_of: Callable[[int], Array],
+        lease_of: Callable[[int], Lease | None],
     ) -> None:
+        self._lease_of = lease_of
         self._learner, self._precision, self._point_of = learner, precision, point_of
         self._stint = self._next = self._taken = 0
 
@@ -159,8 +168,8 @@ class LocalReplay:
         """It then holds these steps, to be taken."""
         for stint in draws.trail:
             if stint.number > self._stint:
-                point = self._point_of(stint.round)
-                self._accumulator = self._learner.begin(point, stint.round, sums=True)
+                point, lease = self._point_of(stint.round), self._lease_of(stint.round)
+                self._accumulator = self._learner.begin(point, stint.round, True, lease)
                 self._stint, self._next, self._taken = stint.number, stint.first, stint.first
             if stint.number == self._stint:
                 for cut in stint.cuts:

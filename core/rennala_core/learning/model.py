@@ -1,5 +1,6 @@
 """The model between rounds, and the arithmetic that takes it from one round to the next."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ class Model(NamedTuple):
     point: Array  # where the next gradients are taken: as a rule, x itself
     state: Tensors  # the update rule's; see `Optimizer.snapshot`
     mean: Array | None  # of the points before x, when that is the result
+    positions: Mapping[int, bytes] = {}  # in a snapshot: of the workers' streams
 
     @property
     def result(self) -> Array:
@@ -38,13 +40,16 @@ class Optimizer:
     def __init__(self, experiment: Experiment, problem: Problem, may_fuse: bool = True) -> None:
         self._table = server_table_of(experiment)
         self._rounds = experiment.rounds
-        self._own = problem.optimizer() if problem.has_optimizer else None
-        own = self._own
+        own = problem.optimizer(self._rounds) if problem.has_optimizer else None
+        self._own = self._scheduled = own
         self.is_proportional = (
             own.is_proportional if own else experiment.method.update in PROPORTIONAL
         )
-        if local_table_of(experiment):
-            self._own = None  # it is the workers', and was made here only to be checked
+        self._local = local_table_of(experiment)
+        if self._local and own:  # it is the workers', and is here to be checked and followed
+            self._own = None
+            own.only_schedule()
+        self.is_spoilt = False  # a step raised, so its state may be ahead of the last model
         self._stepper = Stepper(self._table, problem.fused(self._table) if may_fuse else None)
         self._counters, self._untrained = problem.counters, problem.untrained
         self.allocate: Allocate = np.empty_like  # each new x
@@ -52,9 +57,10 @@ class Optimizer:
     def start(self, x: Array) -> Model:
         return self._model(0, x, {}, None)
 
-    def restore(self, saved: Model) -> Model:
+    def restore(self, saved: Model, scheduled: int | None = None) -> Model:
+        """`scheduled` is how many rounds the schedule has seen, if not the model's own."""
         if self._own:
-            self._own.restore(saved.state, saved.rounds)
+            self._own.restore(saved.state, saved.rounds if scheduled is None else scheduled)
         model = self._model(saved.rounds, saved.x, {} if self._own else saved.state, saved.mean)
         return model if saved.point is saved.x else model._replace(point=frozen(saved.point))
 
@@ -63,6 +69,12 @@ class Optimizer:
         if self._stepper.fused:
             return model._replace(state={name: each.copy() for name, each in model.state.items()})
         return model._replace(state=self._own.state()) if self._own else model
+
+    def step_size_after(self, rounds: int) -> float | None:
+        """Of whoever steps on gradients: the workers, if they do."""
+        if self._scheduled:
+            return self._scheduled.reach(rounds)
+        return (self._local or self._table).step_size_at(rounds, self._rounds)
 
     def advance(self, model: Model, gradient: Array, tally: Tally, step: Step) -> Model | None:
         """The model after a step, or None if it would not be finite. Overwrites `gradient`."""
@@ -73,11 +85,9 @@ class Optimizer:
                 state[_IDLE] = np.array(k + 1 - _steps(k, state))
             else:
                 x = self.allocate(x)
-                self._step(model, gradient[:size], tally, step.factor, state, x[:size])
+                self._step(model, gradient[:size], tally, step, state, x[:size])
                 if self._untrained:
                     x[size:] = model.x[size:] + self._damped(gradient[size:], step)
-            if self._own:
-                self._own.end_round()
             mean = None
             if self._table.average:
                 mean = (
@@ -88,19 +98,23 @@ class Optimizer:
         return after if finite else None
 
     def _step(
-        self, model: Model, g: Array, tally: Tally, factor: float, state: Tensors, out: Array
+        self, model: Model, g: Array, tally: Tally, step: Step, state: Tensors, out: Array
     ) -> None:
         x, point, k = model.x[: len(g)], model.point[: len(g)], model.rounds
+        scheduled, factor = int(step.span[0]) if step.span else k, step.factor
         if tally.counted:
             g /= tally.size
         clip(g, self._table.clip)
         if self._own:
             out[:] = x
+            self._own.reach(scheduled)
+            self.is_spoilt = True
             self._own.step(out, g, tally.untouched)
+            self.is_spoilt = False
             if factor != 1:
                 out[:] = x + factor * (out - x)
         else:
-            step_size = self._table.step_size_at(k, self._rounds) * factor
+            step_size = self._table.step_size_at(scheduled, self._rounds) * factor
             self._stepper.step(x, point, g, step_size, state, _steps(k, state), out)
 
     def _model(self, rounds: int, x: Array, state: Tensors, mean: Array | None) -> Model:

@@ -16,11 +16,11 @@ import numpy as np
 from rennala_core.arrays import Array, frozen
 from rennala_core.coordinator.commands import Draws, Job, Plan
 from rennala_core.learning.accumulators import Accumulator, Delivery, Key
+from rennala_core.learning.leases import Lease
 from rennala_core.learning.local import LocalLearner, OptimizerLife
 from rennala_core.learning.precision import Precision
-from rennala_core.problems.base import Problem
+from rennala_core.learning.sampler import Sampler, Turn
 from rennala_core.problems.gradient import Tally
-from rennala_core.seeds import gradient_rng
 from rennala_core.spec.update import LocalTable
 
 _ALIKE = 0.45  # how much of its own lead a worker expects of each of the others
@@ -31,26 +31,24 @@ class OverlapLearner(LocalLearner):
 
     def __init__(
         self,
-        problem: Problem,
-        seed: int,
-        worker: int,
+        sampler: Sampler,
         table: LocalTable,
         rounds: int,
         life: int,
         batch_size: int | None,
     ) -> None:
-        super().__init__(problem, seed, worker, table, rounds, life)
+        super().__init__(sampler, table, rounds, life)
         self._rounds, self._batch_size = rounds, batch_size
 
-    def begin(self, point: Array, round: int, sums: bool) -> Accumulator:
+    def begin(self, point: Array, round: int, sums: bool, lease: Lease | None) -> Accumulator:
         if self._life.trail.stints:
             self._life = self._new_life(self._life.trail.for_new_job(afresh=True))
         return Overlapping(self, self._life, len(point) - self.problem.untrained)
 
-    def rounds_done(self, job: Job, plan: Plan, index: int) -> int:
+    def rounds_done(self, job: Job, plan: Plan, index: int, lease: Lease | None) -> int:
         """By the schedule, at that gradient. The others are taken to keep pace with this worker."""
         if not self._batch_size:
-            return job.round - 1
+            return lease.rounds_done if lease else job.round - 1
         used = plan.used + plan.workers * (index - job.first)
         return min(int(used / self._batch_size), self._rounds - 1)
 
@@ -66,9 +64,9 @@ class Overlapping(Accumulator):
         self._tally: Tally | None = None
         self._batch = 0
 
-    def move(self, point: Array, job: Job) -> None:
+    def move(self, point: Array, job: Job, lease: Lease | None) -> None:
         assert job.plan is not None
-        self._job, self._plan, size = job, job.plan, self._trained
+        self._job, self._plan, self._lease, size = job, job.plan, lease, self._trained
         if self._anchor is None:
             self._next, self._lead = job.first, np.zeros_like(point[:size])
         else:
@@ -86,17 +84,18 @@ class Overlapping(Accumulator):
         self._life.trail.begin(job.round, self._next, held=job.first)
 
     def compute(self, index: int) -> None:
-        rng = gradient_rng(self._learner.seed, self._learner.worker, self._job.round, index)
-        self._computed = self._life.optimizer.compute(rng)
+        turn = Turn(self._job.round, index, self._lease, index - self._job.first)
+        sampler, optimizer = self._learner.sampler, self._life.optimizer
+        self._computed, self._counts = sampler.local_gradient(optimizer, turn)
 
     def keep(self) -> None:
         optimizer, self._batch = self._life.optimizer, self._batch + 1
-        optimizer.add()
+        if self._counts:
+            optimizer.add()
         if self._batch >= self._plan.local_batch:
             first, self._batch = self._next + 1 - self._batch, 0
-            optimizer.step(
-                self._learner.rounds_done(self._job, self._plan, max(first, self._job.first))
-            )
+            first = max(first, self._job.first)
+            optimizer.step(self._learner.rounds_done(self._job, self._plan, first, self._lease))
         self._next += 1
         self._life.trail.step()
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
@@ -106,7 +105,7 @@ class Overlapping(Accumulator):
         row, tally, self._untaken, self._tally = self._untaken, self._tally, None, None
         assert row is not None and tally is not None
         row[self._trained :] = position[self._trained :]
-        return Delivery(row[None], [Tally(tally.loss, tally.size)], self._life.trail.stints)
+        return Delivery(row[None], [tally.of_steps()], self._life.trail.stints)
 
     def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
         precision = precision.at(self._plan.up)
@@ -139,7 +138,9 @@ class OverlapReplay:
         learner: OverlapLearner,
         point_of: Callable[[int], Array],
         plan_of: Callable[[int], Plan | None],
+        lease_of: Callable[[int], Lease | None],
     ) -> None:
+        self._lease_of = lease_of
         self._learner, self._point_of, self._plan_of = learner, point_of, plan_of
         self._stint = self._next = 0
 
@@ -149,8 +150,9 @@ class OverlapReplay:
             if stint.number > self._stint:
                 point, plan = self._point_of(stint.round), self._plan_of(stint.round)
                 if not self._stint:
-                    self._accumulator = self._learner.begin(point, stint.round, sums=True)
-                self._accumulator.move(point, Job(0, stint.round, stint.held, None, plan))
+                    self._accumulator = self._learner.begin(point, stint.round, True, None)
+                job = Job(0, stint.round, stint.held, None, plan)
+                self._accumulator.move(point, job, self._lease_of(stint.round))
                 self._stint, self._next = stint.number, stint.first
             while self._next < stint.end:
                 self._accumulator.compute(self._next)

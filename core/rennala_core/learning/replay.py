@@ -1,39 +1,45 @@
 """Training in one process, from steps that say which gradients to compute."""
 
+from functools import cache, partial
+
 import numpy as np
 
 from rennala_core.coordinator.commands import Draws, Keep, Plan, Step
 from rennala_core.coordinator.overlap import damping
 from rennala_core.learning.accumulators import Accumulator, Delivery, WorkerLearner
+from rennala_core.learning.dealer import dealer_for
 from rennala_core.learning.learner import Learner, Stepped
 from rennala_core.learning.local import LocalLearner, LocalReplay
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.learning.overlap import OverlapLearner, OverlapReplay
+from rennala_core.learning.sampler import Sampler
 from rennala_core.problems.task import Start, Task
-from rennala_core.spec.experiment import Experiment, local_table_of
+from rennala_core.spec.experiment import local_table_of
 
 _ROWS_AT_ONCE = 4
 
 
 class Replay:
-    """Adds gradients in the order that the server did, so the result is the same to the bit."""
+    """Adds gradients in the order that the server did, so the result is the same to the bit.
 
-    def __init__(self, experiment: Experiment, task: Task, start: Start) -> None:
-        optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
-        self._seed, self._local, self._rounds = (
-            experiment.seed,
-            local_table_of(experiment),
-            experiment.rounds,
+    Each worker `may_skip` so many gradients that are not finite. A record holds only skipped ones.
+    """
+
+    def __init__(self, task: Task, start: Start, may_skip: float) -> None:
+        experiment = task.experiment
+        self._sampler = cache(
+            lambda worker: Sampler(task.for_worker(worker), experiment.seed, worker, may_skip)
         )
+        optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
+        self._local, self._rounds = local_table_of(experiment), experiment.rounds
         self._local_replays: dict[
             int, tuple[int, LocalReplay | OverlapReplay]
         ] = {}  # with its life
         self._batch_size = experiment.method.batch_size if experiment.adapt else None
         self._plans: dict[int, Plan | None] = {}  # of the rounds in `points`
         self.is_proportional = optimizer.is_proportional
-        self._task = task
         self._learner = Learner(
-            experiment, task.problem, optimizer, optimizer.start(start.x), remembers=True
+            task, optimizer, optimizer.start(start.x), dealer_for(task), remembers=True
         )
         self.precision = self._learner.precision
         assert self._learner.points is not None
@@ -44,12 +50,18 @@ class Replay:
     def model(self) -> Model:
         return self._learner.model
 
+    @property
+    def is_spoilt(self) -> bool:
+        return self._learner.is_spoilt
+
     def snapshot(self) -> Model:
         return self._learner.snapshot()
 
     def advance(self, step: Step) -> Stepped | None:
         """None if the step is not finite."""
         self.magnitude = 0.0
+        if (dealer := self._learner.dealer) and step.epochs:
+            dealer.aim_for(step.epochs)
         if step.plan:
             self._plans = {k: self._plans.get(k, step.plan) for k in self.points}
         with np.errstate(all="ignore"):
@@ -72,8 +84,9 @@ class Replay:
         self._learner.add(keep, Delivery(sent, tallies))
 
     def _compute(self, draws: Draws) -> Accumulator:
-        worker = WorkerLearner(self._task.for_worker(draws.worker), self._seed, draws.worker)
-        accumulator = worker.begin(self.points[draws.round], draws.round, self._learner.wants_sums)
+        learner, point = self._learner, self.points[draws.round]
+        worker, lease = WorkerLearner(self._sampler(draws.worker)), learner.lease(*draws[:2])
+        accumulator = worker.begin(point, draws.round, learner.wants_sums, lease)
         if draws.summed:
             accumulator.sum_from_now()
         for index in range(draws.first, draws.first + draws.size):
@@ -89,15 +102,9 @@ class Replay:
 
     def _new_replay(self, worker: int, life: int) -> LocalReplay | OverlapReplay:
         assert self._local is not None
-        settings = (
-            self._task.for_worker(worker),
-            self._seed,
-            worker,
-            self._local,
-            self._rounds,
-            life,
-        )
+        settings = self._sampler(worker), self._local, self._rounds, life
+        point_of, lease_of = self.points.__getitem__, partial(self._learner.lease, worker)
         if not self._local.overlap:
-            return LocalReplay(LocalLearner(*settings), self.precision, self.points.__getitem__)
+            return LocalReplay(LocalLearner(*settings), self.precision, point_of, lease_of)
         learner = OverlapLearner(*settings, self._batch_size)
-        return OverlapReplay(learner, self.points.__getitem__, lambda round: self._plans[round])
+        return OverlapReplay(learner, point_of, lambda round: self._plans[round], lease_of)

@@ -2,17 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError
-from rennala_core.problems.gradient import Gradient, Tally
+from rennala_core.problems.gradient import Batch, Gradient, Tally
 
 if TYPE_CHECKING:
     from rennala_core.spec.update import LocalTable, UpdateTable
@@ -33,6 +33,9 @@ class Interrupted(BaseException):
     """Unwinds a cancelled gradient. Not an Exception, so that no model's code swallows it."""
 
 
+EVALUATION_FAILED = "warning: an evaluation failed: "
+
+
 class Remark(NamedTuple):
     """A warning for the run's notes. One with an `echo` counts once two workers give that echo."""
 
@@ -50,7 +53,12 @@ class OwnOptimizer(ABC):
         """On the trained entries, in place."""
 
     @abstractmethod
-    def end_round(self) -> None: ...
+    def reach(self, rounds: int) -> float | None:
+        """Bring its schedule to after that many rounds. Returns the step size there."""
+
+    @abstractmethod
+    def only_schedule(self) -> None:
+        """It will take no step, and may let go of its tensors."""
 
     @abstractmethod
     def state(self) -> Tensors:
@@ -68,8 +76,15 @@ class LocalOptimizer(ABC):
         """Move the copy there. The optimizer's state stays."""
 
     @abstractmethod
-    def compute(self, rng: np.random.Generator) -> Tally:
-        """Take a gradient where the copy is. Unless `add` follows, it leaves no trace."""
+    def compute(self, rng: np.random.Generator, batch: Batch | None) -> Tally:
+        """Take a gradient where the copy is. Unless `add` follows, `position` is as before."""
+
+    @abstractmethod
+    def is_finite(self) -> bool:
+        """Whether that gradient is."""
+
+    def discard(self) -> None:  # noqa: B027
+        """Undo what that gradient did to the copy, since the next will be taken on it."""
 
     @abstractmethod
     def add(self) -> None:
@@ -91,6 +106,9 @@ class Problem(ABC):
     counters = 0
     tensor_sizes: Sequence[int] = ()  # of the trained entries, if they are several tensors
 
+    row_counts: Sequence[int] = ()  # of a worker's rows or, on the server, of each shard
+    conventions: Mapping[str, Any] = {}  # what the server has decided, for `Recipe.conventions`
+
     has_optimizer = False
     may_keep_points = False  # and read them after their job
     repeatable = True  # the keyed generator alone decides each gradient
@@ -111,11 +129,14 @@ class Problem(ABC):
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         """A new array with the shape and type of `x`, which the caller may overwrite."""
 
-    def sample(self, x: Array, rng: np.random.Generator) -> Gradient:
-        """The same, with its loss if there is one."""
+    def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
+        """The same, with its loss if there is one. Only a problem with rows is given a `batch`."""
         return Gradient(self.gradient(x, rng))
 
-    def optimizer(self) -> OwnOptimizer:
+    def resume_stream(self, position: bytes) -> None:  # noqa: B027
+        """This place has given gradients before, and this was the last one's `Tally.position`."""
+
+    def optimizer(self, rounds: int) -> OwnOptimizer:
         """Called at most once, and only if `has_optimizer`."""
         raise NotImplementedError
 
@@ -159,6 +180,9 @@ class Problem(ABC):
 
     def save(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
         save_file(self.export(x), path, metadata or None)
+
+    def export_folder(self, model: Path, folder: Path) -> None:  # noqa: B027
+        """Let the user's code write a saved model in its own format, if it has one."""
 
     def load(self, path: Path) -> Tensors:
         """What `export` returned for the point that was saved."""

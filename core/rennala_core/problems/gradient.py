@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rennala_core.arrays import Array
+from rennala_core.arrays import Array, all_finite
+
+
+class Batch(NamedTuple):
+    """Rows that were dealt for one gradient, by their positions among the worker's own."""
+
+    rows: Array
+    epoch: int
 
 
 class Tally(NamedTuple):
@@ -15,14 +22,25 @@ class Tally(NamedTuple):
     size: float = 1.0  # the count
     counted: bool = False  # the gradient is of a total, and has yet to be divided by the count
     untouched: frozenset[int] = frozenset()  # the parameters that have no gradient, by position
+    skipped: int = 0  # gradients that were not finite, and count as nothing
+    position: bytes = b""  # of the worker's stream, after the last of them
 
     def plus(self, other: "Tally") -> "Tally":
+        untouched = self.untouched & other.untouched
+        if not (self.size and other.size):  # one that counts as nothing has touched nothing
+            untouched = (self if self.size else other).untouched
         return Tally(
             self.loss + other.loss,
             self.size + other.size,
             self.counted or other.counted,
-            self.untouched & other.untouched,
+            untouched,
+            self.skipped + other.skipped,
+            other.position or self.position,
         )
+
+    def of_steps(self) -> "Tally":
+        """For local steps, each of which has divided by its own count."""
+        return self._replace(counted=False, untouched=frozenset())
 
     def times(self, weight: float) -> "Tally":
         return self._replace(loss=self.loss * weight, size=self.size * weight)
@@ -46,6 +64,9 @@ class Gradient:
             return self._vector
         out[:] = self._vector
         return out
+
+    def is_finite(self) -> bool:
+        return all_finite(self._vector)
 
     def add(self, total: Array, out: Array) -> None:
         """out ← total + this, where `out` may be `total`."""

@@ -13,14 +13,14 @@ import numpy as np
 from rennala_core.arrays import Array
 from rennala_core.data.rows import Rows
 from rennala_core.problems.base import Constant, Problem
-from rennala_core.problems.gradient import Gradient, Tally
+from rennala_core.problems.gradient import Batch, Gradient, Tally
 
 
 class Linear(Problem):
     """What a worker needs. `classes` is 0 for least squares."""
 
     def __init__(self, rows: Rows, classes: int, l2: float, samples: int) -> None:
-        self.rows = rows
+        self.rows, self.row_counts = rows, [len(rows)]
         self.classes = classes
         self.l2 = l2
         self.samples = samples
@@ -32,11 +32,13 @@ class Linear(Problem):
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         return self.sample(x, rng).flat()
 
-    def sample(self, x: Array, rng: np.random.Generator) -> Gradient:
-        batch = self.rows.take(rng.integers(len(self.rows), size=self.samples))
-        scores = self.scores(x, batch)
-        loss = float(self._losses(scores, batch).sum()) / self.samples + self._penalty(x)
-        return Gradient(self._gradient(x, batch, scores, 1 / self.samples), Tally(loss))
+    def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
+        rows = self.rows.take(
+            batch.rows if batch else rng.integers(len(self.rows), size=self.samples)
+        )
+        scores = self.scores(x, rows)
+        loss = float(self._losses(scores, rows).sum()) / len(rows) + self._penalty(x)
+        return Gradient(self._gradient(x, rows, scores, 1 / len(rows)), Tally(loss))
 
     def weighted_gradient(self, x: Array, rows: Rows, weights: Array) -> Array:
         return self._gradient(x, rows, self.scores(x, rows), weights[:, None])

@@ -24,6 +24,11 @@ class Recipe:
     split: str | float | None = None
     args: dict[str, Any] = field(default_factory=dict)
     code: str = ""  # a digest of the server's factory
+    per_round: int = 1  # gradients, as a rule
+    has_epochs: bool = False
+    # How a module is trained: `moving` and `constant` name buffers, and `float32_steps` is for
+    # 16-bit parameters. A run keeps those that it began with. None asks the server's to decide.
+    conventions: dict[str, Any] | None = field(default_factory=dict)
 
     label: str | int | None = None
     ignore: list[str] = field(default_factory=list)

@@ -24,6 +24,7 @@ from rennala_core.problems.linear import Linear, LinearObjective
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
 from rennala_core.problems.worker_problem import WorkerInputs, assemble
+from rennala_core.spec.epochs import gradients_per_round, rounds_in_epoch, rounds_of
 from rennala_core.spec.experiment import (
     Experiment,
     local_table_of,
@@ -42,6 +43,7 @@ def keeps_data_at_workers(experiment: Experiment) -> bool:
 
 def recipe_of(experiment: Experiment) -> Recipe:
     table = experiment.problem.model_dump(exclude={"data", "factory"})
+    table |= {"per_round": gradients_per_round(experiment), "has_epochs": bool(experiment.epochs)}
     return Recipe(seed=experiment.seed, workers=experiment.listed, **table)
 
 
@@ -54,10 +56,17 @@ class Start(NamedTuple):
 
 
 class Task:
-    """`encoding` is needed only when the data stays at the workers, who then agree on it."""
+    """`encoding` is needed only when the data stays at the workers, who then agree on it.
+
+    A stored run gives the `marks` that it began with. `experiment` has the rounds of its epochs.
+    """
 
     def __init__(
-        self, experiment: Experiment, encoding: Encoding | None = None, device: str | None = None
+        self,
+        experiment: Experiment,
+        encoding: Encoding | None = None,
+        device: str | None = None,
+        marks: dict[str, str] | None = None,
     ) -> None:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
@@ -74,7 +83,11 @@ class Task:
         if isinstance(table, LinearTable):
             self.problem = self._linear(experiment, table)
         else:
-            self.problem = assemble(self.recipe, None, {}, self._own._replace(device=device))
+            kept = None if marks is None else json.loads(marks.get("conventions", "{}"))
+            own = self._own._replace(device=device)
+            self.problem = assemble(replace(self.recipe, conventions=kept), None, {}, own)
+            self.recipe = replace(self.recipe, conventions=dict(self.problem.conventions))
+        self.experiment = self._with_rounds(experiment)
         name, keys = replaced_table(experiment)
         for key in REPLACED if self.problem.has_optimizer else ():
             if key in keys.model_fields_set:
@@ -98,6 +111,13 @@ class Task:
                 "warning: on shards, local steps drift towards each shard's own optimum; "
                 + ("adapt takes such steps" if experiment.adapt else remedy)
             )
+
+    @property
+    def row_counts(self) -> list[int]:
+        """Of each shard, or of the rows that all workers share. Empty if there are none."""
+        if self._rows is None:
+            return list(self.problem.row_counts)
+        return list(map(len, self._shards)) if self._shards else [len(self._rows)]
 
     @property
     def is_sharded(self) -> bool:
@@ -152,12 +172,27 @@ class Task:
                 problem.adopt(self.share(worker, set(problem.digests())))
         return self._assembled[key]
 
-    def save(self, x: Array, path: Path) -> None:
-        metadata = {"encoding": json.dumps(self.encoding)} if self.encoding else {}
-        self.problem.save(x, path, metadata)
+    def save(self, x: Array, path: Path, metadata: dict[str, str] | None = None) -> None:
+        encoding = {"encoding": json.dumps(self.encoding)} if self.encoding else {}
+        self.problem.save(x, path, encoding | (metadata or {}))
+
+    def _with_rounds(self, experiment: Experiment) -> Experiment:
+        if not experiment.epochs:
+            return experiment
+        if not self.row_counts:
+            raise InputError(
+                "epochs: needs rows, and on the server the factory's data is a stream or None. "
+                "Return a Dataset and its `collate` in every process, or set rounds instead"
+            )
+        each = rounds_in_epoch(experiment, sum(self.row_counts))
+        if (rounds := rounds_of(experiment.epochs, each)) > limits.ROUNDS:
+            raise InputError(f"epochs: makes {rounds:,} rounds; at most {limits.ROUNDS:,}")
+        return experiment.model_copy(update={"rounds": rounds})
 
     def _marks(self) -> dict[str, str]:
         marks = self.problem.marks() | ({"code": self.recipe.code} if self.recipe.code else {})
+        if self.recipe.conventions:
+            marks["conventions"] = json.dumps(self.recipe.conventions)
         if self._rows is not None:
             digest = hashlib.sha256()
             for tensor in self._rows.to_tensors().values():

@@ -8,11 +8,14 @@ from rennala_core.coordinator.commands import Step
 from rennala_core.folder.logs import Logs
 from rennala_core.folder.records import Scores, Summary
 from rennala_core.learning.model import Model
+from rennala_core.problems.base import EVALUATION_FAILED
 from rennala_core.problems.task import Task
+from rennala_core.runs.best_model import BestModel
 from rennala_core.runs.evaluator import Evaluator
 from rennala_core.runs.notes import Notes
+from rennala_core.spec.epochs import rounds_in_epoch
 from rennala_core.spec.experiment import Experiment
-from rennala_core.timing.progress import rounds_done
+from rennala_core.timing.progress import rounds_before, rounds_done
 
 log = logging.getLogger("rennala")
 
@@ -33,9 +36,12 @@ class Evaluations:
     summary: Summary
     logs: Logs
     notes: Notes
+    best: BestModel | None
 
     def __post_init__(self) -> None:
         self.reached_target = False
+        rows = sum(self.task.row_counts)
+        self._epoch = rounds_in_epoch(self.experiment, rows) if self.experiment.epochs else None
         self._asked: int | None = None  # the last round that was given to the evaluator
         self._first_loss: float | None = None
         self._at_target_since: int | None = None  # a round
@@ -45,19 +51,27 @@ class Evaluations:
     def has_blown_up(self) -> bool:
         return has_blown_up(self._first_loss, self.summary.metrics.get("loss"))
 
+    @property
+    def why_to_stop(self) -> str | None:
+        if self.reached_target:
+            return "target_loss was reached"
+        return self.best.why_to_stop if self.best else None
+
     def restore(self, kept: list[Scores]) -> None:
+        if self.best:
+            self.best.restore(kept)
         for scores in kept[:1] + kept[-1:]:
             self._show(scores)
             self._asked = scores.round
 
     def wants(self, step: Step) -> bool:
-        """By default each of the first 200 rounds, and then rounds about 1% apart."""
-        experiment, every = self.experiment, self.experiment.evaluate_every
+        """By default each epoch, or else each of the first 200 rounds and then those 1% apart."""
+        experiment, every = self.experiment, self.experiment.evaluate_every or self._epoch
         if (done := rounds_done(experiment, step)) == experiment.rounds:
             return True
-        if every and experiment.adapt and step.plan:
-            return done // every > step.plan.used / experiment.method.batch_size // every
-        return step.round % (every or max(1, step.round // 100)) == 0
+        if every:
+            return done // every > rounds_before(experiment, step) // every
+        return step.round % max(1, step.round // 100) == 0
 
     def evaluate(self, model: Model, time: float) -> float | None:
         """The loss, if it comes soon enough for its row. Otherwise the row gets it at the end.
@@ -76,8 +90,13 @@ class Evaluations:
     def collect(self, patience: float = 0.0) -> Scores | None:
         """Keep the results that have come, and return the last."""
         scores = None
-        for scores in self.evaluator.take(patience):
+        for scores, x in self.evaluator.take(patience):
             self._show(scores)
+            if self.best:
+                self.notes.collect(self.task.problem)
+                if not scores.round and EVALUATION_FAILED not in "".join(self.notes.kept):
+                    self.best.check_metric(scores)
+                self.best.consider(scores, x)
             if scores.metrics:
                 self.logs.scores(scores)
         self.notes.collect(self.task.problem)

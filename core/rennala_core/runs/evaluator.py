@@ -12,12 +12,13 @@ import numpy as np
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_traceback
 from rennala_core.folder.records import Scores
-from rennala_core.problems.base import Problem, Remark
+from rennala_core.problems.base import EVALUATION_FAILED, Problem, Remark
 
 
 class _Asked(NamedTuple):
     round: int
     time: float
+    x: Array
     metrics: Future[dict[str, float] | None]  # None if it failed
 
 
@@ -27,7 +28,7 @@ class Evaluator:
     def __init__(self, problem: Problem, clock: Callable[[], float]) -> None:
         self._problem, self._clock = problem, clock
         self._asked: deque[_Asked] = deque()
-        self._queue: SimpleQueue[tuple[Array, _Asked] | None] = SimpleQueue()
+        self._queue: SimpleQueue[_Asked | None] = SimpleQueue()
         self._began: float | None = None
         self.cost = 0.0  # seconds that the last one took
         self._thread = threading.Thread(target=self._run, name="evaluator", daemon=True)
@@ -45,18 +46,18 @@ class Evaluator:
     def ask(self, round: int, time: float, x: Array) -> None:
         if self._thread.ident is None:
             self._thread.start()
-        self._asked.append(_Asked(round, time, Future()))
-        self._queue.put((x, self._asked[-1]))
+        self._asked.append(_Asked(round, time, x, Future()))
+        self._queue.put(self._asked[-1])
 
-    def take(self, patience: float = 0.0) -> Iterator[Scores]:
-        """The results so far, waiting that long for each."""
+    def take(self, patience: float = 0.0) -> Iterator[tuple[Scores, Array]]:
+        """The results so far and their models, waiting that long for each."""
         while self._asked and (
             self._asked[0].metrics.done()
             or (patience and wait([self._asked[0].metrics], patience).done)
         ):
-            round, time, future = self._asked.popleft()
+            round, time, x, future = self._asked.popleft()
             if (metrics := future.result()) is not None:
-                yield Scores(round, time, metrics)
+                yield Scores(round, time, metrics), x
 
     def drop_unbegun(self) -> None:
         self._asked = deque(asked for asked in self._asked if not asked.metrics.cancel())
@@ -67,19 +68,18 @@ class Evaluator:
 
     def _run(self) -> None:
         np.seterr(all="ignore")
-        while job := self._queue.get():
-            x, asked = job
+        while asked := self._queue.get():
             if asked.metrics.set_running_or_notify_cancel():
                 began = self._began = self._clock()
-                metrics = self._evaluate(x)
+                metrics = self._evaluate(asked.x)
                 self.cost, self._began = self._clock() - began, None
                 asked.metrics.set_result(metrics)
-            del job, x  # which may be a large model
+            del asked  # which may hold a large model
 
     def _evaluate(self, x: Array) -> dict[str, float] | None:
         try:
             return self._problem.evaluate(x)
         except BaseException as error:
             text = str(error) if isinstance(error, InputError) else user_traceback(error)
-            self._problem.remarks.append(Remark(f"warning: an evaluation failed: {text}"))
+            self._problem.remarks.append(Remark(EVALUATION_FAILED + text))
             return None

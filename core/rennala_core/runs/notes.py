@@ -1,6 +1,7 @@
 """The run's notes: each is logged and kept once, however often it is made."""
 
 import logging
+from collections import Counter
 
 from rennala_core.problems.base import Problem, Remark
 
@@ -16,12 +17,22 @@ class Notes:
     def __init__(self, kept: list[str]) -> None:
         self.kept = kept
         self._echoes: dict[int | None, str] = {}  # each worker's last
+        self._totals: Counter[str] = Counter()
 
     def add(self, text: str) -> None:
         text = text[:_LONGEST]
         if len(self.kept) < _MOST and text not in self.kept:
             self.kept.append(text)
             log.log(logging.WARNING if text.startswith("warning") else logging.INFO, "%s", text)
+
+    def count(self, template: str, more: int) -> None:
+        """One note, whose `{}` is the total so far."""
+        before, self._totals[template] = self._totals[template], self._totals[template] + more
+        old, new = (template.format(f"{n:,}") for n in (before, before + more))
+        if old in self.kept:
+            self.kept[self.kept.index(old)] = new
+        elif more:
+            self.add(new)
 
     def hear(self, remark: Remark, worker: int | None) -> None:
         if remark.echo:

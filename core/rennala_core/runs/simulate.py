@@ -7,9 +7,10 @@ from pathlib import Path
 
 from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.folder.entry import Delays, Entry
+from rennala_core.folder.entry import Delays
 from rennala_core.folder.records import Account, Event, Status, Summary
 from rennala_core.learning.replay import Replay
+from rennala_core.learning.sampler import MOST_SKIPPED
 from rennala_core.problems.task import Task
 from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
 from rennala_core.runs.writer import RunWriter
@@ -23,11 +24,11 @@ from rennala_core.timing.scheduled_end import scheduled_end
 class Simulation:
     def __init__(self, experiment: Experiment, folder: Path) -> None:
         files.check_unused(folder)
-        self._experiment = experiment
         self._powers = all_powers_of(experiment, "simulate")
         task = self._task = Task(experiment)
+        experiment = self._experiment = task.experiment
         self._start = task.start()
-        self._replay = Replay(experiment, task, self._start)
+        self._replay = Replay(task, self._start, MOST_SKIPPED)
         self.writer = RunWriter(folder, experiment, task, self._replay.model, clock=None)
         self._struck: set[Target] = set()  # whose lost work is no sign of a slow link
         replay = self._replay
@@ -62,7 +63,9 @@ class Simulation:
             paces = [self._pace(each) for each in summary.workers if each["id"] not in self._struck]
             if advice := advise(self._experiment, paces, summary.time / summary.rounds):
                 self.writer.notes.add(advice)
-        self.writer.finish(replay.snapshot(), status, reason, lambda: status == "stopped")
+        self.writer.finish(
+            replay.snapshot(), status, reason, lambda: status == "stopped", replay.is_spoilt
+        )
 
     def _pace(self, account: Account) -> Pace:
         trip = self._cluster.planner.trip_time(account["id"])
@@ -74,27 +77,26 @@ class Simulation:
         # Only a power that ends can leave a round unfinished while other workers keep busy.
         may_never_end = any(power.begin(0.0).most() is not None for power in self._powers.values())
         steps, time, done = self._cluster.steps(until), 0.0, 0.0
-        while done < experiment.rounds and not writer.evaluations.reached_target:
+        while done < experiment.rounds and not writer.evaluations.why_to_stop:
             number = replay.model.rounds + 1
             if may_never_end and scheduled_end(method, self._powers, time) == math.inf:
                 return "stalled", f"under these powers, round {number} never ends"
             if (following := next(steps, None)) is None:
                 return self._ending(number, until)
             time, step = following
-            done = rounds_done(experiment, step)
             if (stepped := replay.advance(step)) is None:
                 return "diverged", f"the step of round {number} is not finite; lower step_size"
+            done = rounds_done(experiment, stepped.step)
             replay.points.keep_only(self._cluster.rounds_in_use)
             for worker in step.weights:
                 writer.notes.collect(self._task.for_worker(worker), worker)
             delays = Delays(network=self._cluster.planner.trip_time(step.used[-1].worker))
-            writer.record(
-                Entry(time, step, stepped.fingerprint, delays, train_loss=stepped.train_loss),
-                replay.model if writer.evaluations.wants(step) else None,
-            )
+            evaluated = replay.model if writer.evaluations.wants(stepped.step) else None
+            writer.record(time, stepped, delays, evaluated)
             if not carry_on(writer.summary):
                 return "stopped", "interrupted"
-        return "finished", None
+        best = writer.evaluations.best
+        return "finished", best.why_to_stop if best else None
 
     def _log(self, time: float, event: str, worker: Target, fault: Fault | None) -> None:
         if fault and fault.kind != "delay":

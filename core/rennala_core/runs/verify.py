@@ -40,13 +40,13 @@ def verify(run: RunFolder) -> Verified:
             f"its bookkeeping is sound, but its gradients cannot be checked: worker {private[0]} "
             "used private data, which never left its machine"
         )
-    task = Task(experiment, run.encoding)
     start = load_start(run.path)
+    task = Task(experiment, run.encoding, marks=start.marks)
     try:
         task.go_on_from(start)
     except InputError as error:
         raise RunError(str(error)) from None
-    replay = Replay(experiment, task, start)
+    replay = Replay(task, start, may_skip=np.inf)
     tolerance, worst, gradients = TOLERANCE[replay.model.x.dtype.name], 0.0, 0
     for number, entry in zip(range(1, rounds + 1), run.entries(), strict=False):
         if not all(task.for_worker(worker).repeatable for worker in entry.step.weights):

@@ -11,16 +11,18 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.folder.entry import Entry
+from rennala_core.folder.entry import Delays, Entry
 from rennala_core.folder.logs import Logs
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Account, Event, Row, Status, Summary
 from rennala_core.folder.tensors import save_checkpoint, save_start
-from rennala_core.learning.learner import precision_of
+from rennala_core.learning.learner import Stepped, precision_of
 from rennala_core.learning.model import Model
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.problems.task import Start, Task
+from rennala_core.runs.best_model import BestModel
 from rennala_core.runs.choice_notes import ChoiceNotes
 from rennala_core.runs.estimated_powers import save_hindsight
 from rennala_core.runs.evaluations import Evaluations
@@ -73,9 +75,14 @@ class RunWriter:
         self.notes = Notes(self.summary.notes)
         self._logs = Logs(folder, self.notes.add)
         evaluator = Evaluator(task.problem, clock or (lambda: 0.0))
-        self.evaluations = Evaluations(
-            experiment, task, evaluator, self.summary, self._logs, self.notes
+        self._best = (
+            BestModel(best, task, folder, self.summary) if (best := experiment.best) else None
         )
+        self.evaluations = Evaluations(
+            experiment, task, evaluator, self.summary, self._logs, self.notes, self._best
+        )
+        has_size = experiment.method.name != "minibatch" and not isinstance(method, AsyncMethod)
+        self._batch_size = experiment.method.batch_size if has_size else None
         self._choices = ChoiceNotes(experiment, self.notes)
         self.gradients = 0  # that the rounds so far have counted
         self._held = ExitStack()
@@ -122,8 +129,9 @@ class RunWriter:
         self._begin()
         self.summary.write(self.folder)
 
-    def record(self, entry: Entry, model: Model | None) -> None:
+    def record(self, time: float, stepped: Stepped, delays: Delays, model: Model | None) -> None:
         """Log a round, and evaluate its model if that is given."""
+        entry, plan = Entry(time, stepped.step, stepped.fingerprint, delays), stepped.step.plan
         predicted, modelled, ideal = self.expected_times.next_round(self.summary.time, entry.step)
         predicted = entry.time if self._predicts_itself else predicted
         modelled = entry.time if self._simulated else modelled
@@ -137,12 +145,19 @@ class RunWriter:
             counts=counts,
             loss=loss,
             modelled=None if modelled == math.inf else modelled,
-            train_loss=entry.train_loss,
+            train_loss=stepped.train_loss,
             late=entry.step.late,
+            batch_size=plan.batch_size if plan else self._batch_size,
+            step_size=stepped.step_size,
+            epoch=stepped.epoch,
         )
         self._logs.round(row, entry._replace(ideal=ideal))
         self._choices.consider(entry.step)
-        self.summary.train_loss = entry.train_loss
+        self.summary.train_loss = stepped.train_loss
+        if stepped.skipped:
+            self.notes.count("warning: skipped gradients that were not finite: {}", stepped.skipped)
+        if stepped.missed:
+            self.notes.count("warning: batches that no worker ever finished: {}", stepped.missed)
         self._count(row)
         self.summary.rounds, self.summary.time = entry.step.round, entry.time
         self.summary.predicted, self.summary.modelled = row["predicted"], row["modelled"]
@@ -158,18 +173,33 @@ class RunWriter:
     def checkpoint(self, model: Model, time: float) -> None:
         self.evaluations.collect()
         self._logs.flush(to_disk=True)
+        if self._best:
+            self._best.save()
         save_checkpoint(self.folder, model, time)
         self.summary.write(self.folder)
 
     def finish(
-        self, model: Model, status: Status, reason: str | None, hurried: Callable[[], bool]
+        self,
+        model: Model,
+        status: Status,
+        reason: str | None,
+        hurried: Callable[[], bool],
+        is_spoilt: bool,
     ) -> None:
-        """Save the result. The status is written last, so a finished run has all its files."""
-        self.checkpoint(model, self.summary.time)
+        """Save the result. The status is written last, so a finished run has all its files.
+
+        If the optimizer's state `is_spoilt`, the last checkpoint stands.
+        """
+        if not is_spoilt:
+            self.checkpoint(model, self.summary.time)
         files.replace(self.folder / files.MODEL, partial(self.task.save, model.result))
         if status != "failed":
             self.evaluations.finish(model, hurried)
         self._logs.finish()
+        if self._best:
+            self._best.save()
+        if status in ("finished", "stopped"):
+            self._export()
         if status == "finished" and self.evaluations.has_blown_up:
             reason = "but the loss has blown up; lower step_size"
         if not self._simulated and model.rounds:
@@ -186,6 +216,13 @@ class RunWriter:
         self.evaluations.evaluator.close()
         self._logs.close()
         self._held.close()
+
+    def _export(self) -> None:
+        model = self.folder / (files.BEST if self.summary.best else files.MODEL)
+        try:
+            self.task.problem.export_folder(model, self.folder / files.EXPORT)
+        except (InputError, OSError) as error:
+            self.notes.add(f"warning: the model is in {model.name}, but {error}")
 
     def _count(self, row: Row) -> None:
         self.gradients += row["gradients"]

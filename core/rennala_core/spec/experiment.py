@@ -51,11 +51,19 @@ class TheoryTable(Table):
     )  # constants that are neither exact nor bounds
 
 
+class BestTable(Table):
+    metric: str
+    mode: Annotated[str, one_of("min", "max")] = "min"
+    patience: Rounds | None = None
+
+
 class Experiment(Table):
     """An experiment file, checked, with its defaults filled in. `rennala.load` makes one."""
 
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     rounds: Rounds = 200
+    epochs: Annotated[float, Field(gt=0, le=limits.ROUNDS)] | None = None
+    best: BestTable | None = None
     max_time: Duration | None = None
     target_loss: float | None = None
     target_hold: Annotated[Whole, Field(ge=0)] | None = None
@@ -109,6 +117,8 @@ class Experiment(Table):
         size = self.size
         if self.adapt:
             _check_adapt(self)
+        if self.epochs:
+            _check_epochs(self)
         if self.local and self.theory:
             raise ValueError(
                 "local: the theorems do not cover local steps; remove one of the tables"
@@ -172,6 +182,18 @@ def why_no_spares(experiment: Experiment) -> str | None:
     if any(group.power for group in experiment.workers) or not has_free_network(experiment):
         return "the file gives them powers, links or faults"
     return None
+
+
+def _check_epochs(experiment: Experiment) -> None:
+    problem = experiment.problem
+    if "rounds" in experiment.model_fields_set or experiment.theory:
+        other = "[theory], which sets the rounds" if experiment.theory else "rounds"
+        raise ValueError(f"epochs: takes the place of {other}; remove one of the two")
+    if not isinstance(problem, RowsTable) or getattr(problem, "data", None) == AT_WORKERS:
+        raise ValueError(
+            f"epochs: needs rows that the server knows, which this {problem.kind} problem lacks; "
+            "set rounds instead"
+        )
 
 
 def _check_adapt(experiment: Experiment) -> None:

@@ -24,6 +24,8 @@ from rennala_core.spec.update import REPLACED
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
+_EITHER = {"rounds": "epochs", "epochs": "rounds"}  # to override one is to remove the other
+
 
 def read_experiment(path: Path, overrides: Mapping[str, Any] | None = None) -> Experiment:
     return parse_experiment(read_text(path, limits.EXPERIMENT_BYTES), path, overrides)
@@ -57,12 +59,16 @@ def from_document(
     document = deepcopy(dict(document))
     for key, value in (overrides or {}).items():
         _assign(document, key, deepcopy(value))
+        if (other := _EITHER.get(key)) and other not in (overrides or {}):
+            document.pop(other, None)
     return _validate(Experiment, document, source, {"folder": folder, "find": find})
 
 
 def to_document(table: Table, filled: bool = False) -> dict[str, Any]:
     """Defaults are written out, but those that a factory's optimizer forbids only if `filled`."""
     document = table.model_dump(exclude_none=True)
+    if document.get("epochs"):
+        del document["rounds"]
     if isinstance(table, Experiment) and not filled:
         name, keys = replaced_table(table)
         for key in set(REPLACED) - keys.model_fields_set:

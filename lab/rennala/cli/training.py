@@ -80,7 +80,7 @@ def simulate(file: File, set_: Set = None, out: Out = None) -> None:
         nonlocal shown
         if time.monotonic() - shown > 2:
             shown, metrics = time.monotonic(), describe_metrics(summary.metrics, summary.train_loss)
-            total = "" if experiment.adapt else f"/{experiment.rounds:,}"
+            total = "" if experiment.adapt or experiment.epochs else f"/{experiment.rounds:,}"
             say(f"round {summary.rounds:,}{total}  {metrics}")
 
     with _summarised(folder):

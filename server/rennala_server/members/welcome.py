@@ -25,7 +25,11 @@ class Welcomer:
         is_whole = experiment.method.precision == "full" and not (bits or self._overlap)
         shares = experiment.shared_memory and is_whole
         unknown = None if self._overlap else {"overlap"}  # to an older worker, even if false
-        self._task = run.task
+        self._task, self._positions, self._accounts = (
+            run.task,
+            run.learner.positions,
+            run.summary.workers,
+        )
         self._last_share: dict[frozenset[int], asyncio.Future[bytes]] = {}
         self._common = pb.Welcome(
             run=run.summary.id,
@@ -56,12 +60,17 @@ class Welcomer:
     def lacking(self, hello: pb.Hello) -> list[str]:
         """The features that this run uses, and that worker does not have."""
         used = [name for name in ("local", "int8", "bits") if getattr(self._common, name)]
-        used += ["overlap"] * self._overlap
+        recipe = self._task.recipe
+        names_buffers = any((recipe.conventions or {}).get(key) for key in ("moving", "constant"))
+        used += ["overlap"] * self._overlap + ["epochs"] * recipe.has_epochs
+        used += ["buffers"] * names_buffers
         return [name for name in used if name not in hello.features]
 
     def welcome(self, session: Session, now: float, plan: str) -> pb.Welcome:
         welcome = pb.Welcome(place=session.worker, session=session.key, time=now, plan=plan)
         welcome.MergeFrom(self._common)
+        if session.worker in self._positions or self._accounts[session.worker]["used"]:
+            welcome.position = self._positions.get(session.worker, b"")
         return welcome
 
     def share(self, session: Session, held: frozenset[int]) -> asyncio.Future[bytes]:

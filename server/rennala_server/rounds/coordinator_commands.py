@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from rennala_core.coordinator import commands as do
 from rennala_core.coordinator.base import MAX_FAILURES
-from rennala_core.folder.entry import Entry
 from rennala_core.learning.accumulators import Delivery
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
@@ -123,11 +122,10 @@ class CommandExecutor:
         self._faults.round_ended(step.round, now)
         self.dispatcher.renew()
         delays = self._run.timer.lap(now)
-        entry = Entry(now, step, stepped.fingerprint, delays, train_loss=stepped.train_loss)
-        self._run.recorder.round(entry, self._run.learner.model, snapshot)
+        self._run.recorder.round(now, stepped, delays, self._run.learner.model, snapshot)
         if self._run.learner.points:
             self._run.learner.points.keep_only(self._run.coordinator.rounds_in_use)
-        self._run.rounds_done = rounds_done(self._run.experiment, step)
+        self._run.rounds_done = rounds_done(self._run.experiment, stepped.step)
         if self._run.is_done:
             self._run.outcome.end("finished")
 

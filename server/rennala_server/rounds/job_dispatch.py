@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from rennala_core.coordinator.commands import Job
 from rennala_core.spec.experiment import may_sum_on_slow_links
 from rennala_proto import rennala_pb2 as pb
-from rennala_proto.deliveries import plan_message
+from rennala_proto.deliveries import lease_message, plan_message
 from rennala_proto.shared import SlabPool
 from rennala_server.members.encoded_point import EncodedPoint
 from rennala_server.members.power_schedules import PowerSchedules
@@ -50,6 +50,9 @@ class JobDispatcher:
         )
         header = pb.Header(compute=order)
         for session in sessions:
+            if lease := self._learner.lease(session.worker, job.round):
+                header = pb.Header(compute=order)
+                header.compute.lease.CopyFrom(lease_message(lease))
             session.points.send(header, self._encoded)
             if session.incoming and not self._outlasts:
                 session.incoming.abandon()

@@ -57,8 +57,8 @@ class Watchdog:
             self._start_if_ready()
         elif self._run.clock.now() >= (self._experiment.max_time or math.inf):
             self._run.outcome.end("finished", "max_time was reached")
-        elif self._run.recorder.writer.evaluations.reached_target:
-            self._run.outcome.end("finished", "target_loss was reached")
+        elif reason := self._run.recorder.writer.evaluations.why_to_stop:
+            self._run.outcome.end("finished", reason)
         else:
             self._watch_round()
 

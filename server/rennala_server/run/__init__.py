@@ -35,7 +35,9 @@ class Run:
             experiment, writer.gradients, workload, self.planner.links, clock.now
         )
         self.rounds_done: float = learner.model.rounds  # as the file counts them
-        if experiment.adapt:
+        if learner.dealer:
+            self.rounds_done = learner.dealer.rounds_done
+        elif experiment.adapt:
             self.rounds_done = writer.gradients / experiment.method.batch_size
         self.coordinator = coordinator_for(
             method_of(experiment),

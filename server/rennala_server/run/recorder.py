@@ -12,8 +12,9 @@ from concurrent.futures import Future
 from functools import partial
 
 from rennala_core.coordinator.commands import Step
-from rennala_core.folder.entry import Entry
+from rennala_core.folder.entry import Delays
 from rennala_core.folder.records import Event
+from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
 from rennala_core.runs.writer import RunWriter
 from rennala_core.timing.progress import rounds_done
@@ -52,17 +53,19 @@ class Recorder:
     def event(self, event: Event) -> None:
         self._add(partial(self.writer.event, event))
 
-    def round(self, entry: Entry, model: Model, snapshot: Model | None) -> None:
+    def round(
+        self, ended: float, stepped: Stepped, delays: Delays, model: Model, snapshot: Model | None
+    ) -> None:
         """`snapshot` is given if a checkpoint was wanted."""
-        now = time.monotonic()
-        if self._should_evaluate(entry.step, model, now):
+        record = partial(self.writer.record, ended, stepped, delays)
+        if self._should_evaluate(stepped.step, model, time.monotonic()):
             self._models_queued += 1
-            self._add(partial(self._record_and_evaluate, entry, model))
+            self._add(partial(self._record_and_evaluate, record, model))
         else:
-            self._add(partial(self.writer.record, entry, None))
+            self._add(partial(record, None))
         if snapshot:
             self._next_checkpoint = float("inf")
-            self._add(partial(self._checkpoint, snapshot, entry.time))
+            self._add(partial(self._checkpoint, snapshot, ended))
 
     def placeholder(self) -> Future[Write]:
         """A write that is not known yet. Everything after it waits."""
@@ -95,9 +98,14 @@ class Recorder:
             return False
         evaluator = self.writer.evaluations.evaluator
         held = self._models_queued - self._models_passed_on + len(evaluator.waiting)
+        is_asked_for = self._experiment.evaluate_every or self._experiment.epochs
         if held > HELD_MODELS or (held - 1) * model.x.nbytes > HELD_BYTES:
+            if is_asked_for:
+                self.writer.notes.count(
+                    "evaluations left out, as those before were not done: {}", 1
+                )
             return False
-        if self._experiment.evaluate_every:
+        if is_asked_for:
             return True
         if now < self._next_evaluation or evaluator.busy_for > 2 * _PAUSE:
             return False
@@ -105,8 +113,8 @@ class Recorder:
         self._next_evaluation = max(self._next_evaluation, now - 1) + cost / share
         return True
 
-    def _record_and_evaluate(self, entry: Entry, model: Model) -> None:
-        self.writer.record(entry, model)
+    def _record_and_evaluate(self, record: Callable[[Model], None], model: Model) -> None:
+        record(model)
         self._models_passed_on += 1
 
     def _checkpoint(self, model: Model, when: float) -> None:

@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +13,18 @@ from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Event
 from rennala_core.folder.tensors import load_checkpoint, load_start
+from rennala_core.learning.dealer import dealer_for
 from rennala_core.learning.learner import Learner
 from rennala_core.learning.model import Optimizer
 from rennala_core.problems.task import Task
 from rennala_core.runs.writer import RunWriter
+from rennala_core.spec.epochs import is_longer
 from rennala_core.spec.experiment import Experiment, powers_of
 from rennala_server.run import Run
 from rennala_server.run.clock import RunClock
 
 
 def open_run(
-    experiment: Experiment,
     task: Task,
     folder: Path,
     resume: bool,
@@ -33,6 +35,7 @@ def open_run(
 
     Unless it was `launched`, nobody is there to kill or freeze this server.
     """
+    experiment = task.experiment
     if resume and (folder / files.CHECKPOINT).exists():
         return _reopen(experiment, task, RunFolder(folder), epoch, launched)
     optimizer, start = Optimizer(experiment, task.problem), task.start()
@@ -40,7 +43,7 @@ def open_run(
     writer = RunWriter(folder, experiment, task, model, time.monotonic, launched)
     writer.summary.id = secrets.token_hex(8)
     writer.create(start, optimizer.snapshot(model))
-    learner = Learner(experiment, task.problem, optimizer, model)
+    learner = Learner(task, optimizer, model, dealer_for(task))
     return Run(writer, learner, RunClock(), powers_of(experiment))
 
 
@@ -57,7 +60,7 @@ def _reopen(
     task.notes += task.go_on_from(start)
     if experiment.problem != stored.experiment.problem:
         task.notes.append("warning: problem.args changed on resume, so the run may not verify")
-    elif experiment.rounds > stored.experiment.rounds and task.problem.has_optimizer:
+    elif is_longer(experiment, stored.experiment) and task.problem.has_optimizer:
         task.notes.append(
             f"the factory's scheduler, if it has one, goes on from round {saved.rounds}; if that "
             "was its end, lengthen it, or start a new run with init_from"
@@ -65,13 +68,20 @@ def _reopen(
     if not start.marks and stored.summary.status not in ("running", "failed"):
         _check_by_name(task, stored.path, saved.result)
     optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
-    model = optimizer.restore(saved)
+    if dealer := dealer_for(task):
+        for entry in islice(stored.entries(), saved.rounds):
+            dealer.aim_for(entry.step.epochs or dealer.epochs)
+            dealer.advance(entry.step)
+        dealer.aim_for(experiment.epochs or dealer.epochs)
+    model = optimizer.restore(saved, int(dealer.rounds_done) if dealer else None)
     writer = RunWriter(stored.path, experiment, task, model, time.monotonic, launched)
     writer.summary.id = stored.summary.id
     writer.reopen(model, saved_at)
     clock = RunClock(saved_at, epoch)
     writer.event(Event(clock.now(), "resume", round=saved.rounds))
-    return Run(writer, Learner(experiment, task.problem, optimizer, model), clock, stored.powers())
+    learner = Learner(task, optimizer, model, dealer)
+    learner.resume_streams(dict(saved.positions))
+    return Run(writer, learner, clock, stored.powers())
 
 
 def _check_by_name(task: Task, folder: Path, result: Array) -> None:

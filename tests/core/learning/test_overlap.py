@@ -15,6 +15,7 @@ import torch_problems
 from harness import own_problem
 from rennala_core.coordinator.commands import Job, Plan
 from rennala_core.learning.overlap import OverlapLearner
+from rennala_core.learning.sampler import Sampler
 from rennala_core.problems.task import Task
 from rennala_core.spec.update import LocalTable
 
@@ -51,9 +52,9 @@ def test_on_a_free_network_a_round_ends_when_the_gradients_since_0_are_enough(la
 def test_a_local_batch_is_one_step_of_a_plain_loop_whose_scheduler_follows_the_gradients():
     task = Task(rennala.load(ported.experiment(optimizer="AdamW")))
     table, start = LocalTable(overlap=True, clip=0.3), task.start().x
-    learner = OverlapLearner(task.for_worker(0), 0, 0, table, 100, life=0, batch_size=6)
-    steps = learner.begin(start, 1, sums=True)
-    steps.move(start, Job(1, 1, 0, None, Plan(6, 0, 0, 1.0, local_batch=3, used=12)))
+    learner = OverlapLearner(Sampler(task.for_worker(0), 0, 0), table, 100, life=0, batch_size=6)
+    steps = learner.begin(start, 1, sums=True, lease=None)
+    steps.move(start, Job(1, 1, 0, None, Plan(6, 0, 0, 1.0, local_batch=3, used=12)), None)
     for index in range(20):  # the last two await a third
         steps.compute(index)
         steps.keep()

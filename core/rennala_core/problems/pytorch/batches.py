@@ -3,18 +3,23 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
+from safetensors.numpy import load, save
 from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
+from rennala_core import limits
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
+from rennala_core.problems.gradient import Batch
 from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import to_numpy
+from rennala_core.problems.pytorch.state import pack, unpack
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, shard
 
@@ -24,8 +29,15 @@ _ENDLESS_BATCHES = 1000  # of a validation stream that has no length
 
 class Source(ABC):
     @abstractmethod
-    def choose(self, rng: np.random.Generator) -> Callable[[], Any]:
+    def choose(self, rng: np.random.Generator, dealt: Batch | None) -> Callable[[], Any]:
         """Decide on a gradient's batch. The function makes it, and runs the user's code."""
+
+    @abstractmethod
+    def batches_in_epoch(self) -> int | None: ...
+
+    def position(self) -> bytes:
+        """What another process would need to go on after the last batch."""
+        return b""
 
     @abstractmethod
     def some(self, rows: int, size: int, rng: np.random.Generator) -> list[Iterable[Any]]:
@@ -43,16 +55,24 @@ class Rows(Source):
         self._name, self._samples = parts.name(key), recipe.samples
         training, scored = hold_out(len(self.dataset), recipe.holdout, recipe.seed)
         self.held_out = scored if recipe.holdout else scored[:0]
-        self.groups = [training]
+        self.groups, self._training, self._epoch = [training], len(training), -1
         if recipe.split is not None:
             labels = partial(self._labels, training)
             shards = shard(len(training), labels, recipe.split, recipe.workers, recipe.seed)
             mine = shards if worker is None else [shards[worker]]
             self.groups = [training[each] for each in mine]
 
-    def choose(self, rng: np.random.Generator) -> Callable[[], Any]:
+    def batches_in_epoch(self) -> int:
+        return -(-self._training // self._samples)
+
+    def choose(self, rng: np.random.Generator, dealt: Batch | None) -> Callable[[], Any]:
         (rows,) = self.groups
-        if self._samples < len(rows):
+        if dealt:
+            rows = rows[dealt.rows]
+            if self._epoch != dealt.epoch:
+                self._epoch = dealt.epoch
+                _set_epoch(self.dataset, dealt.epoch)
+        elif self._samples < len(rows):
             rows = rows[rng.choice(len(rows), self._samples, replace=False)]
         return partial(self._batch, rows)
 
@@ -95,9 +115,35 @@ class Stream(Source):
         self._name, self._iterable = parts.name(key), getattr(parts, key)
         self._current: Iterator[Any] = iter(())
         self._drawn: list[Any] = []
+        self._passes = 0  # that have begun
+        self._resume_at = b""
 
-    def choose(self, rng: np.random.Generator) -> Callable[[], Any]:
+    def batches_in_epoch(self) -> int | None:
+        with suppress(TypeError):
+            return len(self._iterable)
+        return None
+
+    def choose(self, rng: np.random.Generator, dealt: Batch | None) -> Callable[[], Any]:
         return self._next
+
+    def position(self) -> bytes:
+        if not hasattr(self._iterable, "state_dict"):
+            return b""
+        with user_code(self._name), suppress(TypeError):
+            position = save(pack([self._iterable.state_dict(), self._passes]))
+            return position if len(position) <= limits.STREAM_STATE_BYTES else b""
+        return b""
+
+    def resume(self, position: bytes) -> str | None:
+        """From its next batch. Returns a warning if it must start again instead."""
+        self._resume_at = position
+        if position or self._passes:
+            return None
+        return (
+            f"warning: {self._name} is a stream that has started again, so it may repeat batches. "
+            "To go on where it was, it needs load_state_dict, and a state_dict of up to "
+            f"{limits.STREAM_STATE_BYTES >> 10} KiB of tensors, numbers and text"
+        )
 
     def some(self, rows: int, size: int, rng: np.random.Generator) -> list[Iterable[Any]]:
         return [map(copy.deepcopy, self._first)]  # a loss may take its batch apart
@@ -116,15 +162,29 @@ class Stream(Source):
         return list(islice(self._iterable, _SCORED_BATCHES))
 
     def _next(self) -> Any:
+        if self._resume_at:
+            (state, self._passes), self._resume_at = unpack(load(self._resume_at)), b""
+            self._iterable.load_state_dict(state)
+            _set_epoch(self._iterable, self._passes - 1)
+            self._current = iter(self._iterable)
         for batch in self._current:
             return batch
-        self._current = iter(self._iterable)
+        _set_epoch(self._iterable, self._passes)
+        self._current, self._passes = iter(self._iterable), self._passes + 1
         for batch in self._current:
             return batch
         raise InputError(
             f"{self._name} gives no batch. A generator cannot be started again: make it endless, "
             "or return an object with __iter__"
         )
+
+
+def _set_epoch(data: Any, epoch: int) -> None:
+    """As a plain loop does, or a DistributedSampler would shuffle alike each time."""
+    inner = (getattr(data, name, None) for name in ("sampler", "batch_sampler", "dataset"))
+    for each in [data] if hasattr(data, "set_epoch") else inner:
+        if set_epoch := getattr(each, "set_epoch", None):
+            set_epoch(epoch)
 
 
 def source_of(parts: FactoryResult, key: str, recipe: Recipe, worker: int | None) -> Source | None:

@@ -1,6 +1,7 @@
 """What a factory returns: a dict, or a tuple that is short for one."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -10,8 +11,8 @@ from rennala_core.errors import InputError, suggest
 from rennala_core.plugins import where
 
 _REQUIRED = ("module", "data", "loss")
-_KEYS = (*_REQUIRED, "collate", "validation", "evaluate", "optimizer")
-_FUNCTIONS = ("loss", "collate", "evaluate", "optimizer")
+_KEYS = (*_REQUIRED, "collate", "validation", "evaluate", "optimizer", "save")
+_FUNCTIONS = ("loss", "collate", "evaluate", "optimizer", "save")
 
 
 class FactoryResult(NamedTuple):
@@ -23,6 +24,7 @@ class FactoryResult(NamedTuple):
     validation: Any = None
     evaluate: Callable[[nn.Module], Any] | None = None
     optimizer: Callable[[nn.Module], Any] | None = None
+    save: Callable[[nn.Module, Path], Any] | None = None
 
     def name(self, key: str) -> str:
         """A part, for a message: with the line of the user's file that it came from."""

@@ -1,17 +1,17 @@
 """Taking a gradient: a forward and a backward pass, which a cancel can stop."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rennala_core.arrays import Array
+from rennala_core.arrays import Array, all_finite
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Interrupted, Remark
-from rennala_core.problems.gradient import Gradient, Tally
+from rennala_core.problems.gradient import Batch, Gradient, Tally
 from rennala_core.problems.pytorch.batches import Source, Stream
 from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import Layout
@@ -31,6 +31,9 @@ class Pieces(Gradient):
 
     def flat(self, out: Array | None = None) -> Array:
         return self._layout.flatten(self._grads, self._tail, out)
+
+    def is_finite(self) -> bool:
+        return are_finite(self._grads) and all_finite(self._tail)
 
     def add(self, total: Array, out: Array) -> None:
         if out is not total:
@@ -61,15 +64,15 @@ class ForwardBackward:
         self.cancelled: Callable[[], bool] = lambda: False
         self._watch_for_cancels()
 
-    def gradient(self, x: Array, rng: np.random.Generator) -> Gradient:
+    def gradient(self, x: Array, rng: np.random.Generator, batch: Batch | None) -> Gradient:
         layout = self._layout
         # Earlier work must leave no trace. As a rule it has changed only the buffers.
         if x is self._loaded and not (self._restless or x.flags.writeable or self._were_written()):
-            layout.load_buffers(x)
+            layout.load_tail(x[layout.trained_size :])
         else:
             layout.load(x)
             self._loaded, self._versions = x, [p._version for p in self._parameters]
-        tally = self.backward(rng)
+        tally = self.backward(rng, batch)
         # A write through .data counts no version, so now and then the values are compared.
         if not self._restless and (self._passes.bit_count() == 1 or self._were_written()):
             self._restless = self._warnings.has_moved(x)
@@ -79,9 +82,10 @@ class ForwardBackward:
         self._forget_gradients()
         return Pieces(layout, grads, tail, tally)
 
-    def backward(self, rng: np.random.Generator) -> Tally:
+    def backward(self, rng: np.random.Generator, dealt: Batch | None) -> Tally:
         """Leaves each parameter's `grad` at the module as it stands."""
-        draw, name = self._source.choose(rng), self._names["loss"]
+        draw, name = self._source.choose(rng, dealt), self._names["loss"]
+        self._warnings.check_uncarried(self._passes)
         self._forget_gradients()
         with seeded(int(rng.integers(2**32)), self._device.type != "cpu"), torch.enable_grad():
             with user_code(self._names["data"]):
@@ -98,7 +102,8 @@ class ForwardBackward:
         self._passes += 1
         untouched = frozenset(i for i, p in enumerate(self._parameters) if p.grad is None)
         loss = 0.0 if size == 0 else value.item()
-        return Tally(loss, 1.0 if size is None else size, size is not None, untouched)
+        count, position = 1.0 if size is None else size, self._source.position()
+        return Tally(loss, count, size is not None, untouched, position=position)
 
     def _forget_gradients(self) -> None:
         for parameter in self._parameters:
@@ -117,6 +122,13 @@ class ForwardBackward:
                 layer.register_forward_pre_hook(check)
         for parameter in self._parameters:
             parameter.register_hook(check)
+
+
+def are_finite(grads: Iterable[Tensor | None]) -> bool:
+    """A sum is finite if every entry is, short of an overflow, which would spoil a step anyway."""
+    dense = (g._values() if g.is_sparse else g for g in grads if g is not None)
+    sums = [g.sum(dtype=torch.promote_types(g.dtype, torch.float32)) for g in dense]
+    return not sums or bool(torch.stack(sums).isfinite().all())
 
 
 def check_trainable(loss: Tensor, name: str) -> None:

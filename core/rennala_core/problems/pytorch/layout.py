@@ -7,7 +7,7 @@ parameters never change, so they are not in the point.
 
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -29,7 +29,10 @@ def to_numpy(tensor: Tensor) -> Array:
 class Layout:
     """Tensors are known by identity, since a wrapper may rename them in the `state_dict`."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(
+        self, module: nn.Module, moving: Container[str] = (), constant: Container[str] = ()
+    ) -> None:
+        """The buffers that are named are taken for that, whatever they hold."""
         self.module = module
         state = module.state_dict(keep_vars=True)
         for name, value in state.items():
@@ -43,17 +46,18 @@ class Layout:
         self.trained = {name: p for name, p in parameters.items() if p.requires_grad}
         if not self.trained:
             raise InputError("the module has no parameter that requires a gradient")
-        dense = {name: b for name, b in buffers.items() if b.layout == torch.strided}
-        # A buffer that holds an infinity is a mask, and is treated as frozen.
-        statistics = {
-            n: b for n, b in dense.items() if b.is_floating_point() and b.isfinite().all()
+        dense = {
+            n: b for n, b in buffers.items() if b.layout == torch.strided and n not in constant
         }
+        # A buffer that holds an infinity is as a rule a mask, and is treated as frozen.
+        floats = {name: b for name, b in dense.items() if b.is_floating_point()}
+        statistics = {n: b for n, b in floats.items() if n in moving or b.isfinite().all()}
         counters = {n: b for n, b in dense.items() if not b.is_floating_point()}
         self._origins = {name: buffer.clone() for name, buffer in counters.items()}
-        moving = self.trained | statistics
-        self.fixed = {n: t for n, t in (parameters | buffers).items() if n not in moving}
+        floating = self.trained | statistics
+        self.fixed = {n: t for n, t in (parameters | buffers).items() if n not in floating}
         self.fixed |= self._origins
-        in_point = moving | counters
+        in_point = floating | counters
         self.shapes = {name: tuple(tensor.shape) for name, tensor in in_point.items()}
         self._sizes = [tensor.numel() for tensor in in_point.values()]
         self._owners = [(name, *self._owner_of(name)) for name in statistics | counters]
@@ -61,11 +65,11 @@ class Layout:
         self.counters = sum(buffer.numel() for buffer in counters.values())
         self.size = sum(self._sizes)
         self.trained_size = self.size - self.statistics - self.counters
-        wide = any(tensor.dtype == torch.float64 for tensor in moving.values())
+        wide = any(tensor.dtype == torch.float64 for tensor in floating.values())
         self.dtype = np.dtype(np.float64 if wide else np.float32)
         own = {id(tensor): name for name, tensor in (parameters | buffers).items()}
         self.saved_names = {key: own[id(t)] for key, t in state.items() if id(t) in own}
-        shapes = [(name, tuple(tensor.shape), name in moving) for name, tensor in state.items()]
+        shapes = [(name, tuple(tensor.shape), name in floating) for name, tensor in state.items()]
         self.signature = zlib.crc32(repr((shapes, wide)).encode())
 
     def views(self, flat: Array) -> list[Tensor]:
@@ -77,16 +81,16 @@ class Layout:
     def tensors_at(self, point: Array) -> dict[str, Tensor]:
         """By name, and in the point's type."""
         parameters = dict(zip(self.trained, self.views(point), strict=True))
-        return parameters | dict(self._buffers_at(point))
+        return parameters | dict(self._buffers_in(point[self.trained_size :]))
 
     @torch.no_grad()
     def load(self, point: Array) -> None:
         torch._foreach_copy_(list(self.trained.values()), self.views(point))
-        self.load_buffers(point)
+        self.load_tail(point[self.trained_size :])
 
     @torch.no_grad()
-    def load_buffers(self, point: Array) -> None:
-        for (_, values), buffer in zip(self._buffers_at(point), self._buffers(), strict=True):
+    def load_tail(self, tail: Array) -> None:
+        for (_, values), buffer in zip(self._buffers_in(tail), self._buffers(), strict=True):
             buffer.copy_(values)
 
     def point(self) -> Array:
@@ -121,12 +125,10 @@ class Layout:
         """Looked up each time, because a module may replace a buffer instead of changing it."""
         return (getattr(owner, attribute) for _, owner, attribute in self._owners)
 
-    def _buffers_at(self, point: Array) -> Iterator[tuple[str, Tensor]]:
+    def _buffers_in(self, tail: Array) -> Iterator[tuple[str, Tensor]]:
         if not self._owners:
             return
-        pieces = torch.from_numpy(point[self.trained_size :]).split(
-            self._sizes[len(self.trained) :]
-        )
+        pieces = torch.from_numpy(tail).split(self._sizes[len(self.trained) :])
         for (name, _, _), piece in zip(self._owners, pieces, strict=True):
             values = piece.view(self.shapes[name])
             if (origin := self._origins.get(name)) is not None:

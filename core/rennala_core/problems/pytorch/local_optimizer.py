@@ -1,5 +1,6 @@
 """Local steps on the module itself, on its own device."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,46 +9,66 @@ from torch import Tensor, nn, optim
 
 from rennala_core.arrays import Array
 from rennala_core.problems.base import LocalOptimizer
-from rennala_core.problems.gradient import Tally
-from rennala_core.problems.pytorch.factory_result import FactoryResult
-from rennala_core.problems.pytorch.forward_backward import ForwardBackward
+from rennala_core.problems.gradient import Batch, Tally
+from rennala_core.problems.pytorch.factory_optimizer import FactoryOptimizer
+from rennala_core.problems.pytorch.forward_backward import ForwardBackward, are_finite
 from rennala_core.problems.pytorch.layout import Layout
-from rennala_core.problems.pytorch.optimizer import FactoryOptimizer
 from rennala_core.spec.update import LocalTable
 
 
 class TorchLocalOptimizer(LocalOptimizer):
+    """With `widens`, 16-bit parameters are stepped as float32 copies, or small steps vanish."""
+
     def __init__(
         self,
-        parts: FactoryResult,
+        make_own: Callable[[Mapping[Tensor, Tensor]], FactoryOptimizer] | None,
         passes: ForwardBackward,
         layout: Layout,
         table: LocalTable,
         rounds: int,
+        widens: bool,
     ) -> None:
         self._passes, self._layout, self._table, self._rounds = passes, layout, table, rounds
-        self._parameters = list(layout.trained.values())
-        self._own = FactoryOptimizer(parts) if parts.optimizer else None
-        self._optimizer = self._own.optimizer if self._own else _built_in(self._parameters, table)
+        self._copies: dict[Tensor, Tensor] = {
+            p: nn.Parameter(p.detach().float())
+            for p in layout.trained.values()
+            if widens and p.element_size() < 4
+        }
+        self._parameters = [self._copies.get(p, p) for p in layout.trained.values()]
+        self._own = make_own(self._copies) if make_own else None
+        self._built_in = None if self._own else _built_in(self._parameters, table)
         self._tally = Tally()  # of the last gradient
         self._batch: Tally | None = None
         self._totals: list[Tensor | None] = [None] * len(self._parameters)
 
+    @torch.no_grad()
     def place(self, point: Array) -> None:
         self._layout.load(point)
         self._tail = self._layout.tail()
+        for parameter, values in zip(
+            self._layout.trained.values(), self._layout.views(point), strict=True
+        ):
+            if parameter in self._copies:
+                self._copies[parameter].copy_(values)
 
-    def compute(self, rng: np.random.Generator) -> Tally:
-        self._tally = self._passes.backward(rng)
+    def compute(self, rng: np.random.Generator, batch: Batch | None) -> Tally:
+        self._tally = self._passes.backward(rng, batch)
         return self._tally
+
+    def is_finite(self) -> bool:
+        return are_finite(parameter.grad for parameter in self._layout.trained.values())
+
+    def discard(self) -> None:
+        self._layout.load_tail(self._tail)
 
     @torch.no_grad()
     def add(self) -> None:
         self._tail = self._layout.tail()  # the next forward pass will move the buffers again
         self._batch = self._batch.plus(self._tally) if self._batch else self._tally
-        for index, parameter in enumerate(self._parameters):
+        for index, parameter in enumerate(self._layout.trained.values()):
             if parameter.grad is not None:
                 total, grad = self._totals[index], parameter.grad.to_dense()
+                grad = grad.to(self._parameters[index].dtype)
                 self._totals[index] = grad if total is None else total.add_(grad)
 
     @torch.no_grad()
@@ -60,10 +81,12 @@ class TorchLocalOptimizer(LocalOptimizer):
         if self._own:
             self._own.reach(rounds)
             self._own.step()
-        else:
-            (group,) = self._optimizer.param_groups
+        elif self._built_in:
+            (group,) = self._built_in.param_groups
             group["lr"] = self._table.step_size_at(rounds, self._rounds)
-            self._optimizer.step()
+            self._built_in.step()
+        for parameter, copy in self._copies.items():
+            parameter.copy_(copy)
 
     def position(self) -> Array:
         return self._layout.flatten(self._parameters, self._tail)
@@ -78,12 +101,9 @@ class TorchLocalOptimizer(LocalOptimizer):
                 )  # as in [method]
         if self._table.clip:
             nn.utils.clip_grad_norm_(self._parameters, self._table.clip)
-        if isinstance(self._optimizer, optim.SparseAdam):
-            for parameter in self._parameters:
-                parameter.grad = None if parameter.grad is None else parameter.grad.to_sparse(1)
 
 
-def _built_in(parameters: list[nn.Parameter], table: LocalTable) -> optim.Optimizer:
+def _built_in(parameters: list[Tensor], table: LocalTable) -> optim.Optimizer:
     decay, (beta1, beta2) = table.weight_decay, table.betas
     match table.update:
         case "adam" | "adamw":

@@ -11,6 +11,7 @@ from rennala_core.arrays import Array
 from rennala_core.problems.base import Remark
 from rennala_core.problems.pytorch.layout import Layout
 from rennala_core.problems.pytorch.nested import leaves
+from rennala_core.problems.pytorch.uncarried import Uncarried
 
 _BATCHES_COMPARED = 2
 
@@ -19,6 +20,12 @@ class ModuleWarnings:
     def __init__(self, layout: Layout, remarks: deque[Remark]) -> None:
         self._layout, self._remarks = layout, remarks
         self._batches, self._digest = 0, hashlib.sha256()
+        self._uncarried = Uncarried(layout)
+
+    def check_uncarried(self, passes: int) -> None:
+        """Before the first pass, ever more rarely after it, and then every thousand."""
+        if passes.bit_count() <= 1 or passes % 1000 == 0:
+            self._remarks.extend(map(Remark, self._uncarried.changes(passes)))
 
     def check_stream(self, batch: Any) -> None:
         """The server warns if two workers begin with the same batches."""

@@ -1,75 +1,20 @@
-"""The factory's optimizer and scheduler."""
+"""The factory's optimizer at the server, and its state in a checkpoint."""
 
-import inspect
-import warnings
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.optim import ASGD, SGD, Optimizer, SparseAdam
+from torch import nn
+from torch.optim import ASGD, SGD, Optimizer
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
-from rennala_core.problems.base import OwnOptimizer
+from rennala_core.problems.base import OwnOptimizer, Remark
+from rennala_core.problems.pytorch.factory_optimizer import FactoryOptimizer, RunLength
 from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import Layout
 from rennala_core.problems.pytorch.state import pack, unpack
-
-
-class FactoryOptimizer:
-    """What the factory's `optimizer` returns, checked."""
-
-    def __init__(self, parts: FactoryResult) -> None:
-        assert parts.optimizer is not None
-        name = self.name = parts.name("optimizer")
-        with user_code(name):
-            made: Any = parts.optimizer(parts.module)
-        pair = isinstance(made, tuple | list) and len(made) == 2
-        optimizer = made[0] if pair else made
-        self._scheduler: Any = made[1] if pair else None
-        if not isinstance(optimizer, Optimizer):
-            raise InputError(
-                f"{name} returned {made!r:.80}; return a torch.optim.Optimizer, "
-                "or (optimizer, scheduler)"
-            )
-        self.optimizer, self._rounds = optimizer, 0
-        for each in filter(None, (optimizer, self._scheduler)):
-            if needed := _needed_by_step(each):
-                raise InputError(
-                    f"{name}: {type(each).__name__} cannot be used, because its step() needs "
-                    f"{needed}; choose one that steps with no argument"
-                )
-        inside = set(map(id, parts.module.parameters()))
-        if any(id(p) not in inside for group in optimizer.param_groups for p in group["params"]):
-            raise InputError(
-                f"{name} has a parameter that is not in the module, and so would be neither "
-                "trained nor saved; make it an attribute of the module"
-            )
-
-    def step(self) -> None:
-        with user_code(self.name):
-            self.optimizer.step()
-
-    def reach(self, rounds: int) -> None:
-        """Step the scheduler until it has seen that many rounds."""
-        if self._scheduler is None or rounds <= self._rounds:
-            return
-        with user_code(self.name), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Detected call of `lr_scheduler")  # with no step
-            while self._rounds < rounds:
-                self._scheduler.step()
-                self._rounds += 1
-
-
-def _needed_by_step(stepping: Any) -> str | None:
-    try:
-        inspect.signature(type(stepping).step).bind(stepping)
-    except AttributeError:
-        return "to exist"
-    except TypeError as error:
-        return "a closure" if "closure" in str(error) else str(error).rpartition(": ")[2]
-    return None
 
 
 class ServerOptimizer(OwnOptimizer):
@@ -78,69 +23,92 @@ class ServerOptimizer(OwnOptimizer):
     So the step is taken at the point's precision, and the module is free to be evaluated.
     """
 
-    def __init__(self, parts: FactoryResult, layout: Layout) -> None:
-        self._own, self._layout, self._rounds = FactoryOptimizer(parts), layout, 0
-        optimizer = self._optimizer = self._own.optimizer
-        self.is_proportional = isinstance(optimizer, SGD | ASGD)
+    def __init__(
+        self, parts: FactoryResult, layout: Layout, length: RunLength, remarks: deque[Remark]
+    ) -> None:
+        self._layout = layout
         self._stand_ins = [nn.Parameter(view) for view in layout.views(layout.point())]
         swaps = dict(zip(layout.trained.values(), self._stand_ins, strict=True))
-        for group in optimizer.param_groups:
-            group["params"] = [swaps.get(parameter, parameter) for parameter in group["params"]]
-        for parameter, stand_in in swaps.items():
-            if parameter in optimizer.state:  # Adagrad makes its state at once
-                state = optimizer.state.pop(parameter)
-                optimizer.state[stand_in] = {k: _like(v, stand_in) for k, v in state.items()}
+        self._own = FactoryOptimizer(parts, swaps, length, remarks)  # type: ignore[arg-type]
+        self._optimizers = self._own.optimizers
+        self.is_proportional = isinstance(self._optimizers[0], SGD | ASGD)
+        self._with_own_state = list(filter(self._keeps_own_state, self._optimizers))
         self.state()
 
+    def reach(self, rounds: int) -> float | None:
+        self._own.reach(rounds)
+        return self._own.step_size
+
     def step(self, x: Array, g: Array, untouched: frozenset[int]) -> None:
-        sparse = isinstance(self._optimizer, SparseAdam)
         views = zip(self._stand_ins, self._layout.views(x), self._layout.views(g), strict=True)
         for index, (stand_in, values, grad) in enumerate(views):
             stand_in.data = values
             if index not in untouched:
-                stand_in.grad = grad.to_sparse(1) if sparse else grad
+                stand_in.grad = grad
         self._own.step()
-        for stand_in in self._stand_ins:
+        for stand_in, values in zip(self._stand_ins, self._layout.views(x), strict=True):
             stand_in.grad = None
+            if stand_in.data_ptr() != values.data_ptr():  # as after `p.data = p.data - step`
+                values.copy_(stand_in.data)
 
-    def end_round(self) -> None:
-        self._rounds += 1
-        self._own.reach(self._rounds)
+    def only_schedule(self) -> None:
+        for stand_in in self._stand_ins:
+            stand_in.data = torch.empty(0)
+        for optimizer in self._optimizers:
+            optimizer.state.clear()
 
     def state(self) -> Tensors:
-        optimizer = self._optimizer
+        first, *others = map(self._state_of, self._optimizers)
         try:
-            return pack(
-                {
-                    "kind": type(optimizer).__name__,
-                    "state": [optimizer.state.get(stand_in) for stand_in in self._stand_ins],
-                    "groups": list(map(_settings, optimizer.param_groups)),
-                }
-            )
+            return pack(first | ({"others": others} if others else {}))
         except TypeError as error:
             raise InputError(
-                f"{self._own.name}: {type(optimizer).__name__} cannot be checkpointed, because "
+                f"{self._own.name}: {first['kind']} cannot be checkpointed, because "
                 f"its state holds a {error}; only tensors, numbers and text can be"
             ) from None
 
     def restore(self, state: Tensors, rounds: int) -> None:
         """The scheduler is stepped up to here again, since its own state may hold functions."""
-        optimizer, saved = self._optimizer, unpack(state) or {"kind": "[method]'s update"}
-        kind = type(optimizer).__name__
-        if saved["kind"] != kind or len(saved["groups"]) != len(optimizer.param_groups):
-            raise InputError(
-                f"{self._own.name} gives {kind} with {len(optimizer.param_groups)} groups, unlike "
-                f"the run's {saved['kind']}; restore the code, or start a new run with init_from"
-            )
-        self._rounds = rounds
-        self._own.reach(rounds)
-        for group, settings in zip(optimizer.param_groups, saved["groups"], strict=True):
-            # What the code and the scheduler say about the step size stands, so a run can be
-            # extended under a longer schedule.
-            group.update({key: value for key, value in settings.items() if "lr" not in key})
-        for stand_in, own in zip(self._stand_ins, saved["state"], strict=True):
-            if own is not None:
-                optimizer.state[stand_in] = own
+        first = unpack(state) or {"kind": "[method]'s update"}
+        self._own.reach(rounds - 1)  # as when the state was saved
+        states = first, *first.get("others", [])
+        for optimizer, saved in zip(self._optimizers, states, strict=False):
+            kind, groups = type(optimizer).__name__, optimizer.param_groups
+            if saved["kind"] != kind or len(saved["groups"]) != len(groups):
+                raise InputError(
+                    f"{self._own.name} gives {kind} with {len(groups)} groups, unlike the "
+                    f"run's {saved['kind']}; restore the code, or start a new run with init_from"
+                )
+            if "state_dict" in saved:
+                with user_code(self._own.name):
+                    optimizer.load_state_dict(saved["state_dict"])
+            for group, fresh, then in zip(
+                optimizer.param_groups, groups, saved["groups"], strict=True
+            ):
+                # What the code and the scheduler say about the step size stands, so a run can be
+                # extended under a longer schedule.
+                group.update(then | {key: fresh[key] for key in fresh if "lr" in key})
+            for stand_in, own in zip(self._stand_ins, saved["state"], strict=False):
+                if own is not None:
+                    optimizer.state[stand_in] = own
+
+    def _state_of(self, optimizer: Optimizer) -> dict[str, Any]:
+        groups = list(map(_settings, optimizer.param_groups))
+        common = {"kind": type(optimizer).__name__, "groups": groups}
+        if optimizer in self._with_own_state:
+            with user_code(self._own.name):
+                return common | {"state": [], "state_dict": optimizer.state_dict()}
+        return common | {"state": [optimizer.state.get(each) for each in self._stand_ins]}
+
+    def _keeps_own_state(self, optimizer: Optimizer) -> bool:
+        """As one that wraps others does."""
+        if type(optimizer).state_dict is Optimizer.state_dict:
+            return False
+        try:
+            return bool(pack(optimizer.state_dict()))
+        except Exception as error:
+            self._own.warn(f"its state_dict() cannot be saved ({error!r}), so a resume may lose it")
+            return False
 
 
 def _settings(group: dict[str, object]) -> dict[str, object]:
@@ -151,9 +119,3 @@ def _settings(group: dict[str, object]) -> dict[str, object]:
             if key != "params" and pack(value):
                 settings[key] = value
     return settings
-
-
-def _like(value: object, stand_in: Tensor) -> object:
-    if isinstance(value, Tensor) and value.shape == stand_in.shape:
-        return value.to(stand_in) if torch.is_floating_point(value) else value.cpu()
-    return value

@@ -3,7 +3,8 @@
 import hashlib
 import json
 from collections.abc import Callable, Container
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +16,23 @@ from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Fused, LocalOptimizer, OwnOptimizer, Problem, Remark
 from rennala_core.problems.digests import are_alike
-from rennala_core.problems.gradient import Gradient
+from rennala_core.problems.gradient import Batch, Gradient
 from rennala_core.problems.pytorch import data_sketch, saving
 from rennala_core.problems.pytorch.batches import Rows, Stream, source_of
+from rennala_core.problems.pytorch.buffer_trial import try_buffers
+from rennala_core.problems.pytorch.devices import move
+from rennala_core.problems.pytorch.factory_optimizer import FactoryOptimizer, RunLength
 from rennala_core.problems.pytorch.factory_result import parts_of
 from rennala_core.problems.pytorch.forward_backward import ForwardBackward
 from rennala_core.problems.pytorch.frozen import Frozen
 from rennala_core.problems.pytorch.fused import fused_for
 from rennala_core.problems.pytorch.layout import Layout, to_numpy
 from rennala_core.problems.pytorch.local_optimizer import TorchLocalOptimizer
+from rennala_core.problems.pytorch.nested import moved
 from rennala_core.problems.pytorch.optimizer import ServerOptimizer
 from rennala_core.problems.pytorch.scoring import Scorer
 from rennala_core.problems.pytorch.seeding import seeded
+from rennala_core.problems.pytorch.uncarried import own_generators
 from rennala_core.problems.recipe import Recipe
 from rennala_core.spec.update import LocalTable, UpdateTable
 
@@ -47,11 +53,18 @@ class TorchProblem(Problem):
             parts = self._parts = parts_of(factory, make())
         for each in parts.module, parts.loss:
             if isinstance(each, nn.Module):
-                each.to(device)
-        layout = self._layout = Layout(parts.module)
-        self._frozen = Frozen(layout.fixed)
-        self._is_split = recipe.split is not None
+                move(each, device)
         source = self._source = source_of(parts, "data", recipe, worker)
+        self._recipe, conventions = recipe, recipe.conventions
+        if conventions is None:
+            moving, constant = try_buffers(parts.module, partial(self._forward, device))
+            conventions = {"moving": moving, "constant": constant, "float32_steps": True}
+        self.conventions = conventions
+        layout = self._layout = Layout(
+            parts.module, conventions.get("moving", ()), conventions.get("constant", ())
+        )
+        self._frozen = Frozen(layout.fixed)
+        self.row_counts = list(map(len, source.groups)) if isinstance(source, Rows) else []
         self.statistics, self.counters = layout.statistics, layout.counters
         self.tensor_sizes = [parameter.numel() for parameter in layout.trained.values()]
         self.has_optimizer = parts.optimizer is not None
@@ -62,6 +75,7 @@ class TorchProblem(Problem):
             self._scorer = Scorer(parts, source, recipe, device, self.remarks)
             self._scorer.try_one_batch()
             self._remark_on_sparse_tensors()
+            self._remark_on_generators()
         elif source:
             self._passes = ForwardBackward(parts, source, layout, device, self.remarks)
 
@@ -71,20 +85,30 @@ class TorchProblem(Problem):
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         return self.sample(x, rng).flat()
 
-    def sample(self, x: Array, rng: np.random.Generator) -> Gradient:
-        return self._passes.gradient(x, rng)
+    def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
+        return self._passes.gradient(x, rng, batch)
+
+    def resume_stream(self, position: bytes) -> None:
+        if isinstance(self._source, Stream) and (warning := self._source.resume(position)):
+            self.remarks.append(Remark(warning))
 
     def interrupt_when(self, cancelled: Callable[[], bool]) -> None:
         self._passes.cancelled = cancelled
 
-    def optimizer(self) -> OwnOptimizer:
-        return ServerOptimizer(self._parts, self._layout)
+    def optimizer(self, rounds: int) -> OwnOptimizer:
+        return ServerOptimizer(self._parts, self._layout, self._length(rounds), self.remarks)
 
     def fused(self, table: UpdateTable) -> Fused | None:
         return fused_for(table, self._layout.trained_size)
 
     def local_optimizer(self, table: LocalTable, rounds: int) -> LocalOptimizer:
-        return TorchLocalOptimizer(self._parts, self._passes, self._layout, table, rounds)
+        own = partial(
+            FactoryOptimizer, self._parts, length=self._length(rounds), remarks=self.remarks
+        )
+        widens = self.conventions.get("float32_steps", False)
+        return TorchLocalOptimizer(
+            own if self.has_optimizer else None, self._passes, self._layout, table, rounds, widens
+        )
 
     def evaluate(self, x: Array) -> dict[str, float]:
         self._layout.load(x)
@@ -95,7 +119,8 @@ class TorchProblem(Problem):
 
     def common_share(self, held: Container[int] = ()) -> Tensors:
         share = self._frozen.share(held) | {_SIGNATURE: np.array([self._layout.signature])}
-        if self._is_split and self._sketch is not None:
+        must_agree = self._recipe.split is not None or self._recipe.has_epochs
+        if must_agree and self._sketch is not None:
             share[_SKETCH] = self._sketch
         return share
 
@@ -107,9 +132,9 @@ class TorchProblem(Problem):
             )
         if _SKETCH in share and not self._has_rows_like(share[_SKETCH]):
             raise InputError(
-                "this worker's data differs from the server's, and with `split` every process "
-                "must make the same rows. Look for a generator with no seed, or the order of a "
-                "set or a folder; or leave `split` out, and shard by `worker` in the factory"
+                "this worker's data differs from the server's, and with `split` or `epochs` every "
+                "process must make the same rows. Look for a generator with no seed, or the order "
+                "of a set or a folder; or leave both out, and shard by `worker` in the factory"
             )
         self._frozen.adopt(share)
 
@@ -139,6 +164,23 @@ class TorchProblem(Problem):
     def load(self, path: Path) -> Tensors:
         return saving.load(path)
 
+    def export_folder(self, model: Path, folder: Path) -> None:
+        if save := self._parts.save:
+            saving.load_into(self._layout, model)
+            folder.mkdir(exist_ok=True)
+            with user_code(self._parts.name("save")):
+                save(self._parts.module, folder)
+
+    def _length(self, rounds: int) -> RunLength:
+        batches = self._source.batches_in_epoch() if self._source else None
+        return RunLength(rounds, -(-batches // self._recipe.per_round) if batches else None)
+
+    def _forward(self, device: torch.device) -> None:
+        assert self._source is not None
+        with seeded(self._recipe.seed):
+            batches = self._source.some(2, 2, np.random.default_rng(0))[0]
+            self._parts.loss(self._parts.module, moved(next(iter(batches)), device))
+
     @cached_property
     def _sketch(self) -> Array | None:
         with user_code(self._parts.name("data")):
@@ -148,6 +190,15 @@ class TorchProblem(Problem):
 
     def _has_rows_like(self, sketch: Array) -> bool:
         return self._sketch is not None and are_alike(self._sketch, sketch)
+
+    def _remark_on_generators(self) -> None:
+        rows = self._source.dataset if isinstance(self._source, Rows) else None
+        for name in islice(own_generators(self._parts.module, rows), 1):
+            text = (
+                f"warning: {name!r} is a generator of its own. If training draws from it, every "
+                "worker draws the same, and the run will not verify; use the global ones"
+            )
+            self.remarks.append(Remark(text))
 
     def _remark_on_sparse_tensors(self) -> None:
         for name, tensor in self._layout.fixed.items():

@@ -24,7 +24,7 @@ def state_at(layout: Layout, x: Array) -> dict[str, Tensor]:
         value = values.get(layout.saved_names.get(key, ""), tensor)
         for name, part in dense_parts(key, value).items():
             dtype = tensor.dtype if name == key else part.dtype
-            state[name] = part.to("cpu", dtype, copy=True).contiguous()
+            state[_plain(name)] = part.to("cpu", dtype, copy=True).contiguous()
     return state
 
 
@@ -33,7 +33,7 @@ def save(layout: Layout, x: Array, path: Path, metadata: dict[str, str]) -> None
 
 
 def load(path: Path) -> Tensors:
-    return {name: to_numpy(tensor) for name, tensor in load_file(path).items()}
+    return {_plain(name): to_numpy(tensor) for name, tensor in load_file(path).items()}
 
 
 @torch.no_grad()
@@ -42,10 +42,10 @@ def load_into(layout: Layout, path: Path) -> list[str]:
 
     A file may leave out what is not trained, and all but one name of a tied tensor.
     """
-    saved, state = load_file(path), layout.module.state_dict()
+    saved, state = {_plain(n): t for n, t in load_file(path).items()}, layout.module.state_dict()
     found: set[str | None] = set()
     for key, tensor in state.items():
-        if (values := from_parts(key, tensor, saved)) is None:
+        if (values := from_parts(_plain(key), tensor, saved)) is None:
             continue
         if values.shape != tensor.shape:
             shapes = f"{tuple(values.shape)}, and the module's has {tuple(tensor.shape)}"
@@ -59,5 +59,10 @@ def load_into(layout: Layout, path: Path) -> list[str]:
             f"lacks {len(missing)} of the module's trainable tensors, such as {missing[0]!r}; "
             f"it has {next(iter(saved), 'nothing')!r}"
         )
-    known = {name for key, tensor in state.items() for name in dense_parts(key, tensor)}
+    known = {name for key, tensor in state.items() for name in dense_parts(_plain(key), tensor)}
     return sorted(saved.keys() - known)
+
+
+def _plain(name: str) -> str:
+    """The same whether or not the module, or a part of it, is compiled."""
+    return name.replace("_orig_mod.", "")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rennala_core.errors import InputError, user_code
-from rennala_core.problems.base import Remark
+from rennala_core.problems.base import EVALUATION_FAILED, Remark
 from rennala_core.problems.pytorch.batches import Rows, Source, source_of
 from rennala_core.problems.pytorch.factory_result import FactoryResult, Supervised
 from rennala_core.problems.pytorch.losses import Loss, read_loss
@@ -78,7 +78,7 @@ class Scorer:
             with user_code(name):
                 return score()
         except InputError as error:
-            self._remarks.append(Remark(f"warning: an evaluation failed: {error}"))
+            self._remarks.append(Remark(f"{EVALUATION_FAILED}{error}"))
             return {}
 
     def _losses(self) -> dict[str, float]:
