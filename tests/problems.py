@@ -180,3 +180,25 @@ class Held(Update):
         while not (self.folder / "go").exists():
             time.sleep(0.02)
         return x - step_size * g
+
+
+class Rare:
+    """One gradient in a hundred overflows, whatever the point, as under float16."""
+
+    def __init__(self, worker, workers):
+        pass
+
+    def initial_point(self):
+        return np.ones(3, np.float32)
+
+    def gradient(self, x, rng):
+        return x * np.float32(np.inf if rng.random() < 0.01 else 1)
+
+
+class Slow(Rare):
+    """Work that a pause does not shorten."""
+
+    def gradient(self, x, rng):
+        for _ in range(20):
+            time.sleep(0.01)
+        return x.copy()

@@ -80,6 +80,7 @@ def offline(build):
 
 
 def check_result(lab, run):
+    (lab.path / "hurry").touch()
     sys.path += map(str, W.glob("wheels/humanize-*"))
     assert run.summary["status"] == "finished" and run.summary["metrics"]["accuracy"] > 0.9
     assert f"verified: {ROUNDS:,} rounds" in lab.call("verify", run.path).stdout

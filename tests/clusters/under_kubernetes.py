@@ -97,7 +97,6 @@ def test_a_release_trains_survives_grows_ends_and_comes_back(lab, kube):
     assert not running(kube)
     kube.sh(f"{UNINSTALL}; {FETCH}")
     assert not running(kube)
-    (kube.folder / "hurry").touch()
     check_result(lab, Folder(kube.folder / "runs" / "first"))
 
     kube.sh(INSTALL + SMALL)  # on the volume that was kept

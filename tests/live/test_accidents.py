@@ -6,7 +6,9 @@ import pty
 import select
 import shutil
 import signal
+import time
 
+import psutil
 import pytest
 
 import rennala
@@ -171,3 +173,17 @@ def test_after_a_kill_no_counter_falls_and_no_temporary_file_stays(lab):
     server = lab.start("server", "--resume", "out", "--listen", ":0", "--metrics", "0")
     assert wait_for(lambda: counters(server)) == before
     assert lab.status(server.address)["round"] == 0 and not list(lab.out.path.glob(".tmp*"))
+
+
+def test_a_run_whose_processes_are_all_paused_goes_on(lab):
+    keys = {"method": {"batch_size": 2}, "workers": [{"count": 2}], "stall_timeout": 5}
+    run = lab.launch(rounds=ENDLESS, problem=own_problem("Slow"), **keys)
+    lab.out.wait_for_rounds(2)
+    everyone = [psutil.Process(run.popen.pid), *run.descendants]
+    for process in everyone:
+        process.suspend()
+    time.sleep(6)
+    for process in everyone:
+        process.resume()
+    seen = len(lab.out.rounds)
+    assert lab.stop_when(lambda: len(lab.out.rounds) > seen + 3, run).summary["status"] == "stopped"

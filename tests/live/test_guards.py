@@ -116,3 +116,25 @@ def test_scattered_errors_cost_a_worker_neither_its_place_nor_its_good_gradients
     )
     assert len(run.events("refused")) > 10 and not run.events("dropped")
     lab.verify()
+
+
+@pytest.mark.parametrize("keys", [{"local": {"step_size": 0.002}}, {"method": {"upload": "sum"}}])
+@pytest.mark.parametrize("command", ["run", "simulate"])
+def test_a_rare_gradient_that_overflows_is_skipped_alone_and_counted(lab, command, keys):
+    method = {"batch_size": 128} | keys.get("method", {})
+    workers = [{"count": 2, "power": 5000}]
+    file = lab.write(
+        **keys | {"method": method}, rounds=30, problem=own_problem("Rare"), workers=workers
+    )
+    lab.call(command, file, "--out", "out")
+    used = (
+        np.random.default_rng([0, worker, round, index]).random() < 0.01
+        for entry in lab.out.record
+        for worker, round, first, size, *_ in entry["used"]
+        for index in range(first, first + size)
+    )
+    assert (
+        f"warning: skipped gradients that were not finite: {sum(used)}" in lab.out.summary["notes"]
+    )
+    assert len(lab.out.rounds) == 30 and lab.out.x.max() < 0.1
+    lab.verify()

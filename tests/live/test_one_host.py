@@ -12,7 +12,8 @@ from safetensors.torch import load_file
 
 import torch_problems
 from handmade import HandMadeWorker, channel_to
-from harness import ENDLESS, PATIENCE, PROBLEMS, own_problem, wait_for
+from harness import ENDLESS, PATIENCE, PROBLEMS, ROOT, own_problem, wait_for
+from hosts import skip_without_namespaces
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
 
@@ -145,3 +146,19 @@ def test_the_fused_step_matches_a_plain_loop_across_a_resume(lab, update):
     saved = load_file(lab.out.path / "model.safetensors")
     torch.testing.assert_close(saved, dict(module.state_dict()), rtol=0, atol=1e-10)
     assert "match exactly" in lab.call("verify", "out").stdout
+
+
+def test_a_small_dev_shm_is_left_to_a_dataloader(lab):
+    skip_without_namespaces()
+    small = (
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        'mount -t tmpfs -o size=64m none /dev/shm && exec "$@"',
+    )
+    problem = {"kind": "torch", "factory": f"{ROOT}/tests/awkward_models.py:loader"}
+    method = {"batch_size": 4, "step_size": 0.001}
+    file = lab.write(rounds=4, problem=problem, method=method, workers=[{"count": 2}])
+    lab.call("run", file, "--out", "out", prefix=[*small, "-"])
+    assert not lab.out.events("refused")

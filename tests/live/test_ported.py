@@ -127,3 +127,10 @@ def test_the_view_and_prometheus_show_the_training_loss_and_the_users_metrics(la
     wait_for(lambda: "rennala_train_loss" in run.scrape())
     assert 'rennala_metric{name="bias/norm"}' in run.scrape()
     lab.stop_when(lambda: lab.status(run.address)["train_loss"] > 0, run)
+
+
+def test_an_open_tensorboard_follows_a_resume(lab):
+    lab.run(rounds=3, tensorboard=True, problem=own_problem("Centres"), workers=[{"power": 1e4}])
+    board = EventAccumulator(str(lab.out.path / "tensorboard")).Reload()
+    lab.call("run", "--resume", "out", "--set", "rounds=6")
+    assert [point.step for point in board.Reload().Scalars("time/seconds")] == [1, 2, 3, 4, 5, 6]

@@ -248,3 +248,11 @@ def test_the_bulk_parser_reads_what_the_careful_one_does(tmp_path, monkeypatch, 
     quick = task_of(tmp_path, content)
     assert (quick.encoding, quick.notes) == (careful.encoding, careful.notes)
     np.testing.assert_equal(quick.share(0), careful.share(0))
+
+
+def test_a_label_that_is_declared_nominal_is_classes_although_most_are_digits(tmp_path):
+    rows = "".join(f"{i / 10},{grade}\n" for i, grade in enumerate("123451234512345U"))
+    header = "@relation g\n@attribute size numeric\n@attribute grade {1,2,3,4,5,U}\n@data\n"
+    (tmp_path / "grades.arff").write_text(header + rows)
+    task = Task(rennala.load({"problem": {"data": str(tmp_path / "grades.arff")}}))
+    assert task.encoding["classes"] == list("12345U")

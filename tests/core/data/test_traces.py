@@ -38,7 +38,19 @@ PROMETHEUS = """{"status": "success", "data": {"resultType": "matrix", "result":
 {"metric": {"instance": "a:9100", "job": "node"},
  "values": [[1700000000, "10"], [1700000060, "0"], [1700000120, "NaN"], [1700000180, "30"]]}]}}"""
 
+DMON = """#Date       Time        gpu    pwr     sm
+#YYYYMMDD   HH:MM:SS    Idx      W      %
+ 20240301   23:59:00      0     61     10
+ 20240302   00:00:00      0     61      0
+ 20240302   00:02:00      0     61     30
+"""
+SHORT_DMON = "# gpu   sm\n# Idx    %\n    0   10\n    0    0\n    0    0\n    0   30\n"
+TWO_CLOCKS = "hour,cpu,timestamp\n7,10,1709337540\n8,0,1709337600\n8,30,1709337720\n"
+
 SERIES = {
+    "dmon": (DMON, {"column": "sm"}),
+    "dmon with no times": (SHORT_DMON, {"column": "sm", "interval": 60}),
+    "an hour beside a timestamp": (TWO_CLOCKS, {"column": "cpu"}),
     "seconds": ("t,v\n5,10\n65,0\n185,30\n", {}),
     "no header": ("0,10\n60,0\n180,30", {}),
     "unsorted, repeated and missing": ("t,v\n180,30\n0,5\n60,0\n0,15\n120,\n,7\n", {}),
@@ -154,3 +166,12 @@ def test_a_pool_gives_worker_j_power_while_more_than_j_are_alive(tmp_path, conte
 def test_an_unclear_trace_is_refused_with_the_cause(tmp_path, content, keys, message):
     with pytest.raises(rennala.InputError, match="history.*" + message):
         powers(tmp_path, content, **keys)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [(DMON, {"time_format": "%Y%m%d"}), ("date,sm,uptime\n1,10,5\n1,0,65\n2,30,185\n", {})],
+)
+def test_rows_are_not_averaged_while_a_finer_time_stands_beside_them(tmp_path, content, keys):
+    with pytest.raises(rennala.InputError, match="tells them apart; set time_column"):
+        powers(tmp_path, content, column="sm", **keys)

@@ -1,0 +1,143 @@
+"""Uses of rows are counted from what the model is given, and not from the dealer's books."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from safetensors.numpy import load_file
+
+import awkward_models
+import rennala
+from rennala_core.learning.sampler import Sampler
+
+UNEVEN = [
+    {"power": 100},
+    {"power": {"kind": "outages", "value": 200, "mean_up": 0.3, "mean_down": 0.3}},
+    {"power": 7},
+    {"power": 30},
+]
+KILLS = [
+    {"at": 0.3, "every": 1, "worker": 0, "kind": "kill", "duration": 0.3},
+    {"at": 1, "worker": 3, "kind": "kill"},
+]
+
+
+def experiment(rows, samples, batch_size, args=None, **keys):
+    args = {"rows": rows} | (args or {})
+    problem = {"kind": "torch", "factory": f"{awkward_models.__file__}:counted", "args": args}
+    method = {"batch_size": batch_size} | keys.pop("method", {})
+    problem |= {"samples": samples} | keys.pop("problem", {})
+    return {"epochs": 3, "evaluate_every": 10**6, "problem": problem, "method": method} | keys
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    """The rows of each gradient that is computed and counts, by its worker, round and number."""
+    batches, draw = {}, Sampler._draw
+
+    def noted(self, turn):
+        _, batch, counts = drawn = draw(self, turn)
+        batches[self.worker, turn.round, turn.number] = batch.rows.tolist() if counts else []
+        return drawn
+
+    monkeypatch.setattr(Sampler, "_draw", noted)
+    return batches
+
+
+def uses_in(folder, taken, shards=False):
+    """Of the gradients that the record names. Under overlap, those of each stint."""
+    uses = Counter()
+    for entry in folder.record:
+        for worker, round, first, size, *rest in entry["used"]:
+            stints = rest[1] if "plan" in entry else [[0, 0, round, first, size]]
+            for _, _, its_round, its_first, steps, *_ in stints:
+                for number in range(max(first, its_first), its_first + steps):
+                    uses.update((worker * shards, row) for row in taken[worker, its_round, number])
+    return Counter(uses.values())
+
+
+@pytest.mark.parametrize(("rows", "samples", "batch_size"), [(60, 5, 4), (61, 4, 3), (10, 1, 4)])
+def test_with_one_worker_each_epoch_uses_each_row_once(lab, taken, rows, samples, batch_size):
+    document = experiment(rows, samples, batch_size, workers=[{"power": 10}])
+    del document["evaluate_every"]
+    run = rennala.simulate(rennala.load(document), lab.out.path, report=False)
+    each = -(-rows // (samples * batch_size))
+    epochs = [[], [], []]
+    for (_, round, _), batch in taken.items():
+        epochs[(round - 1) // each] += batch
+    assert all(sorted(epoch) == list(range(rows)) for epoch in epochs) and epochs[0] != epochs[1]
+    assert [row["epoch"] for row in run.rounds] == [(k + 1) / each for k in range(3 * each)]
+    assert [row["epoch"] for row in run.rounds if row["loss"] is not None] == [1, 2, 3]
+    predicted = rennala.predict(rennala.load(document)).times
+    assert predicted == pytest.approx([row["time"] for row in run.rounds])
+    assert {row["batch_size"] for row in run.rounds} == {batch_size}
+
+
+@pytest.mark.parametrize(
+    ("keys", "share"),
+    [
+        ({}, 1),
+        ({"method": {"upload": "sum"}}, 1),
+        ({"method": {"name": "minibatch", "quorum": 2}}, 1),
+        ({"method": {"name": "async"}}, 0.99),
+        ({"method": {"name": "ringmaster", "max_delay": 4}}, 0.99),
+        ({"method": {"name": "picky", "max_distance": 1}}, 0.99),
+        ({"local": {}}, 0.97),
+        ({"local": {"overlap": True}}, 0.97),
+        ({"adapt": True}, 0.97),
+    ],
+    ids=str,
+)
+def test_uneven_workers_outages_and_kills_lose_no_row(lab, taken, keys, share):
+    link = {"link": {"delay": 0.01}}
+    workers = [worker | link for worker in UNEVEN]
+    document = experiment(3000, 10, 16, workers=workers, faults=KILLS, **keys)
+    run = rennala.simulate(rennala.load(document), lab.out.path, report=False)
+    uses = uses_in(lab.out, taken)
+    assert uses[3] >= share * 3000 and uses.total() == 3000 and min(uses) >= 3, uses
+    assert run.summary["status"] == "finished" and run.rounds[-1]["epoch"] >= 3
+    lab.verify()
+
+
+def test_under_malenia_the_slowest_shard_has_its_epochs_and_t_bar_holds(lab, taken):
+    keys = {"method": {"name": "malenia"}, "problem": {"split": "iid"}}
+    workers = [{"power": 10}, {"power": 30}]
+    run = rennala.simulate(
+        rennala.load(experiment(200, 5, 4, workers=workers, **keys)), lab.out.path, report=False
+    )
+    uses = uses_in(lab.out, taken, shards=True)
+    assert uses.total() == 200 and min(uses) == 3 and max(uses) > 6
+    assert all(row["time"] == pytest.approx(row["predicted"]) for row in run.rounds)
+
+
+def test_long_rows_are_used_as_often_as_short_ones_also_across_a_resume(lab):
+    keys = {"method": {"step_size": 1}, "workers": [{"count": 2}], "epochs": 2}
+    run = lab.run(**experiment(120, 1, 4, {"long_every": 4}, **keys))
+    lab.call("run", "--resume", "out", "--set", "epochs=3")
+    assert run.rounds[-1]["epoch"] == 3
+    uses = 4 * load_file(run.path / "model.safetensors")["uses"]
+    np.testing.assert_allclose(uses, 3)
+    lab.verify()
+
+
+def test_a_built_in_problem_has_epochs_under_adapt_on_real_workers(lab):
+    workers = [{"power": 400}, {"power": 100}]
+    run = lab.run(epochs=1.5, adapt=True, method={"batch_size": 4}, workers=workers)
+    assert run.rounds[-1]["epoch"] == pytest.approx(1.5, abs=0.02)
+    assert run.summary["metrics"]["accuracy"] > 0.7
+    lab.verify()
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"rounds": 5}, "takes the place of rounds"),
+        ({"problem": {"kind": "quadratic"}}, "set rounds instead"),
+        (
+            {"problem": {"kind": "torch", "factory": f"{awkward_models.__file__}:stream"}},
+            "is a stream or None",
+        ),
+    ],
+)
+def test_epochs_need_rows(lab, keys, said):
+    assert said in lab.call("simulate", lab.write(epochs=1, **keys), expect=2).stderr

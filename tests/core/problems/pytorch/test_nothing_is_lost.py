@@ -1,0 +1,184 @@
+"""Whatever a module, an optimizer or data does in a plain loop is carried, or named."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+
+import awkward_models
+import rennala
+from rennala_core.coordinator.commands import Draws, Step
+from rennala_core.folder.tensors import load_checkpoint, save_checkpoint
+from rennala_core.learning.model import Optimizer
+from rennala_core.problems.pytorch.state import unpack
+from rennala_core.problems.task import Task
+
+ONE = [{"power": 500}]
+
+
+def experiment(name, args=None, samples=16, **keys):
+    factory = f"{awkward_models.__file__}:{name}"
+    problem = {"kind": "torch", "factory": factory, "args": args or {}, "samples": samples}
+    usual = {"rounds": 60, "evaluate_every": 60, "method": {"batch_size": 2}}
+    return usual | {"problem": problem, "workers": [{"count": 2, "power": 100}]} | keys
+
+
+@pytest.fixture
+def train(lab):
+    def train(*args, out="out", **keys):
+        run = rennala.simulate(
+            rennala.load(experiment(*args, **keys)), lab.path / out, report=False
+        )
+        run.saved, run.notes = load_file(run.folder / "model.safetensors"), run.summary["notes"]
+        return run
+
+    return train
+
+
+@pytest.mark.parametrize("local", [{}, {"overlap": True}])
+def test_local_steps_on_bfloat16_are_taken_on_a_float32_copy(lab, train, local):
+    local = local | {"update": "adam", "step_size": 0.001}
+    run = train("half", samples=64, rounds=20, method={"batch_size": 10}, local=local, workers=ONE)
+    assert run.saved["weight"].float().numpy() == pytest.approx(1.1, abs=0.02)
+    lab.verify()
+
+
+@pytest.mark.parametrize(
+    ("name", "args", "said"),
+    [
+        ("teacher", {}, "changes 'teacher.weight', which is frozen"),
+        ("restless", {"how": "attribute"}, "changes the attribute 'steps'"),
+        ("restless", {"how": "cache"}, "changes 'cache'"),
+        ("restless", {"how": "table"}, "changes 'table'"),
+        ("restless", {"how": "unfreezes"}, "whether 'bias' is frozen"),
+        ("restless", {"how": "generator"}, "'noise' is a generator of its own"),
+        ("outer_hook", {}, "its hook '<lambda>' will change nothing"),
+        ("scheduled", {"kind": "epoch"}, '"interval": "epoch"'),
+    ],
+)
+def test_what_is_not_carried_is_named(train, name, args, said):
+    (note,) = train(name, args).notes
+    assert note.startswith("warning") and said in note
+
+
+def test_a_module_that_changes_nothing_is_not_warned_of(train):
+    assert not train("restless", {"how": "nothing"}).notes
+
+
+def test_a_buffer_that_starts_infinite_is_carried(lab, train):
+    run = train("observer")
+    assert run.saved["largest"].item() == pytest.approx(awkward_models.X.max().item(), rel=0.01)
+    assert not run.notes
+    lab.verify()
+
+
+def test_a_constant_integer_buffer_is_in_no_round(lab, train):
+    run = train("constant_buffer")
+    assert len(run.x) == 5 and run.saved["base"].shape == (4, 250_000)
+    lab.verify()
+
+
+def test_names_are_the_same_compiled_or_not(lab, train):
+    run = train("compiled", rounds=2)
+    torch.nn.Linear(4, 1).load_state_dict(run.saved)
+    earlier = {f"_orig_mod.{name}": tensor for name, tensor in run.saved.items()}
+    save_file(earlier, run.folder / "model.safetensors")
+    lab.verify()
+    for name in "compiled", "two_optimizers":
+        start = train(name, rounds=1, init_from=str(run.folder), out=name).folder
+        assert load_file(start / "start.safetensors")["x"].tolist() == run.x.tolist()
+
+
+@pytest.mark.parametrize("keys", [{}, {"local": {}}])
+@pytest.mark.parametrize("name", ["two_optimizers", "rebinding"])
+def test_every_optimizer_steps(train, name, keys):
+    assert train(name, **keys, rounds=150).saved["bias"].item() == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "every"), [("lists", 2), ("dicts", 2), ("table", 3)], ids=lambda each: str(each)
+)
+def test_lightnings_shapes_step_by_the_epoch_unless_they_say_otherwise(train, shape, every):
+    run = train("shaped", {"shape": shape}, rounds=12)  # 64 rows are two rounds of 2 × 16
+    assert [row["step_size"] for row in run.rounds] == [0.1 / 2 ** (k // every) for k in range(12)]
+    assert run.saved["bias"] > 2
+
+
+@pytest.mark.parametrize("name", ["wrapper", "two_optimizers"])
+def test_a_checkpoint_has_every_optimizers_state(tmp_path, name):
+    def after_12_rounds(resumed_at):
+        task, step = Task(rennala.load(experiment(name))), Step(1, (Draws(0, 1, 0, 1),), {0: 1.0})
+        optimizer = Optimizer(task.experiment, task.problem)
+        model, rng = optimizer.start(task.start().x), np.random.default_rng(0)
+        for round in range(12):
+            if round == resumed_at:
+                save_checkpoint(tmp_path, optimizer.snapshot(model), 0.0)
+                optimizer = Optimizer(task.experiment, task.problem)
+                model = optimizer.restore(load_checkpoint(tmp_path).model)
+            gradient = task.for_worker(0).sample(model.point, rng)
+            model = optimizer.advance(model, gradient.flat(), gradient.tally, step)
+        return model.x.tolist()
+
+    assert after_12_rounds(6) == after_12_rounds(None)
+
+
+def test_an_optimizers_hook_acts_on_the_model(train):
+    run = train("hook")
+    assert run.saved["weight"].abs().max() <= 0.05 and not run.notes
+
+
+def test_a_scheduler_that_raises_leaves_a_checkpoint_that_agrees_with_itself(lab, train):
+    with pytest.raises(rennala.InputError, match="Tried to step"):
+        train("scheduled", {"kind": "short"}, rounds=10)
+    saved = load_checkpoint(lab.out.path).model
+    assert [state["step"] for state in unpack(saved.state)["state"]] == [saved.rounds] * 2 == [5, 5]
+
+
+@pytest.mark.parametrize("keys", [{"bits": 2}, {"bits": 8}])
+def test_few_bits_move_a_tensor_beside_a_far_steeper_one(train, keys):
+    local = {"update": "adam", "step_size": 0.01}
+    run = train("scales", rounds=100, method={"batch_size": 1} | keys, local=local, workers=ONE)
+    assert run.saved["weight"].mean() == pytest.approx(1, abs=0.05)
+
+
+def test_a_streams_sampler_is_told_each_epoch(train):
+    run = train("sampled", rounds=16, method={"batch_size": 1, "step_size": 1}, workers=ONE)
+    first, second = run.saved["rows"].view(2, 8).tolist()
+    assert first != second and sorted(first) == sorted(second) == list(range(8))
+
+
+def test_a_stream_goes_on_where_it_was_after_a_kill_and_a_resume(lab):
+    kill = {"round": 5, "worker": 0, "kind": "kill", "duration": 0.1}
+    method = {"batch_size": 1, "step_size": 1}
+    lab.run(**experiment("stream", rounds=15, method=method, faults=[kill], workers=[{"power": 5}]))
+    lab.call("run", "--resume", "out", "--set", "rounds=20")
+    assert len(lab.out.events("join")) == 3
+    assert load_file(lab.out.path / "model.safetensors")["seen"].tolist() == [1] * 20 + [0] * 40
+
+
+def test_a_stream_with_no_state_is_warned_of_when_it_starts_again():
+    problem = Task(rennala.load(experiment("sampled"))).for_worker(0)
+    problem.resume_stream(b"")
+    assert "has started again" in problem.remarks.pop().text
+
+
+def test_the_best_model_survives_a_resume_stops_the_run_and_is_exported(lab):
+    best = {"metric": "distance", "patience": 10}
+    keys = {"evaluate_every": 1, "workers": [{"power": 40}], "best": best}
+    lab.run(**experiment("exported", rounds=8, **keys))
+    lab.call("run", "--resume", "out", "--set", "rounds=100000")
+    lines = (lab.out.path / "metrics.jsonl").read_text().splitlines()
+    value, round = min((s["metrics"]["distance"], s["round"]) for s in map(json.loads, lines))
+    assert lab.out.summary["best"] == {"round": round, "value": value} and round < 8
+    assert "no better in 10" in lab.out.summary["reason"]
+    saved = load_file(lab.out.path / "best.safetensors")
+    assert abs(saved["bias"].item() - 2) == pytest.approx(value)
+    torch.testing.assert_close(dict(torch.load(lab.out.path / "export" / "own.pt")), saved)
+    lab.verify()
+
+
+def test_best_names_the_metrics_that_there_are(train):
+    with pytest.raises(rennala.InputError, match="did you mean 'distance'"):
+        train("exported", best={"metric": "distanse"})
