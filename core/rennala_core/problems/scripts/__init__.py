@@ -1,0 +1,1 @@
+"""Training scripts that know nothing of rennala, as factories."""

@@ -1,0 +1,28 @@
+"""A script as a factory. `rennala launch` gives it these arguments."""
+
+from pathlib import Path
+from typing import Any
+
+from rennala_core.problems.scripts.running import training_of
+
+
+class ScriptFactory:
+    is_script = True
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.warnings: list[str] = []
+
+    def __call__(
+        self,
+        worker: int | None,
+        workers: int,
+        argv: list[str],
+        rounds: int,
+        per_round: int,
+        **_: Any,
+    ) -> dict[str, Any]:
+        training = training_of(self._path, argv)
+        self.warnings = training.warnings
+        own = training.parts(rounds, per_round, scores=worker is None)
+        return {"module": training.module, **training.data.parts(worker, workers), **own}

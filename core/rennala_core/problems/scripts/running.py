@@ -1,0 +1,73 @@
+"""Running a script as `python` would, with its call to train handed to us."""
+
+import runpy
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import redirect_stdout
+from importlib import import_module
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+from rennala_core.errors import InputError, user_code
+from rennala_core.problems.scripts.imports import after_import
+from rennala_core.problems.scripts.training import Taker, Training
+
+# Each library's module, and ours that takes its training over.
+_LIBRARIES = {
+    "transformers.trainer": "hugging_face",
+    "lightning.pytorch.trainer.trainer": "lightning",
+    "pytorch_lightning.trainer.trainer": "lightning",
+}
+
+
+_taker = Taker()
+_hooked: set[str] = set()
+
+
+def run_script(path: Path, argv: list[str], take: Callable[[Training], Any], is_copy: bool) -> None:
+    for library in _LIBRARIES.keys() - _hooked:
+        _hooked.add(library)
+        after_import(library, _take_over)
+    _taker.take, _taker.is_copy = take, is_copy
+    sys.argv = [str(path), *argv]
+    sys.path.insert(0, str(path.resolve().parent))
+    runpy.run_path(str(path), run_name="__main__")
+
+
+def hand_back() -> None:
+    """Another process could not get to a later call without the training before it."""
+    _taker.take, _taker.has_taken = None, True
+
+
+def _take_over(module: Any) -> None:
+    import_module(f"{__package__}.{_LIBRARIES[module.__name__]}").take_over(module.Trainer, _taker)
+
+
+def training_of(path: Path, argv: list[str]) -> Training:
+    """The script runs in a thread that stays in that call for ever, so no `finally` of it runs."""
+    reached: Future[Training] = Future()
+
+    def hold(training: Training) -> None:
+        reached.set_result(training)
+        threading.Event().wait()
+
+    def run() -> None:
+        try:
+            with user_code(path.name):
+                run_script(path, argv, hold, is_copy=True)
+            raise InputError(f"{path.name} ended in this process without calling its trainer")
+        except BaseException as error:
+            reached.set_exception(error)
+
+    # Its first process has printed these lines already, and the signals are rennala's.
+    handle, signal.signal = signal.signal, lambda *_: signal.SIG_DFL
+    try:
+        with redirect_stdout(StringIO()):
+            threading.Thread(target=run, name="script", daemon=True).start()
+            return reached.result()
+    finally:
+        signal.signal = handle
