@@ -36,7 +36,7 @@ def user_traceback(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, trace)).rstrip()
 
 
-_OUR_FRAMES = ("rennala_", "rennala.", "importlib", "contextlib")
+_OUR_FRAMES = ("rennala_", "rennala.", "importlib", "contextlib", "runpy")
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -28,6 +28,12 @@ def split_reference(reference: str) -> tuple[str, str]:
     return source, name
 
 
+def script_in(reference: str) -> Path | None:
+    """`train.py:__main__` names a script, which is run and not imported."""
+    source, name = split_reference(reference)
+    return Path(source) if name == "__main__" else None
+
+
 def load_object(reference: str) -> Any:
     source, name = split_reference(reference)
     with _importing, user_code(f"importing {source}"):
@@ -111,7 +117,8 @@ def where(function: object, word: str | None = None) -> str | None:
 def mark_of(reference: str) -> str:
     """Tells two factories apart, by their names and the words of their files, and names neither."""
     try:
-        words = Path(inspect.getfile(load_object(reference))).read_bytes().split()
+        file = script_in(reference) or Path(inspect.getfile(load_object(reference)))
+        words = file.read_bytes().split()
     except (OSError, TypeError):
         words = []
     name = split_reference(reference)[1].encode()

@@ -28,6 +28,15 @@ class Address(NamedTuple):
             return False
         return all(ip_address(where[0]).is_loopback for *_, where in found)
 
+    @property
+    def is_any(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
+
+    @property
+    def from_here(self) -> "Address":
+        """Where this machine finds a server that listens so."""
+        return self._replace(host="127.0.0.1") if self.is_any else self
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 

@@ -19,7 +19,7 @@ from rennala_core.arrays import Tensors
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.learning.sampler import Sampler
-from rennala_core.plugins import in_thread, load_object, mark_of
+from rennala_core.plugins import in_thread, load_object, mark_of, script_in
 from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.worker_problem import WorkerInputs, assemble
@@ -73,7 +73,7 @@ class Worker:
         """Returns when the run has ended."""
         dialling = asyncio.create_task(self._redialler.run(self._connect))
         try:
-            if factory := self._settings.own.factory:
+            if (factory := self._settings.own.factory) and not script_in(factory):
                 # Meanwhile: an import can outlast a server that only says that the run is over.
                 importing = _threaded(partial(load_object, factory))
                 await next(asyncio.as_completed([importing, dialling]))

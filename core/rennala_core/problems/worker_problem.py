@@ -1,13 +1,14 @@
 """A worker's problem, put together from the server's recipe and the worker's own command line."""
 
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from rennala_core.arrays import Tensors
 from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
-from rennala_core.plugins import load_object
-from rennala_core.problems.base import Problem
+from rennala_core.plugins import load_object, script_in
+from rennala_core.problems.base import Problem, Remark
 from rennala_core.problems.linear import Linear
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.synthetic import Chain, Quadratic
@@ -20,6 +21,7 @@ class WorkerInputs(NamedTuple):
     factory: str | None = None
     data: str | None = None
     device: str | None = None
+    argv: list[str] | None = None  # for a script, in place of the server's
     local_rank: int | None = None  # among its host's workers
 
 
@@ -59,12 +61,9 @@ def _from_factory(recipe: Recipe, worker: int | None, own: WorkerInputs) -> Prob
             f"the run's problem is your own {recipe.kind} code, which the server never sends; "
             "start the worker with --problem model.py:make"
         )
-    args = recipe.args | ({"data": own.data} if own.data else {})
-
-    def make() -> Any:
-        listed = None if worker is None else worker % recipe.workers  # a spare repeats another
-        return call_factory(factory, listed, recipe.workers, args)
-
+    args: dict[str, Any] = recipe.args | ({"data": own.data} if own.data else {})
+    listed = None if worker is None else worker % recipe.workers  # a spare repeats another
+    make = partial(call_factory, factory, listed, recipe.workers, args)
     if recipe.kind == "python":
         return UserProblem(factory, make(), on_server=worker is None)
     if find_spec("torch") is None:
@@ -73,4 +72,14 @@ def _from_factory(recipe: Recipe, worker: int | None, own: WorkerInputs) -> Prob
     from rennala_core.problems.pytorch.problem import TorchProblem
 
     device = pick_device(worker if own.local_rank is None else own.local_rank, own.device)
-    return TorchProblem(load_object(factory), make, recipe, worker, device)
+    if (path := script_in(factory)) is None:
+        return TorchProblem(load_object(factory), make, recipe, worker, device)
+    if "argv" not in args:
+        raise InputError("the run is not one of `rennala launch`; join it with `rennala worker`")
+    from rennala_core.problems.scripts.factory import ScriptFactory
+
+    script, args = ScriptFactory(path), args | ({} if own.argv is None else {"argv": own.argv})
+    run = partial(script, listed, recipe.workers, **args)
+    problem = TorchProblem(script, run, recipe, worker, device)
+    problem.remarks.extend(map(Remark, script.warnings if worker is None else ()))
+    return problem

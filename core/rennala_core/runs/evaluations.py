@@ -96,7 +96,8 @@ class Evaluations:
                 self.notes.collect(self.task.problem)
                 if not scores.round and EVALUATION_FAILED not in "".join(self.notes.kept):
                     self.best.check_metric(scores)
-                self.best.consider(scores, x)
+                if scores.round:
+                    self.best.consider(scores, x)
             if scores.metrics:
                 self.logs.scores(scores)
         self.notes.collect(self.task.problem)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rennala.cli import analysis, operating, training
+from rennala.cli import analysis, launching, operating, training
 from rennala.console import show_logs
 from rennala.interrupts import never_lose_ctrl_c
 from rennala.processes.runtime import exit_code_of, leave_now
@@ -22,6 +22,7 @@ app = typer.Typer(
 
 for command in (
     training.run,
+    launching.launch,
     analysis.predict,
     training.simulate,
     analysis.sweep,
@@ -40,6 +41,9 @@ for command in (
 ):
     # A negative POWER should reach our own check, and not be taken for an option.
     settings = {"ignore_unknown_options": command is operating.power}
+    settings["allow_interspersed_args"] = (
+        command is not launching.launch
+    )  # the rest is the script's
     parser = analysis.SweepCommand if command is analysis.sweep else None
     app.command(cls=parser, context_settings=settings)(command)
 

@@ -18,6 +18,8 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
+SAME_HASHES = {"PYTHONHASHSEED": "0"}  # so that a set of labels has one order in every process
+
 
 class Child:
     """With `share_cores`, the child's BLAS gets one thread, unless the user has set more."""
@@ -28,7 +30,7 @@ class Child:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "rennala.child", role],
             stdin=subprocess.PIPE,
-            env=(ONE_THREAD if share_cores else {}) | dict(os.environ),
+            env=SAME_HASHES | (ONE_THREAD if share_cores else {}) | dict(os.environ),
             pass_fds=tuple(fds),
             start_new_session=True,  # Ctrl-C goes to the parent, which decides what it means
         )

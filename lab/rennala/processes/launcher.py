@@ -14,7 +14,7 @@ from rennala.folders import Destination
 from rennala.interrupts import DeferredInterrupt
 from rennala.processes.children import Child, how_it_ended
 from rennala.processes.orders import DashboardOrders, News, ServerOrders
-from rennala.processes.placement import LocalPlacement, Placement
+from rennala.processes.placement import LocalPlacement, Opening, Placement
 from rennala.processes.ray_cluster import require_ray
 from rennala.processes.runtime import BAD_INPUT, INTERRUPTED
 from rennala.processes.server_faults import ServerFaults
@@ -55,6 +55,7 @@ class Launch:
     ray: str | None = None
     device: str | None = None
     hosts: Hosts | None = None
+    opening: Opening | None = None
     dashboard: bool = False
     quiet: bool = True
     report: bool = True
@@ -84,7 +85,7 @@ class Launch:
                 raise InputError("--hosts and --ray each place the workers; give one of the two")
             return SshPlacement(self.experiment, self.listen, self.hosts)
         if self.ray is None:
-            return LocalPlacement(self.experiment, self.listen)
+            return LocalPlacement(self.experiment, self.listen, self.opening)
         require_ray()
         from rennala.processes.ray_placement import RayPlacement
 

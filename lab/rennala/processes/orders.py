@@ -20,6 +20,7 @@ class WorkerOrders(NamedTuple):
     identity: str | None = None  # its supervisor's, if it has one
     quiet: bool = True
     spawned: float | None = None  # by its supervisor, on the monotonic clock
+    argv: list[str] | None = None
     terminated: int = 0  # its exit code after SIGTERM
 
     @staticmethod
@@ -27,9 +28,8 @@ class WorkerOrders(NamedTuple):
         dialer = settings.dialer
         key = dialer.credentials.text if dialer.credentials else None
         own = settings.own.factory, settings.own.data, settings.own.device
-        return WorkerOrders(
-            str(relay), settings.place, dialer.token, key, *own, settings.identity, quiet
-        )
+        orders = WorkerOrders(str(relay), settings.place, dialer.token, key, *own)
+        return orders._replace(identity=settings.identity, quiet=quiet, argv=settings.own.argv)
 
     def settings(self) -> "Settings":
         from rennala_core.problems.worker_problem import WorkerInputs
@@ -37,7 +37,7 @@ class WorkerOrders(NamedTuple):
         from rennala_worker.worker import Settings
 
         dialer = Dialer(Address.parse(self.address), credentials_in(self.key), self.token)
-        own = WorkerInputs(self.factory, self.data, self.device)
+        own = WorkerInputs(self.factory, self.data, self.device, self.argv)
         if self.identity:
             return Settings(dialer, own, self.place, self.identity, True, self.spawned)
         return Settings(dialer, own, self.place)

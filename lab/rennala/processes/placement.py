@@ -4,6 +4,7 @@ import secrets
 import signal
 import time
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from rennala.processes.children import Child
 from rennala.processes.orders import WorkerOrders
@@ -11,6 +12,14 @@ from rennala_core import limits
 from rennala_core.errors import InputError
 from rennala_core.spec.experiment import Experiment
 from rennala_proto.address import Address
+
+
+class Opening(NamedTuple):
+    """The texts of the keys of a run that others may join. On loopback it needs none."""
+
+    server: str | None = None
+    worker: str | None = None
+    operator: str | None = None
 
 
 class Placement(ABC):
@@ -38,27 +47,31 @@ class Placement(ABC):
 
 
 class LocalPlacement(Placement):
-    """A process on this machine for each place."""
+    """A process on this machine for each place. With an `opening`, others may join them."""
 
-    def __init__(self, experiment: Experiment, listen: Address | None) -> None:
+    def __init__(
+        self, experiment: Experiment, listen: Address | None, opening: Opening | None = None
+    ) -> None:
         if experiment.listed > limits.LOCAL_WORKERS:
             raise InputError(
                 f"workers: `run` starts at most {limits.LOCAL_WORKERS} processes, not "
                 f"{experiment.listed:,}; use `simulate`, or `server` with workers on other machines"
             )
         self.listen = listen or Address("127.0.0.1", 0)
-        if not self.listen.is_loopback:
+        if not (opening or self.listen.is_loopback):
             raise InputError(f"--listen {listen}: `run` stays on loopback; use `rennala server`")
-        self.token = secrets.token_hex(32)
+        self.token = None if opening else secrets.token_hex(32)
+        self.key, self._worker_key, self.operator_key = opening or Opening()
         self._experiment = experiment
         self._children: list[Child] = []
 
     def start(self, address: Address) -> None:
         factory = getattr(self._experiment.problem, "factory", None)
         for place in range(self._experiment.listed):
-            self._children.append(
-                Child(WorkerOrders(str(address), place, self.token, factory=factory))
+            orders = WorkerOrders(
+                str(address.from_here), place, self.token, self._worker_key, factory
             )
+            self._children.append(Child(orders))
 
     def exit_codes(self) -> list[int | None]:
         return [child.exit_code for child in self._children]

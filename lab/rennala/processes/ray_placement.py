@@ -41,9 +41,7 @@ class RayPlacement(Placement):
 
     def start(self, address: Address) -> None:
         self._held.enter_context(offered_to_the_operator(self._keys["operator"]))
-        address = (
-            address._replace(host=self._host) if address.host in ("0.0.0.0", "::") else address
-        )
+        address = address._replace(host=self._host) if address.is_any else address
         size, cores = self._experiment.listed, ray.cluster_resources().get("CPU", 0)
         # Ask for at most half of the cluster, so that the workers still fit when nodes are lost.
         share = min(1.0, round(cores / size / 2, 3))

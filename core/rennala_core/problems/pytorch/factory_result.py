@@ -62,7 +62,13 @@ def parts_of(factory: Callable[..., Any], made: Any) -> FactoryResult:
     return parts._replace(data=_as_rows(parts.data), validation=_as_rows(parts.validation))
 
 
+def is_script(factory: object) -> bool:
+    return getattr(factory, "is_script", False)
+
+
 def _name(factory: object, key: str | None = None) -> str:
+    if is_script(factory):
+        return "the script" + (f"'s {key}" if key else "")
     what, place = "the factory" + (f"'s {key!r}" if key else ""), where(factory, key)
     return f"{what} ({place})" if place else what
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import EVALUATION_FAILED, Remark
 from rennala_core.problems.pytorch.batches import Rows, Source, source_of
-from rennala_core.problems.pytorch.factory_result import FactoryResult, Supervised
+from rennala_core.problems.pytorch.factory_result import FactoryResult, Supervised, is_script
 from rennala_core.problems.pytorch.losses import Loss, read_loss
 from rennala_core.problems.pytorch.nested import moved, rows_in
 from rennala_core.problems.pytorch.seeding import seeded
@@ -23,7 +23,7 @@ from rennala_core.problems.user import read_metrics
 from rennala_core.seeds import Purpose, rng_for
 
 # How many training rows are scored, the same ones each time.
-_ROWS, _SUPERVISED_ROWS = 1024, 10_000
+_ROWS, _SUPERVISED_ROWS, _SCRIPT_ROWS = 1024, 10_000, 128
 _SUPERVISED_BATCH = 256
 _JOINED_NUMBERS = 1 << 24  # of outputs that `loss_fn` is given at once
 
@@ -46,6 +46,7 @@ class Scorer:
             raise InputError(f"problem.holdout: leave it out, beside {parts.name('validation')}")
         supervised = isinstance(parts.loss, Supervised)
         self._rows = _SUPERVISED_ROWS if supervised else _ROWS
+        self._rows = _SCRIPT_ROWS if is_script(parts.factory) else self._rows
         self._size = _SUPERVISED_BATCH if supervised else recipe.samples
 
     def try_one_batch(self) -> None:

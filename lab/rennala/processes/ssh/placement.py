@@ -52,11 +52,11 @@ class SshPlacement(Placement):
 
     def start(self, address: Address) -> None:
         self._held.enter_context(offered_to_the_operator(self._keys["operator"]))
-        anywhere, here = address.host in ("0.0.0.0", "::"), Path.cwd()
+        here = Path.cwd()
         at_home = [here.relative_to(Path.home())] if here.is_relative_to(Path.home()) else []
         orders = AgentOrders(
             places=[],
-            host=None if anywhere else address.host,
+            host=None if address.is_any else address.host,
             port=address.port,
             key=self._keys["worker"].text,
             factory=self._factory,
@@ -66,7 +66,7 @@ class SshPlacement(Placement):
             replaces=None,
         )
         for machine in self._machines:
-            machine.give(orders, str(address._replace(host="127.0.0.1") if anywhere else address))
+            machine.give(orders, str(address.from_here))
 
     def exit_codes(self) -> list[int | None]:
         codes = {place: code for each in self._machines for place, code in [*each.codes.items()]}

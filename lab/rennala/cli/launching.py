@@ -1,0 +1,107 @@
+"""`rennala launch`."""
+
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from rennala.cli.options import (
+    Dashboard,
+    Device,
+    HostNames,
+    Key,
+    Listen,
+    Metrics,
+    Out,
+    Ray,
+    Remote,
+    Resume,
+    Set,
+    Ssh,
+    dialer_from,
+    metrics_address,
+)
+from rennala.processes.children import SAME_HASHES
+from rennala.processes.runtime import exit_after
+from rennala_core.errors import InputError
+from rennala_proto.address import Address
+
+if TYPE_CHECKING:
+    from rennala.processes.placement import Opening
+
+
+def launch(
+    script: Annotated[Path, Argument(metavar="SCRIPT", help="It runs as under `python`.")],
+    arguments: Annotated[list[str] | None, Argument(metavar="[ITS ARGUMENTS]")] = None,
+    experiment: Annotated[
+        Path | None, Option(metavar="FILE", help="For links, powers, faults and `adapt`.")
+    ] = None,
+    set_: Set = None,
+    out: Out = None,
+    resume: Resume = None,
+    listen: Listen = None,
+    metrics: Metrics = None,
+    hosts: HostNames = None,
+    ssh: Ssh = None,
+    remote: Remote = None,
+    ray: Ray = None,
+    device: Device = None,
+    dashboard: Dashboard = False,
+    join: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Be a worker of a launch with --listen.")
+    ] = None,
+    key: Key = None,
+) -> None:
+    """Run a Hugging Face or Lightning script unchanged, with its training done by rennala."""
+    if not script.is_file():
+        raise InputError(f"{script}: there is no such file; rennala's flags go before the script")
+    if find_spec("torch") is None:
+        raise InputError("`launch` needs PyTorch; install the extra: pip install '.[torch]'")
+    if SAME_HASHES.keys() - os.environ.keys():  # which Python reads only as it starts
+        command = [sys.executable, "-P", "-m", "rennala", *sys.argv[1:]]
+        os.execve(sys.executable, command, os.environ | SAME_HASHES)
+    script, argv = script.resolve(), arguments or []
+    if join:
+        from rennala.processes.working import work
+        from rennala_core.problems.worker_problem import WorkerInputs
+        from rennala_worker.worker import Settings
+
+        own = WorkerInputs(f"{script}:__main__", device=device, argv=argv)
+        exit_after(lambda: work(Settings(dialer_from(join, key), own)))
+
+    from rennala.folders import Destination
+    from rennala.processes.launcher import Launch
+    from rennala.processes.ssh.commands import Hosts
+    from rennala.scripts.experiment import Request
+    from rennala.scripts.launch import ScriptLaunch
+    from rennala_core.spec.experiment import Experiment
+    from rennala_core.spec.loading import parse_overrides
+
+    address, machines = Address.parse(listen) if listen else None, Hosts.parse(hosts, ssh, remote)
+    opening = _opening(address, key) if address and not (machines or ray) else None
+    places = address, metrics_address(metrics), ray, device, machines, opening
+
+    def train(experiment: Experiment, destination: Destination) -> None:
+        Launch(experiment, destination, *places, dashboard=dashboard, quiet=False).run()
+
+    file, workers = experiment and experiment.resolve(), len(machines.names) if machines else None
+    request = Request(script, argv, file, parse_overrides(set_ or []), workers, bool(opening))
+    raise Exit(ScriptLaunch(request, out, resume, train).run())
+
+
+def _opening(listen: Address, key: Path | None) -> "Opening":
+    from rennala.processes.placement import Opening
+    from rennala_proto.credentials import ROLES, Credentials
+
+    if key:
+        beside = (key if role == "server" else key.with_name(f"{role}.key") for role in ROLES)
+        return Opening(*(Credentials.read(path).text for path in beside))
+    if not listen.is_loopback:
+        raise InputError(
+            f"--listen {listen} is open to other machines: run `rennala credentials keys`, and "
+            "give --credentials keys/server.key"
+        )
+    return Opening()

@@ -1,0 +1,1 @@
+"""`rennala launch`, in the process that runs the script to its end."""
