@@ -9,6 +9,8 @@ import tempfile
 from pathlib import Path
 
 import rennala
+from rennala.scripts.experiment import Request, experiment_of
+from rennala_core.problems.scripts.running import training_of
 from workloads import spread
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -17,16 +19,25 @@ SGD = {"method.update": "momentum", "method.step_size": 0.1, "method.batch_size"
 # The keys that differ from the example's, the workers' powers, and the metrics.
 TASKS = {
     "pytorch": (SGD, (128, 64, 32, 32), ("holdout_loss", "accuracy")),
-    "classifier": ({}, (4, 4), ("holdout_loss", "accuracy")),
-    "lora": ({}, (4, 4), ("holdout_loss",)),
+    "classifier": ({}, (4, 4), ("eval_loss", "eval_accuracy")),
+    "lora": ({}, (4, 4), ("eval_loss",)),
 }
 
 
-def simulate(name, keys):
-    experiment = rennala.load(EXAMPLES / name / "experiment.toml", keys | {"evaluate_every": 10**6})
+def experiment_for(name, keys, longer):
+    if name == "pytorch":
+        file = EXAMPLES / name / "experiment.toml"
+        return rennala.load(file, keys | {"rounds": round(longer * rennala.load(file).rounds)})
+    script = EXAMPLES / name / f"{name}.py"
+    argv = [f"--seed={keys['seed']}", f"--epochs={longer}", f"--output={tempfile.gettempdir()}"]
+    return experiment_of(training_of(script, argv), Request(script, argv, None, keys), argv)
+
+
+def simulate(name, keys, longer=1):
+    experiment = experiment_for(name, keys | {"evaluate_every": 10**6}, longer)
     with tempfile.TemporaryDirectory() as folder:
         run = rennala.simulate(experiment, Path(folder, "run"), report=False)
-        return experiment, run.summary, run.x.nbytes
+        return run.summary, run.x.nbytes
 
 
 def compare(name):
@@ -34,14 +45,10 @@ def compare(name):
     results = {"plain": [], "adapt": []}
     for seed in SEEDS:
         keys = keys | {"seed": seed, "workers": [{"power": power} for power in powers]}
-        experiment, plain, size = simulate(name, keys)
+        plain, size = simulate(name, keys)
         link = {"bandwidth": 2 * size / (10 * plain["time"] / plain["rounds"])}
-        rounds = round(1.1 * experiment.rounds)
-        changes = {"adapt": True, "rounds": rounds}
-        changes |= {f"workers.{worker}.link": link for worker in range(len(powers))}
-        if "rounds" in experiment.problem.args:  # for the factory's scheduler
-            changes["problem.args.rounds"] = rounds
-        _, adapted, _ = simulate(name, keys | changes)
+        links = {f"workers.{worker}.link": link for worker in range(len(powers))}
+        adapted, _ = simulate(name, keys | links | {"adapt": True}, longer=1.1)
         print(f"  {adapted['notes'][-1]}", file=sys.stderr)
         for system, summary in ("plain", plain), ("adapt", adapted):
             results[system].append(summary["metrics"] | {"time": summary["time"] / plain["time"]})

@@ -1,22 +1,14 @@
-"""Fine-tuning a sentence encoder to sort sentences.
+"""Fine-tuning a sentence encoder to sort sentences, by Hugging Face's Trainer."""
 
-rennala run experiment.toml --out runs/a
-python classifier.py runs/a FOLDER      # for AutoModelForSequenceClassification
-"""
-
+import argparse
 import csv
 import importlib
 import inspect
 import random
-import sys
-import tomllib
 from pathlib import Path
 
-import torch
 import transformers
-from safetensors.torch import load_file
 
-MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 TOPICS = {
     "files": "os shutil pathlib tarfile zipfile tempfile",
     "network": "socket ssl smtplib ftplib imaplib http.client ipaddress",
@@ -56,55 +48,61 @@ def read(data):
     return [(text, label) for text, label in pairs if text and label]
 
 
-def make(worker, workers, data=None, model=MODEL, rounds=30, step_size=2e-4, length=128):
-    rows = read(data)
-    random.Random(0).shuffle(rows)
-    labels, held = sorted({label for _, label in rows}), min(1 + len(rows) // 5, 1000)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(model)
-    module = transformers.AutoModelForSequenceClassification.from_pretrained(
-        model, id2label=dict(enumerate(labels)), ignore_mismatched_sizes=True
+def accuracy(predicted):
+    return {"accuracy": (predicted.predictions.argmax(1) == predicted.label_ids).mean()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="CSV with text and label, or lines of label, tab and text")
+    parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
+    parser.add_argument("--output", default="tuned")
+    parser.add_argument("--epochs", type=float, default=4)
+    parser.add_argument("--accumulation", type=int, default=2)
+    parser.add_argument("--learning-rate", type=float, default=2e-4)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+
+    transformers.set_seed(args.seed)
+    pairs = read(args.data)
+    random.Random(0).shuffle(pairs)
+    labels, held = sorted({label for _, label in pairs}), min(1 + len(pairs) // 5, 1000)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
+    rows = [
+        {**tokenizer(text, truncation=True, max_length=128), "label": labels.index(label)}
+        for text, label in pairs
+    ]
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(
+        args.model, id2label=dict(enumerate(labels)), ignore_mismatched_sizes=True
     )
-    module.config.label2id = {label: number for number, label in enumerate(labels)}
-
-    def collate(rows):
-        texts = [text for text, _ in rows]
-        batch = tokenizer(texts, padding=True, truncation=True, max_length=length)
-        batch["labels"] = [labels.index(label) for _, label in rows]
-        return batch.convert_to_tensors("pt")
-
-    def optimizer(module):
-        groups = [
-            {"params": [p for p in module.parameters() if p.ndim > 1], "weight_decay": 0.01},
-            {"params": [p for p in module.parameters() if p.ndim <= 1], "weight_decay": 0.0},
-        ]
-        adamw = torch.optim.AdamW(groups, lr=step_size, fused=True)
-        return adamw, transformers.get_linear_schedule_with_warmup(adamw, rounds // 10, rounds)
-
-    def evaluate(module):
-        right = 0
-        for batch in torch.utils.data.DataLoader(rows[:held], 32, collate_fn=collate):
-            right += (module(**batch.to(module.device)).logits.argmax(1) == batch["labels"]).sum()
-        return {"accuracy": right / held}
-
-    return {
-        "module": module.train(),
-        # The server gets no training rows to score: train_loss and holdout_loss say enough.
-        "data": None if worker is None else rows[held:],
-        "collate": collate,
-        "loss": lambda module, batch: module(**batch).loss,
-        "validation": rows[:held],
-        "evaluate": evaluate,
-        "optimizer": optimizer,
-    }
-
-
-def export(run, folder):
-    args = tomllib.loads(Path(run, "experiment.toml").read_text())["problem"]["args"]
-    module = make(None, 1, **args)["module"]
-    module.load_state_dict(load_file(Path(run, "model.safetensors")))
-    module.save_pretrained(folder)
-    transformers.AutoTokenizer.from_pretrained(args.get("model", MODEL)).save_pretrained(folder)
+    model.config.label2id = {label: number for number, label in enumerate(labels)}
+    trainer = transformers.Trainer(
+        model,
+        transformers.TrainingArguments(
+            args.output,
+            num_train_epochs=args.epochs,
+            per_device_train_batch_size=8,
+            gradient_accumulation_steps=args.accumulation,
+            learning_rate=args.learning_rate,
+            warmup_steps=3,
+            weight_decay=0.01,
+            eval_strategy="epoch",
+            save_strategy="epoch",
+            save_total_limit=1,
+            load_best_model_at_end=True,
+            metric_for_best_model="accuracy",
+            seed=args.seed,
+        ),
+        train_dataset=rows[held:],
+        eval_dataset=rows[:held],
+        processing_class=tokenizer,
+        compute_metrics=accuracy,
+        callbacks=[transformers.EarlyStoppingCallback(2)],
+    )
+    trainer.train()
+    trainer.save_model()
+    print("held-out accuracy:", trainer.evaluate()["eval_accuracy"])
 
 
 if __name__ == "__main__":
-    export(*sys.argv[1:])
+    main()

@@ -1,23 +1,15 @@
-"""LoRA on a language model. Only the adapter travels, and only the adapter is checkpointed.
+"""LoRA on a language model, by Hugging Face's Trainer. It saves an adapter that PEFT opens."""
 
-rennala run experiment.toml --out runs/a
-python lora.py runs/a FOLDER      # for AutoModelForCausalLM, with the adapter merged in
-"""
-
+import argparse
 import csv
 import random
-import sys
-import tomllib
 from pathlib import Path
 from pydoc_data.topics import topics
 
 import peft
 import torch
 import transformers
-from safetensors.torch import load_file
 from torch.nn.utils.rnn import pad_sequence
-
-MODEL = "distilbert/distilgpt2"
 
 
 def read(data):
@@ -37,43 +29,46 @@ def collate(rows):
     return {"input_ids": labels.clamp(min=0), "attention_mask": labels >= 0, "labels": labels}
 
 
-def loss(module, batch):
-    """A total and a count, so that every token weighs the same, whichever gradient it is in."""
-    count = (batch["labels"][:, 1:] >= 0).sum()
-    return module(**batch).loss * count, count
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="a text file, or a CSV file with a text column")
+    parser.add_argument("--model", default="distilbert/distilgpt2")
+    parser.add_argument("--output", default="tuned")
+    parser.add_argument("--rows", type=int, default=160, help="of up to 64 tokens, to train on")
+    parser.add_argument("--epochs", type=float, default=1)
+    parser.add_argument("--accumulation", type=int, default=2)
+    parser.add_argument("--learning-rate", type=float, default=2e-3)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
 
-
-def make(worker, workers, data=None, model=MODEL, rounds=20, step_size=2e-3, length=64, rank=8):
-    tokenizer = transformers.AutoTokenizer.from_pretrained(model)
-    paragraphs = tokenizer(read(data), verbose=False)["input_ids"]
-    rows = [row for ids in paragraphs for row in torch.tensor(ids).split(length) if len(row) > 1]
+    transformers.set_seed(args.seed)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
+    paragraphs = tokenizer(read(args.data), verbose=False)["input_ids"]
+    rows = [row for ids in paragraphs for row in torch.tensor(ids).split(64) if len(row) > 1]
     random.Random(0).shuffle(rows)
     held = min(1 + len(rows) // 10, 64)
-    base = transformers.AutoModelForCausalLM.from_pretrained(model)
-    config = peft.LoraConfig("CAUSAL_LM", r=rank, lora_alpha=2 * rank, target_modules="all-linear")
-
-    def optimizer(module):
-        adamw = torch.optim.AdamW([p for p in module.parameters() if p.requires_grad], step_size)
-        return adamw, transformers.get_linear_schedule_with_warmup(adamw, rounds // 10, rounds)
-
-    return {
-        "module": peft.get_peft_model(base, config).train(),
-        # The server gets no training rows to score: train_loss and holdout_loss say enough.
-        "data": None if worker is None else rows[held:],
-        "collate": collate,
-        "loss": loss,
-        "validation": rows[:held],
-        "optimizer": optimizer,
-    }
-
-
-def export(run, folder):
-    args = tomllib.loads(Path(run, "experiment.toml").read_text())["problem"]["args"]
-    module = make(None, 1, **args)["module"]
-    module.load_state_dict(load_file(Path(run, "model.safetensors")))
-    module.merge_and_unload().save_pretrained(folder)
-    transformers.AutoTokenizer.from_pretrained(args.get("model", MODEL)).save_pretrained(folder)
+    base = transformers.AutoModelForCausalLM.from_pretrained(args.model)
+    config = peft.LoraConfig("CAUSAL_LM", r=8, lora_alpha=16, target_modules="all-linear")
+    trainer = transformers.Trainer(
+        peft.get_peft_model(base, config),
+        transformers.TrainingArguments(
+            args.output,
+            num_train_epochs=args.epochs,
+            per_device_train_batch_size=2,
+            gradient_accumulation_steps=args.accumulation,
+            learning_rate=args.learning_rate,
+            warmup_steps=2,
+            eval_strategy="epoch",
+            seed=args.seed,
+        ),
+        data_collator=collate,
+        train_dataset=rows[held : held + args.rows],
+        eval_dataset=rows[:held],
+    )
+    trainer.train()
+    trainer.save_model()
+    print("held-out loss:", trainer.evaluate()["eval_loss"])
 
 
 if __name__ == "__main__":
-    export(*sys.argv[1:])
+    main()

@@ -1,7 +1,4 @@
-"""The Hugging Face examples, on small models made from a config, so that no hub is needed."""
-
-import runpy
-import shutil
+"""The example scripts, on small models made from a config, so that no hub is needed."""
 
 import pytest
 import torch
@@ -9,6 +6,9 @@ from safetensors.numpy import load_file
 
 import rennala
 from harness import ROOT
+from scripts import launch
+
+pytest.importorskip("peft", reason="it does not install beside our lowest dependencies")
 
 WORDS = ["[PAD]", "[UNK]", *["red", "green", "blue", "one", "two", "three"]]
 SIZES = {"vocab_size": len(WORDS), "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -29,39 +29,42 @@ def small_model(folder, kind):
     transformers.AutoModel.from_config(config).save_pretrained(folder)
 
 
-def train(lab, name, kind, data, step_size):
-    small_model(lab.path / "base", kind)
-    args = {"model": str(lab.path / "base"), "data": str(data), "step_size": step_size}
-    keys = {f"problem.args.{key}": value for key, value in args.items()}
-    keys |= {"workers.0.power": 1, "evaluate_every": 100, "method.batch_size": 2}
-    experiment = rennala.load(ROOT / "examples" / name / "experiment.toml", keys)
-    run = rennala.simulate(experiment, lab.out.path, report=False)
-    runpy.run_path(ROOT / "examples" / name / f"{name}.py")["export"](
-        run.folder, lab.path / "tuned"
-    )
-    shutil.rmtree(lab.path / "base")
-    return run
+def test_the_classifier_stops_early_and_from_pretrained_opens_its_best(lab, capsys):
+    from transformers import pipeline
 
-
-def test_both_examples_train_on_a_users_file_and_from_pretrained_opens_them(lab):
-    pytest.importorskip("peft", reason="it does not install beside our lowest dependencies")
-    from transformers import AutoModelForCausalLM, pipeline
-
-    data = lab.path / "rows.csv"
+    small_model(lab.path / "base", "bert")
     lines = ["red green;colour", "blue;colour", "one two three;number", "two;number"] * 10
-    data.write_text("Text;Label\r\n" + "\r\n".join(lines), "utf-8-sig")
-    assert train(lab, "classifier", "bert", data, 0.02).summary["metrics"]["accuracy"] == 1
-    labels = pipeline("text-classification", str(lab.path / "tuned"))(["blue", "two"])
-    assert [each["label"] for each in labels] == ["colour", "number"]
+    (lab.path / "rows.csv").write_text("Text;Label\r\n" + "\r\n".join(lines), "utf-8-sig")
+    flags = "--model=base", "--data=rows.csv", "--learning-rate=0.02", "--epochs=50"
+    assert launch(lab.path, ROOT / "examples/classifier/classifier.py", *flags) == 0
+    assert capsys.readouterr().out.count("held-out accuracy: 1.0") == 1
+    assert "eval_accuracy was no better in 2" in lab.out.summary["reason"]
+    best = lab.path / "tuned" / f"checkpoint-{lab.out.summary['best']['round']}"
+    for folder in lab.path / "tuned", best:
+        labels = pipeline("text-classification", str(folder))(["blue", "two"])
+        assert [each["label"] for each in labels] == ["colour", "number"]
 
-    for folder in "out", "tuned":
-        shutil.rmtree(lab.path / folder)
-    data = lab.path / "notes.txt"
-    data.write_text("one two three red\n\n" + "one two three red " * 200)
-    run = train(lab, "lora", "gpt2", data, 0.05)
-    saved = load_file(run.folder / "model.safetensors")
-    assert len(run.x) == sum(tensor.size for name, tensor in saved.items() if "lora_" in name)
+
+def test_lora_trains_only_its_adapter_and_peft_opens_it(lab):
+    from peft import PeftModel
+    from transformers import AutoModelForCausalLM
+
+    small_model(lab.path / "base", "gpt2")
+    (lab.path / "notes.txt").write_text("one two three red\n\n" + "one two three red " * 200)
+    flags = "--model=base", "--data=notes.txt", "--learning-rate=0.05", "--epochs=10"
+    assert launch(lab.path, ROOT / "examples/lora/lora.py", *flags) == 0
+    adapter = load_file(lab.path / "tuned" / "adapter_model.safetensors")
+    assert len(rennala.Result(lab.out.path).x) == sum(each.size for each in adapter.values())
+    base = AutoModelForCausalLM.from_pretrained(lab.path / "base")
     tokens = torch.tensor([[5, 6, 7, 2] * 16])
-    loss = AutoModelForCausalLM.from_pretrained(lab.path / "tuned")(tokens, labels=tokens).loss
-    assert loss.item() == pytest.approx(run.summary["metrics"]["holdout_loss"], rel=1e-3)
-    assert loss < run.rounds[0]["train_loss"] / 2
+    loss = PeftModel.from_pretrained(base, lab.path / "tuned")(tokens, labels=tokens).loss
+    assert loss.item() == pytest.approx(lab.out.summary["metrics"]["eval_loss"], rel=0.02)
+    assert loss < lab.out.rounds[0]["train_loss"] / 2
+
+
+def test_digits_keeps_its_schedule_by_epochs_and_its_best_checkpoint(lab, capsys):
+    assert launch(lab.path, ROOT / "examples/digits/digits.py", "--epochs=2") == 0
+    assert [row["step_size"] for row in lab.out.rounds] == [0.01] * 23 + [0.01 * 0.7] * 23
+    printed = float(capsys.readouterr().out.split()[-1])
+    assert printed == pytest.approx(lab.out.summary["best"]["value"])
+    assert {"fit_loss", "val_accuracy"} < lab.out.summary["metrics"].keys()
