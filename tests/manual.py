@@ -10,7 +10,7 @@ def write_tutorial(folder, rounds=None, pause=0.0):
     page = (ROOT / "docs" / "tutorial.md").read_text()
     for text, name in re.findall(r"```\w+\n(# (\w+\.\w+)\n.*?)```", page, re.S):
         if name == "experiment.toml" and rounds:
-            text = text.replace("rounds = 80", f"rounds = {rounds}")
+            text = text.replace("epochs = 5", f"rounds = {rounds}")
         if name == "task.py" and pause:
             start = "def loss_of(model, batch):\n"
             sleep = f"    time.sleep({pause} * (model.training and not os.path.exists('hurry')))\n"
