@@ -1,10 +1,12 @@
 """Tensors in shared memory, between processes of one user on one Linux host.
 
-A slab is a file in /dev/shm that never has a name, so it goes when its processes do, however they
-end. A peer opens it through /proc, as only the same user may. It starts with a random token, which
+A slab is a file in memory that has no name, so it goes when its processes do, however they end.
+Its size is sealed, since to touch a mapped page that a peer has cut off would kill the process.
+A peer opens it through /proc, as only the same user may. It starts with a random token, which
 its handle repeats: that proves that both see the same memory, and that no other file is meant.
 """
 
+import fcntl
 import mmap
 import os
 import secrets
@@ -18,12 +20,10 @@ import numpy as np
 from rennala_core.arrays import Array
 from rennala_proto import rennala_pb2 as pb
 
-FOLDER = "/dev/shm"
 SMALLEST = 256 << 10  # bytes; a smaller tensor travels as cheaply with its header
 _LIGHT = 32 << 20  # bytes; up to here, some memory is spent on speed
 _FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 _STOCK = 4  # slabs that a process has in use at once, at most as a rule
-_LEFT_FREE = 256 << 20  # bytes, for a DataLoader's processes
 _START = 4096  # of the data
 
 
@@ -34,12 +34,13 @@ class Unshared(Exception):
 class _Slab:
     def __init__(self, size: int) -> None:
         """Raises OSError. The space is claimed now, since touching a missing page is a crash."""
-        descriptor = os.open(FOLDER, getattr(os, "O_TMPFILE", 0) | os.O_RDWR | os.O_EXCL, 0o600)
+        if not hasattr(os, "memfd_create"):
+            raise OSError("only Linux has sealed memory")
+        descriptor = os.memfd_create("rennala", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING)
         weakref.finalize(self, os.close, descriptor)
-        free = os.fstatvfs(descriptor)
-        if free.f_bavail * free.f_frsize < size + max(size, _LEFT_FREE):
-            raise OSError("there is too little shared memory")
+        os.fchmod(descriptor, 0o600)
         os.posix_fallocate(descriptor, 0, size + _START)
+        fcntl.fcntl(descriptor, fcntl.F_ADD_SEALS, fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_SEAL)
         self.memory = mmap.mmap(descriptor, size + _START, _FLAGS)
         self.handle = pb.Shared(process=os.getpid(), file=descriptor, token=secrets.token_bytes(16))
         self.memory.write(self.handle.token)
@@ -117,12 +118,12 @@ class Reader:
     """Takes private copies of one peer's tensors, which nothing that it does later can change."""
 
     def __init__(self) -> None:
-        self._mapped = lru_cache(6)(_map)
+        self._mapped = lru_cache(6)(_map_if_sealed)
 
     def copy(self, handle: pb.Shared, out: Array) -> None:
         named = handle.process, handle.file, handle.token, out.nbytes
-        if out.nbytes <= _LIGHT:
-            out[:] = np.frombuffer(self._mapped(*named), out.dtype, out.size, _START)
+        if out.nbytes <= _LIGHT and (memory := self._mapped(*named)):
+            out[:] = np.frombuffer(memory, out.dtype, out.size, _START)
             return
         # Half as quick as a mapping, but the peer's pages do not count as this process's memory.
         descriptor = _open(*named)
@@ -146,6 +147,18 @@ def _map(process: int, file: int, token: bytes, size: int) -> mmap.mmap:
     descriptor = _open(process, file, token, size)
     try:
         return mmap.mmap(descriptor, size + _START, _FLAGS, mmap.PROT_READ)
+    finally:
+        os.close(descriptor)
+
+
+def _map_if_sealed(process: int, file: int, token: bytes, size: int) -> mmap.mmap | None:
+    """An earlier release's are not."""
+    descriptor = _open(process, file, token, size)
+    try:
+        is_sealed = fcntl.fcntl(descriptor, fcntl.F_GET_SEALS) & fcntl.F_SEAL_SHRINK
+        return mmap.mmap(descriptor, size + _START, _FLAGS, mmap.PROT_READ) if is_sealed else None
+    except (OSError, ValueError):  # it takes no seals, or was cut short before it got them
+        return None
     finally:
         os.close(descriptor)
 

@@ -17,7 +17,7 @@ from hosts import skip_without_namespaces
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
 
-pytestmark = pytest.mark.skipif(not shared.trial_handle(), reason="there is no /dev/shm")
+pytestmark = pytest.mark.skipif(not shared.trial_handle(), reason="this is not Linux")
 
 SIZE = 200_000
 LARGE = own_problem("Centres", size=SIZE, noise=0.1)
@@ -29,7 +29,7 @@ def sharers(run):
     for process in run.descendants:
         with suppress(psutil.NoSuchProcess):
             maps = process.memory_maps(grouped=False)
-            found += any(m.path.startswith("/dev/shm/#") and m.size > 8 * SIZE for m in maps)
+            found += any(m.path.startswith("/memfd:rennala") and m.size > 8 * SIZE for m in maps)
     return found
 
 

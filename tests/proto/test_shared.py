@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
 
-pytestmark = pytest.mark.skipif(not shared.trial_handle(), reason="there is no /dev/shm")
+pytestmark = pytest.mark.skipif(not shared.trial_handle(), reason="this is not Linux")
 
 
 def test_a_slab_is_private_nameless_and_reused_only_once_nothing_refers_to_it():
@@ -35,7 +36,7 @@ def test_a_handle_opens_only_the_memory_that_it_names(tmp_path):
 
 
 def test_with_no_shared_memory_arrays_are_ordinary(monkeypatch):
-    monkeypatch.setattr(shared, "FOLDER", "/nowhere")
+    monkeypatch.delattr(os, "memfd_create")
     pool = shared.SlabPool()
     assert pool.allocate(np.ones(3)).shape == (3,) and pool.share(np.ones(3)) is None
 
@@ -47,3 +48,18 @@ def test_a_copy_is_private_whether_it_is_read_or_mapped(monkeypatch, largest):
     shared.Reader().copy(handle, copy)
     array[:] = 0
     assert copy.tolist() == [list(range(9))]
+
+
+def test_a_peer_that_cuts_its_memory_short_cannot_kill_the_reader():
+    handle, _held = shared.SlabPool().share(np.ones(9))
+    with pytest.raises(PermissionError):
+        os.ftruncate(handle.file, 0)
+    with tempfile.TemporaryFile(buffering=0) as unsealed:
+        unsealed.write(handle.token + bytes(4096 - 16) + np.ones(9).tobytes())
+        other = pb.Shared(process=handle.process, file=unsealed.fileno(), token=handle.token)
+        reader, copy = shared.Reader(), np.empty(9)
+        reader.copy(other, copy)
+        unsealed.truncate(0)
+        with pytest.raises(shared.Unshared):
+            reader.copy(other, copy)
+    assert copy.tolist() == [1] * 9
