@@ -19,13 +19,14 @@ def rank_main(rank, store):
     module, rows, loss_fn = make(rank, 2, SETTING["model"], SETTING["slow"])
     wrapped = torch.nn.parallel.DistributedDataParallel(module, gradient_as_bucket_view=True)
     optimizer = torch.optim.Adam(module.parameters(), 1e-3, fused=True)
+    share = SETTING["shares"][rank]
     for round in range(SETTING["rounds"]):
         if round == SETTING["warm_up"]:
             began = time.monotonic()
-        for index in range(batch_size // 2):
+        for index in range(share):
             inputs, targets = rows[torch.randint(len(rows), (samples,))]
-            with nullcontext() if index == batch_size // 2 - 1 else wrapped.no_sync():
-                (loss_fn(wrapped(inputs), targets) / (batch_size // 2)).backward()
+            with nullcontext() if index == share - 1 else wrapped.no_sync():
+                (loss_fn(wrapped(inputs), targets) * 2 / batch_size).backward()
         optimizer.step()
         optimizer.zero_grad()
     if rank == 0:
