@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test lint examples test-lowest fuzz chaos ssh slurm containers kubernetes soak bench proto proto-check
+.PHONY: demo test test-gpu lint examples test-lowest fuzz chaos ssh slurm containers kubernetes soak bench proto proto-check
 
 demo: .venv/.installed
 	$(BIN)/rennala run
@@ -18,6 +18,10 @@ test-lowest:
 		| sed 's/>=/==/' >.venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet -c .venv-lowest/lowest.txt -e '.[test]'
 	.venv-lowest/bin/pytest -n 5 --dist worksteal -q
+
+DEVICE ?= cuda
+test-gpu: .venv/.installed-dev
+	TEST_DEVICE=$(DEVICE) $(BIN)/pytest -q tests/device
 
 FUZZ_SECONDS ?= 600
 fuzz: $(addprefix fuzz-,table trace packets times experiment frames sparse run_folder)

@@ -401,7 +401,7 @@ class Shape(_message.Message):
     def __init__(self, type: _Optional[_Union[Shape.Type, str]] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Attach(_message.Message):
-    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate", "held")
+    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate", "held", "device")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     CARD_FIELD_NUMBER: _ClassVar[int]
     FLOW_FIELD_NUMBER: _ClassVar[int]
@@ -410,6 +410,7 @@ class Attach(_message.Message):
     STARTUP_FIELD_NUMBER: _ClassVar[int]
     RATE_FIELD_NUMBER: _ClassVar[int]
     HELD_FIELD_NUMBER: _ClassVar[int]
+    DEVICE_FIELD_NUMBER: _ClassVar[int]
     session: str
     card: Shared
     flow: bool
@@ -418,7 +419,8 @@ class Attach(_message.Message):
     startup: float
     rate: float
     held: int
-    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ..., held: _Optional[int] = ...) -> None: ...
+    device: str
+    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ..., held: _Optional[int] = ..., device: _Optional[str] = ...) -> None: ...
 
 class Trial(_message.Message):
     __slots__ = ()

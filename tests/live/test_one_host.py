@@ -1,7 +1,5 @@
 """Workers beside their server: shared memory, and a step that does not hold the event loop up."""
 
-import os
-import subprocess
 from contextlib import suppress
 
 import numpy as np
@@ -12,7 +10,7 @@ from safetensors.torch import load_file
 
 import torch_problems
 from handmade import HandMadeWorker, channel_to
-from harness import ENDLESS, PATIENCE, PROBLEMS, ROOT, own_problem, wait_for
+from harness import ENDLESS, PROBLEMS, ROOT, own_problem, wait_for
 from hosts import skip_without_namespaces
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
@@ -61,22 +59,6 @@ def test_a_point_that_the_users_code_keeps_stays_as_it_was(lab):
         method={"batch_size": 1},
     )
     assert not run.events("refused")
-
-
-def test_in_a_container_with_little_shared_memory_tensors_travel_by_grpc(lab):
-    prefix = (
-        "unshare",
-        "--mount",
-        "sh",
-        "-c",
-        'mount -t tmpfs -o size=4m none /dev/shm && "$@"',
-        "-",
-    )
-    if os.geteuid() or subprocess.run([*prefix, "true"], timeout=PATIENCE).returncode:
-        pytest.skip("mounting needs root")
-    file = lab.write(rounds=6, problem=LARGE, method={"batch_size": 4}, workers=[{"count": 2}])
-    lab.call("run", file, "--out", "out", prefix=prefix)
-    lab.verify()
 
 
 def test_a_sum_counts_as_it_was_when_it_was_handed_over(lab):

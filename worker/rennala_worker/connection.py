@@ -84,6 +84,7 @@ class Connection:
                 round_trip=clock.round_trip,
                 rate=self._uploads.window.receipt.rate,
                 held=held,
+                device=learner.problem.device,
             )
         )
         await together(self._points.receive(call, learner), self._uploads.send(call))

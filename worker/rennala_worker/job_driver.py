@@ -41,6 +41,14 @@ class ActiveJob(do.Progress):
     paced_from: tuple[float, int] | None = None  # when the throttle took over, and `released` then
 
 
+class Taken(NamedTuple):
+    """Gradients to upload. `encode` must be called, after `fetch` if there is one."""
+
+    header: pb.Gradients
+    fetch: Callable[[], object] | None
+    encode: Callable[[], Array]
+
+
 class Held(NamedTuple):
     round: int
     point: Array
@@ -151,8 +159,7 @@ class JobDriver:
     def pace(self, job: ActiveJob, now: float) -> Pace | None:
         return self.uplink.pace((now - job.began) / max(job.computed, 1), self._row_bytes)
 
-    def take_upload(self) -> tuple[pb.Gradients, Callable[[], Array]] | pb.Failure | None:
-        """Gradients come with their encoder, which must be called."""
+    def take_upload(self) -> Taken | pb.Failure | None:
         with self.changed:
             if (current := self.state.current) and not current.may_release:
                 self.changed.notify()
@@ -191,9 +198,7 @@ class JobDriver:
     def _row_bytes(self) -> int:
         return self.precision.row_bytes if self.precision else 1
 
-    def _deliver(
-        self, active: ActiveJob, first: int, count: int
-    ) -> tuple[pb.Gradients, Callable[[], Array]]:
+    def _deliver(self, active: ActiveJob, first: int, count: int) -> Taken:
         assert self._learner is not None and self.precision is not None
         delivery, active.set_aside = active.set_aside or active.accumulator.take(count), None
         header = pb.Gradients(
@@ -207,7 +212,7 @@ class JobDriver:
         )
         describe(delivery, header)
         key = self._learner.worker, header.round, first
-        return header, active.accumulator.send(delivery, self.precision, key)
+        return Taken(header, delivery.fetch, active.accumulator.send(delivery, self.precision, key))
 
     def _ring(self) -> None:
         self._timer = None

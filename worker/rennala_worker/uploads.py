@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +14,7 @@ from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.options import CHUNK_BYTES
 from rennala_worker.control_stream import ControlStream, through
-from rennala_worker.job_driver import JobDriver
+from rennala_worker.job_driver import JobDriver, Taken
 from rennala_worker.points import PointReceiver
 
 _encoder = ThreadPoolExecutor(1, "encoder")
@@ -53,7 +53,7 @@ class Uploader:
             elif isinstance(taken, pb.Failure):
                 await self._write(call, [framing.encode(pb.Header(failure=taken))])
             else:
-                await self._deliver(call, *taken)
+                await self._deliver(call, taken)
                 if self.window.wants_trial(time.monotonic()):
                     await self._send_trial(call, 0)
             taken = None  # or a sum would stay in memory until the next
@@ -62,13 +62,18 @@ class Uploader:
         trial = framing.Outgoing(np.zeros(trial_bytes(model), np.uint8))
         await self._write(call, trial.frames(pb.Header(trial=pb.Trial()), self.window))
 
-    async def _deliver(
-        self, call: Any, gradients: pb.Gradients, encode: Callable[[], Array]
-    ) -> None:
-        welcome = self._welcome
-        if welcome.point_bytes > CHUNK_BYTES and (welcome.narrow or welcome.int8 or welcome.bits):
+    async def _deliver(self, call: Any, taken: Taken) -> None:
+        welcome, (gradients, fetch, encode) = self._welcome, taken
+
+        def fetch_and_encode() -> Array:
+            if fetch:
+                fetch()
+            return encode()
+
+        is_encoded = welcome.narrow or welcome.int8 or welcome.bits
+        if fetch or (welcome.point_bytes > CHUNK_BYTES and is_encoded):
             # Error feedback needs each to run, and in turn, even if the connection breaks.
-            tensor = await asyncio.shield(asyncio.wrap_future(_encoder.submit(encode)))
+            tensor = await asyncio.shield(asyncio.wrap_future(_encoder.submit(fetch_and_encode)))
         else:
             tensor = encode()
         gradients.run, self._control.has_delivered = self._welcome.run, True

@@ -149,6 +149,7 @@ class Event(NamedTuple):
     direction: str | None = None
     link: dict[str, float] | None = None  # the keys that a delay fault changes, if all are numbers
     live: bool | None = None  # an operator did it
+    device: str | None = None  # its type, unless it is the CPU
 
     @staticmethod
     def of_fault(time: float, event: str, worker: Target, fault: Fault | None) -> "Event":

@@ -17,7 +17,7 @@ from rennala_core.coordinator.commands import Job, Stint
 from rennala_core.learning.leases import Lease
 from rennala_core.learning.precision import Precision
 from rennala_core.learning.sampler import Sampler, Turn
-from rennala_core.problems.gradient import Gradient, Tally
+from rennala_core.problems.gradient import DeviceTotal, Gradient, Tally
 
 Key: TypeAlias = tuple[int, int, int]  # of a delivery: its worker, round and first gradient
 
@@ -26,6 +26,7 @@ class Delivery(NamedTuple):
     rows: Array
     tallies: list[Tally]  # one for each row
     trail: tuple[Stint, ...] = ()  # of local steps
+    fetch: Callable[[], object] | None = None  # fills the rows from a device. Call it with no lock
 
 
 class Accumulator(ABC):
@@ -142,6 +143,32 @@ class Sum(Accumulator):
         return out
 
 
+class DeviceSum(Accumulator):
+    """As `Sum`, but it comes to the host only when it is delivered."""
+
+    def __init__(
+        self, gradient: Callable[[int], Gradient], total: DeviceTotal, allocate: Callable[[], Array]
+    ) -> None:
+        self._gradient, self._total, self._allocate = gradient, total, allocate
+        self._computed: list[Gradient] = []
+        self._tallies: list[Tally] = []
+
+    def compute(self, index: int) -> None:
+        self._computed.append(self._gradient(index))
+
+    def keep(self) -> None:
+        computed, self._computed = self._computed, []
+        for gradient in computed:
+            self._total.add(gradient)
+            self._tallies.append(gradient.tally)
+
+    def take(self, count: int | None = None) -> Delivery:
+        row, tallies, self._tallies = self._allocate(), self._tallies, []
+        return Delivery(
+            row[None], [reduce(Tally.plus, tallies)], (), partial(self._total.take(), row)
+        )
+
+
 class WorkerLearner:
     """One worker's side of the learning, from job to job."""
 
@@ -160,6 +187,8 @@ class WorkerLearner:
             return self.sampler.gradient(point, Turn(round, index, lease, index))
 
         allocate = self.allocate and partial(self.allocate, point)
+        if sums and (total := self.problem.device_total()):
+            return DeviceSum(gradient, total, allocate or partial(np.empty_like, point))
         return Sum(gradient, allocate) if sums else Each(gradient)
 
     def recorded(self, life: int, number: int) -> None:

@@ -110,14 +110,21 @@ class Displacement(Accumulator):
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
 
     def take(self, count: int | None = None) -> Delivery:
-        position, size = self._life.optimizer.position(), self._size
+        life, steps = self._life, self._steps
         tally, self._tally = self._tally or Tally(), None
-        tail = self._steps * (position[size:] - self._first_tail)
-        row = self._delivered_at - position
-        row[size:] = tail - self._delivered_tail
-        self._delivered_at, self._delivered_tail = position, tail
-        self._life.is_spoilt |= not all_finite(row)
-        return Delivery(row[None], [tally.of_steps()], self._life.trail.stints)
+        row = np.empty_like(self._delivered_at)
+
+        def fill(position: Array) -> None:
+            tail = steps * (position[self._size :] - self._first_tail)
+            np.subtract(self._delivered_at, position, out=row)
+            row[self._size :] = tail - self._delivered_tail
+            self._delivered_at, self._delivered_tail = position, tail
+            life.is_spoilt |= not all_finite(row)
+
+        if later := life.optimizer.position_later():
+            return Delivery(row[None], [tally.of_steps()], life.trail.stints, lambda: fill(later()))
+        fill(life.optimizer.position())
+        return Delivery(row[None], [tally.of_steps()], life.trail.stints)
 
     def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
         if not isinstance(precision, FewBits):
@@ -186,6 +193,8 @@ class LocalReplay:
         if self._taken < end:
             self._step_to(end)
             delivery, self._taken = self._accumulator.take(), end
+            if delivery.fetch:
+                delivery.fetch()
             if sends:
                 self._accumulator.send(delivery, self._precision, (0, 0, 0))()
 

@@ -76,7 +76,9 @@ class Replay:
 
     def _add(self, draws: Draws, step: Step, extends: bool) -> None:
         accumulator = self._replay_steps(draws) if draws.trail else self._compute(draws)
-        rows, tallies, _ = delivery = accumulator.take()
+        rows, tallies, _, fetch = delivery = accumulator.take()
+        if fetch:
+            fetch()
         self.magnitude += abs(step.weights[draws.worker]) * np.vdot(rows, rows) ** 0.5
         sent = accumulator.send(delivery, self.precision, draws[:3])()
         factor = damping(draws, step.round) if step.plan and draws.late else 1.0

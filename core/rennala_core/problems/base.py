@@ -12,7 +12,7 @@ from safetensors.numpy import load_file, save_file
 
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError
-from rennala_core.problems.gradient import Batch, Gradient, Tally
+from rennala_core.problems.gradient import Batch, DeviceTotal, Gradient, Tally
 
 if TYPE_CHECKING:
     from rennala_core.spec.update import LocalTable, UpdateTable
@@ -98,6 +98,10 @@ class LocalOptimizer(ABC):
     def position(self) -> Array:
         """Where the last step ended. Another thread may be in `compute` meanwhile."""
 
+    def position_later(self) -> Callable[[], Array] | None:
+        """If that must come from a device: a function that brings it as it is now."""
+        return None
+
 
 class Problem(ABC):
     # A point may end in entries that are not trained: running statistics, and then counters.
@@ -109,6 +113,7 @@ class Problem(ABC):
     row_counts: Sequence[int] = ()  # of a worker's rows or, on the server, of each shard
     conventions: Mapping[str, Any] = {}  # what the server has decided, for `Recipe.conventions`
 
+    device = "cpu"  # the type of the one that it computes on
     has_optimizer = False
     may_keep_points = False  # and read them after their job
     repeatable = True  # the keyed generator alone decides each gradient
@@ -132,6 +137,10 @@ class Problem(ABC):
     def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
         """The same, with its loss if there is one. Only a problem with rows is given a `batch`."""
         return Gradient(self.gradient(x, rng))
+
+    def device_total(self) -> DeviceTotal | None:
+        """None, if its gradients are on the host."""
+        return None
 
     def resume_stream(self, position: bytes) -> None:  # noqa: B027
         """This place has given gradients before, and this was the last one's `Tally.position`."""

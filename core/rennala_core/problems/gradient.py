@@ -1,6 +1,8 @@
 """One gradient, and the numbers that are summed beside it."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -71,3 +73,14 @@ class Gradient:
     def add(self, total: Array, out: Array) -> None:
         """out ← total + this, where `out` may be `total`."""
         np.add(total, self._vector, out=out)
+
+
+class DeviceTotal(ABC):
+    """A sum of gradients, kept where they are computed."""
+
+    @abstractmethod
+    def add(self, gradient: Gradient) -> None: ...
+
+    @abstractmethod
+    def take(self) -> Callable[[Array], object]:
+        """It starts again from 0. The function writes the sum to an array, and may wait for it."""

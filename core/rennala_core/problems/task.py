@@ -71,6 +71,7 @@ class Task:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
         self.evaluates = True
+        self.devices: dict[int, str] = {}  # for `for_worker`. By default a GPU, if there is one
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
         self._init_from = experiment.init_from
@@ -167,7 +168,8 @@ class Task:
         key = worker if self._shards or self._own.factory else 0
         if key not in self._assembled:
             share = {} if self._own.factory else self.share(worker)
-            problem = self._assembled[key] = assemble(self.recipe, worker, share, self._own)
+            own = self._own._replace(device=self.devices.get(worker))
+            problem = self._assembled[key] = assemble(self.recipe, worker, share, own)
             if self._own.factory:
                 problem.adopt(self.share(worker, set(problem.digests())))
         return self._assembled[key]

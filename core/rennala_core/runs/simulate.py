@@ -45,8 +45,10 @@ class Simulation:
         """`carry_on` sees the summary after each round, and stops the run by returning False."""
         with closing(self.writer):
             self.writer.create(self._start, self._replay.snapshot())
+            is_torch = self._experiment.problem.kind == "torch"
+            device = (is_torch and self._task.for_worker(0).device.removeprefix("cpu")) or None
             for worker in self._powers:
-                self.writer.event(Event(0.0, "join", worker))
+                self.writer.event(Event(0.0, "join", worker, device=device))
             try:
                 status, reason = self._train(carry_on)
             except InputError as error:

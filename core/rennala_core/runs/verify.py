@@ -42,6 +42,8 @@ def verify(run: RunFolder) -> Verified:
         )
     start = load_start(run.path)
     task = Task(experiment, run.encoding, marks=start.marks)
+    joins = (event for event in run.events if event.event == "join")
+    task.devices = {e.worker: e.device or "cpu" for e in joins if isinstance(e.worker, int)}
     try:
         task.go_on_from(start)
     except InputError as error:

@@ -47,7 +47,7 @@ Dashboard = Annotated[
     bool, Option("--dashboard", help="Also serve the live page, and print its URL.")
 ]
 Device = Annotated[
-    str | None, Option(metavar="cuda:0", help="Where the server evaluates a PyTorch model.")
+    str | None, Option(metavar="cuda:0", help="For PyTorch: the server's, and its workers' type.")
 ]
 Key = Annotated[
     Path | None, Option("--credentials", metavar="FILE", help="A key from `rennala credentials`.")

@@ -67,6 +67,7 @@ class Launch:
         self._faults = ServerFaults(self.experiment, self.destination)
         self._page = Listener.open() if self.dashboard else None
         self._workers = self._placement()
+        self._workers.device = self.device and self.device.partition(":")[0]
         if self._page:  # now, or the server's live view would draw over it
             print(self._page.url, flush=True)
         with DeferredInterrupt() as interrupt, ExitStack() as self._beyond_the_run:

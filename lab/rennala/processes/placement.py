@@ -32,6 +32,9 @@ class Placement(ABC):
 
     operator_key: str | None = None
 
+    device: str | None = None
+    """The type of device for the workers, if it is not theirs to choose."""
+
     restarts_server = False
     """Whether a server that was killed is started again."""
 
@@ -71,7 +74,7 @@ class LocalPlacement(Placement):
             orders = WorkerOrders(
                 str(address.from_here), place, self.token, self._worker_key, factory
             )
-            self._children.append(Child(orders))
+            self._children.append(Child(orders._replace(device=self.device)))
 
     def exit_codes(self) -> list[int | None]:
         return [child.exit_code for child in self._children]

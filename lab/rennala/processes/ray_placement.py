@@ -53,7 +53,12 @@ class RayPlacement(Placement):
         key, code = self._keys["worker"].text, ray.put(self._code)
         for place in range(size):
             self._tasks.append(
-                task.remote(WorkerOrders(str(address), place, key=key, factory=self._factory), code)
+                task.remote(
+                    WorkerOrders(
+                        str(address), place, key=key, factory=self._factory, device=self.device
+                    ),
+                    code,
+                )
             )
 
     def exit_codes(self) -> list[int | None]:

@@ -32,7 +32,7 @@ class Session:
         self.wants_receipts = self.has_passed_trial = False
         self.reader = Reader()
         self.dismissed = False
-        self.last_error = ""
+        self.last_error = self.device = ""
         self.incoming: framing.Incoming | None = None
         self.effort = pb.Effort()
         self.closed = asyncio.Event()
@@ -55,7 +55,7 @@ class Session:
 
     def set_up(self, attach: pb.Attach, shares: bool) -> None:
         self.points.shares, self.wants_receipts = shares, attach.flow
-        self.points.held = attach.held
+        self.points.held, self.device = attach.held, attach.device[:32]
         if attach.flow and attach.far and not shares:
             self.points.window, self.meter = Window(attach.round_trip), Meter()
             if attach.rate:

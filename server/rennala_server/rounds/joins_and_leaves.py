@@ -27,7 +27,12 @@ class Membership:
         if session.shares and not run.recorder.is_crowded:
             run.recorder.is_crowded = True
             self.executor.dispatcher.begin_sharing()
-        run.log("join", session.worker, private=session.private or None, seconds=startup or None)
+        details = {
+            "private": session.private,
+            "seconds": startup,
+            "device": session.device.removeprefix("cpu"),
+        }
+        run.log("join", session.worker, **{key: value or None for key, value in details.items()})
         if not session.points.window.near:
             run.planner.links[session.worker] = Measured(session.points.window, session.meter)
         if run.plans:

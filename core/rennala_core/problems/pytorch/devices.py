@@ -8,14 +8,27 @@ from rennala_core.errors import InputError
 
 def pick_device(local_rank: int | None, asked: str | None) -> torch.device:
     """The workers of a host take its GPUs in turn. The server, which has no rank, takes none."""
-    if asked:
-        try:
-            return torch.empty(0, device=asked).device
-        except (RuntimeError, AssertionError, ImportError) as error:
-            raise InputError(f"--device {asked}: cannot be used here: {error}") from None
-    if local_rank is not None and torch.cuda.is_available():
-        return torch.device("cuda", local_rank % torch.cuda.device_count())
-    return torch.device("cpu")
+    if not asked and local_rank is not None:
+        is_mps = torch.backends.mps.is_available()
+        asked = "cuda" if torch.cuda.is_available() else "mps" if is_mps else None
+    if asked == "cuda" and torch.cuda.is_available():
+        return torch.device("cuda", (local_rank or 0) % torch.cuda.device_count())
+    try:
+        return torch.empty(0, device=asked or "cpu").device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"--device {asked}: cannot be used here: {error}") from None
+
+
+def suited(device: torch.device, module: nn.Module) -> torch.device:
+    """Apple's GPUs have no float64."""
+    is_wide = any(each.dtype == torch.float64 for each in (*module.parameters(), *module.buffers()))
+    return torch.device("cpu") if device.type == "mps" and is_wide else device
+
+
+def make_current(device: torch.device) -> None:
+    """For this thread, so that the user's `.cuda()` means this process's own GPU."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
 
 
 def move(module: nn.Module, device: torch.device) -> None:

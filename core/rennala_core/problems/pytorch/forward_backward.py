@@ -1,47 +1,26 @@
 """Taking a gradient: a forward and a backward pass, which a cancel can stop."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rennala_core.arrays import Array, all_finite
+from rennala_core.arrays import Array
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Interrupted, Remark
 from rennala_core.problems.gradient import Batch, Gradient, Tally
 from rennala_core.problems.pytorch.batches import Source, Stream
+from rennala_core.problems.pytorch.devices import make_current
 from rennala_core.problems.pytorch.factory_result import FactoryResult
 from rennala_core.problems.pytorch.layout import Layout
 from rennala_core.problems.pytorch.losses import read_loss
 from rennala_core.problems.pytorch.module_warnings import ModuleWarnings
 from rennala_core.problems.pytorch.nested import moved
+from rennala_core.problems.pytorch.pieces import Pieces
 from rennala_core.problems.pytorch.seeding import seeded
-
-
-class Pieces(Gradient):
-    """A gradient as `backward` left it, a tensor for each parameter, and the buffers' change."""
-
-    def __init__(
-        self, layout: Layout, grads: list[Tensor | None], tail: Array, tally: Tally
-    ) -> None:
-        self._layout, self._grads, self._tail, self.tally = layout, grads, tail, tally
-
-    def flat(self, out: Array | None = None) -> Array:
-        return self._layout.flatten(self._grads, self._tail, out)
-
-    def is_finite(self) -> bool:
-        return are_finite(self._grads) and all_finite(self._tail)
-
-    def add(self, total: Array, out: Array) -> None:
-        if out is not total:
-            out[:] = total
-        for view, grad in zip(self._layout.views(out), self._grads, strict=True):
-            if grad is not None:
-                view.add_(grad.cpu())
-        out[self._layout.trained_size :] += self._tail
 
 
 class ForwardBackward:
@@ -68,16 +47,17 @@ class ForwardBackward:
         layout = self._layout
         # Earlier work must leave no trace. As a rule it has changed only the buffers.
         if x is self._loaded and not (self._restless or x.flags.writeable or self._were_written()):
-            layout.load_tail(x[layout.trained_size :])
+            layout.load_tail(self._tail)
         else:
-            layout.load(x)
+            layout.load(point := layout.on_device(x))
+            self._tail: Tensor = point[layout.trained_size :].clone()
             self._loaded, self._versions = x, [p._version for p in self._parameters]
         tally = self.backward(rng, batch)
         # A write through .data counts no version, so now and then the values are compared.
         if not self._restless and (self._passes.bit_count() == 1 or self._were_written()):
             self._restless = self._warnings.has_moved(x)
-        tail = layout.tail() - x[layout.trained_size :]
-        tail[layout.statistics :] = tail[layout.statistics :].round()
+        tail = layout.tail() - self._tail
+        tail[layout.statistics :].round_()
         grads = [parameter.grad for parameter in self._parameters]
         self._forget_gradients()
         return Pieces(layout, grads, tail, tally)
@@ -85,6 +65,7 @@ class ForwardBackward:
     def backward(self, rng: np.random.Generator, dealt: Batch | None) -> Tally:
         """Leaves each parameter's `grad` at the module as it stands."""
         draw, name = self._source.choose(rng, dealt), self._names["loss"]
+        make_current(self._device)
         self._warnings.check_uncarried(self._passes)
         self._forget_gradients()
         with seeded(int(rng.integers(2**32)), self._device.type != "cpu"), torch.enable_grad():
@@ -122,13 +103,6 @@ class ForwardBackward:
                 layer.register_forward_pre_hook(check)
         for parameter in self._parameters:
             parameter.register_hook(check)
-
-
-def are_finite(grads: Iterable[Tensor | None]) -> bool:
-    """A sum is finite if every entry is, short of an overflow, which would spoil a step anyway."""
-    dense = (g._values() if g.is_sparse else g for g in grads if g is not None)
-    sums = [g.sum(dtype=torch.promote_types(g.dtype, torch.float32)) for g in dense]
-    return not sums or bool(torch.stack(sums).isfinite().all())
 
 
 def check_trainable(loss: Tensor, name: str) -> None:

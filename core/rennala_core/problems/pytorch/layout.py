@@ -67,29 +67,37 @@ class Layout:
         self.trained_size = self.size - self.statistics - self.counters
         wide = any(tensor.dtype == torch.float64 for tensor in floating.values())
         self.dtype = np.dtype(np.float64 if wide else np.float32)
+        self._type = torch.float64 if wide else torch.float32
+        self.device = next(iter(self.trained.values())).device
         own = {id(tensor): name for name, tensor in (parameters | buffers).items()}
         self.saved_names = {key: own[id(t)] for key, t in state.items() if id(t) in own}
         shapes = [(name, tuple(tensor.shape), name in floating) for name, tensor in state.items()]
         self.signature = zlib.crc32(repr((shapes, wide)).encode())
 
-    def views(self, flat: Array) -> list[Tensor]:
-        """Of the parameters, in an array that starts with them. Nothing is copied."""
-        count = len(self.trained)
-        pieces = torch.from_numpy(flat[: self.trained_size]).split(self._sizes[:count])
+    def views(self, flat: Array | Tensor) -> list[Tensor]:
+        """Of the parameters, in a vector that starts with them. Nothing is copied."""
+        start = flat[: self.trained_size]
+        vector = start if isinstance(start, Tensor) else torch.from_numpy(start)
+        pieces = vector.split(self._sizes[: len(self.trained)])
         return [piece.view(p.shape) for piece, p in zip(pieces, self.trained.values(), strict=True)]
 
     def tensors_at(self, point: Array) -> dict[str, Tensor]:
         """By name, and in the point's type."""
         parameters = dict(zip(self.trained, self.views(point), strict=True))
-        return parameters | dict(self._buffers_in(point[self.trained_size :]))
+        return parameters | dict(self._buffers_in(torch.from_numpy(point[self.trained_size :])))
+
+    def on_device(self, point: Array) -> Tensor:
+        """In one copy or, on the CPU, in none."""
+        return torch.from_numpy(point).to(self.device)
 
     @torch.no_grad()
-    def load(self, point: Array) -> None:
-        torch._foreach_copy_(list(self.trained.values()), self.views(point))
-        self.load_tail(point[self.trained_size :])
+    def load(self, point: Array | Tensor) -> None:
+        vector = point if isinstance(point, Tensor) else self.on_device(point)
+        torch._foreach_copy_(list(self.trained.values()), self.views(vector))
+        self.load_tail(vector[self.trained_size :])
 
     @torch.no_grad()
-    def load_tail(self, tail: Array) -> None:
+    def load_tail(self, tail: Tensor) -> None:
         for (_, values), buffer in zip(self._buffers_in(tail), self._buffers(), strict=True):
             buffer.copy_(values)
 
@@ -97,25 +105,39 @@ class Layout:
         return self.flatten(list(self.trained.values()), self.tail())
 
     @torch.no_grad()
-    def tail(self) -> Array:
-        """The buffers, as they lie in a point."""
+    def tail(self) -> Tensor:
+        """The buffers, as they lie in a point, on the module's device."""
         pieces = [
             buffer.long() - self._origins[name].long() if name in self._origins else buffer
             for (name, _, _), buffer in zip(self._owners, self._buffers(), strict=True)
         ]
-        flat = [to_numpy(piece).reshape(-1) for piece in pieces]
-        return np.concatenate(flat, dtype=self.dtype) if flat else np.empty(0, self.dtype)
+        flat = [piece.reshape(-1).to(self._type) for piece in pieces]
+        return torch.cat(flat) if flat else self._empty(0)
 
     @torch.no_grad()
-    def flatten(
-        self, trained: Sequence[Tensor | None], tail: Array, out: Array | None = None
-    ) -> Array:
-        """None, the gradient of a parameter that was not used, is zero."""
-        out = np.empty(self.size, self.dtype) if out is None else out
+    def gather(
+        self, trained: Sequence[Tensor | None], tail: Tensor, out: Tensor | None = None
+    ) -> Tensor:
+        """On the module's device. None, the gradient of a parameter that was not used, is zero."""
+        out = self._empty(self.size) if out is None else out
         for view, tensor in zip(self.views(out), trained, strict=True):
             view.zero_() if tensor is None else view.copy_(tensor.to_dense())
-        out[self.trained_size :] = tail
+        out[self.trained_size :].copy_(tail)
         return out
+
+    def flatten(
+        self, trained: Sequence[Tensor | None], tail: Tensor, out: Array | None = None
+    ) -> Array:
+        """The same on the host, which it reaches in one copy."""
+        out = np.empty(self.size, self.dtype) if out is None else out
+        if self.device.type == "cpu":
+            self.gather(trained, tail, torch.from_numpy(out))
+        else:
+            torch.from_numpy(out).copy_(self.gather(trained, tail))
+        return out
+
+    def _empty(self, size: int) -> Tensor:
+        return torch.empty(size, dtype=self._type, device=self.device)
 
     def _owner_of(self, name: str) -> tuple[nn.Module, str]:
         path, _, attribute = name.rpartition(".")
@@ -125,10 +147,10 @@ class Layout:
         """Looked up each time, because a module may replace a buffer instead of changing it."""
         return (getattr(owner, attribute) for _, owner, attribute in self._owners)
 
-    def _buffers_in(self, tail: Array) -> Iterator[tuple[str, Tensor]]:
+    def _buffers_in(self, tail: Tensor) -> Iterator[tuple[str, Tensor]]:
         if not self._owners:
             return
-        pieces = torch.from_numpy(tail).split(self._sizes[len(self.trained) :])
+        pieces = tail.split(self._sizes[len(self.trained) :])
         for (name, _, _), piece in zip(self._owners, pieces, strict=True):
             values = piece.view(self.shapes[name])
             if (origin := self._origins.get(name)) is not None:

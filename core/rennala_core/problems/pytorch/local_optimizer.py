@@ -11,8 +11,9 @@ from rennala_core.arrays import Array
 from rennala_core.problems.base import LocalOptimizer
 from rennala_core.problems.gradient import Batch, Tally
 from rennala_core.problems.pytorch.factory_optimizer import FactoryOptimizer
-from rennala_core.problems.pytorch.forward_backward import ForwardBackward, are_finite
+from rennala_core.problems.pytorch.forward_backward import ForwardBackward
 from rennala_core.problems.pytorch.layout import Layout
+from rennala_core.problems.pytorch.pieces import are_finite
 from rennala_core.spec.update import LocalTable
 
 
@@ -43,10 +44,10 @@ class TorchLocalOptimizer(LocalOptimizer):
 
     @torch.no_grad()
     def place(self, point: Array) -> None:
-        self._layout.load(point)
+        self._layout.load(vector := self._layout.on_device(point))
         self._tail = self._layout.tail()
         for parameter, values in zip(
-            self._layout.trained.values(), self._layout.views(point), strict=True
+            self._layout.trained.values(), self._layout.views(vector), strict=True
         ):
             if parameter in self._copies:
                 self._copies[parameter].copy_(values)
@@ -90,6 +91,12 @@ class TorchLocalOptimizer(LocalOptimizer):
 
     def position(self) -> Array:
         return self._layout.flatten(self._parameters, self._tail)
+
+    def position_later(self) -> Callable[[], Array] | None:
+        if self._layout.device.type == "cpu":
+            return None
+        vector = self._layout.gather(self._parameters, self._tail)
+        return lambda: vector.cpu().numpy()
 
     def _set_gradients(self, totals: list[Tensor | None], size: float) -> None:
         for parameter, total in zip(self._parameters, totals, strict=True):

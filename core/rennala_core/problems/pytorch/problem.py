@@ -16,11 +16,11 @@ from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError, user_code
 from rennala_core.problems.base import Fused, LocalOptimizer, OwnOptimizer, Problem, Remark
 from rennala_core.problems.digests import are_alike
-from rennala_core.problems.gradient import Batch, Gradient
+from rennala_core.problems.gradient import Batch, DeviceTotal, Gradient
 from rennala_core.problems.pytorch import data_sketch, saving
 from rennala_core.problems.pytorch.batches import Rows, Stream, source_of
 from rennala_core.problems.pytorch.buffer_trial import try_buffers
-from rennala_core.problems.pytorch.devices import move
+from rennala_core.problems.pytorch.devices import make_current, move, suited
 from rennala_core.problems.pytorch.factory_optimizer import FactoryOptimizer, RunLength
 from rennala_core.problems.pytorch.factory_result import parts_of
 from rennala_core.problems.pytorch.forward_backward import ForwardBackward
@@ -30,6 +30,7 @@ from rennala_core.problems.pytorch.layout import Layout, to_numpy
 from rennala_core.problems.pytorch.local_optimizer import TorchLocalOptimizer
 from rennala_core.problems.pytorch.nested import moved
 from rennala_core.problems.pytorch.optimizer import ServerOptimizer
+from rennala_core.problems.pytorch.pieces import TorchTotal
 from rennala_core.problems.pytorch.scoring import Scorer
 from rennala_core.problems.pytorch.seeding import seeded
 from rennala_core.problems.pytorch.uncarried import own_generators
@@ -49,8 +50,11 @@ class TorchProblem(Problem):
         worker: int | None,
         device: torch.device,
     ) -> None:
+        make_current(device)
         with seeded(recipe.seed):
             parts = self._parts = parts_of(factory, make())
+        device = suited(device, parts.module)
+        self.device = device.type
         for each in parts.module, parts.loss:
             if isinstance(each, nn.Module):
                 move(each, device)
@@ -87,6 +91,9 @@ class TorchProblem(Problem):
 
     def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
         return self._passes.gradient(x, rng, batch)
+
+    def device_total(self) -> DeviceTotal | None:
+        return None if self.device == "cpu" else TorchTotal(self._layout)
 
     def resume_stream(self, position: bytes) -> None:
         if isinstance(self._source, Stream) and (warning := self._source.resume(position)):

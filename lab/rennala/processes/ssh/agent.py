@@ -70,7 +70,9 @@ class Agent:
         _share_cores(len(orders.places))
         address, factory = str(self._way_to_server(orders)), self._factory(orders)
         for place in orders.places:
-            worker = WorkerOrders(address, place, key=orders.key, factory=factory)
+            worker = WorkerOrders(
+                address, place, key=orders.key, factory=factory, device=orders.device
+            )
             self._keepers.append(threading.Thread(target=self._keep, args=(worker,)))
             self._keepers[-1].start()
 

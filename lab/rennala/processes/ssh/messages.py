@@ -21,6 +21,7 @@ class AgentOrders(NamedTuple):
     port: int
     key: str
     factory: str | None
+    device: str | None
     code: dict[str, str]  # its files, in base 64
     source: str  # the folder that they came from
     folders: list[str]  # to work in: the first that exists

@@ -60,6 +60,7 @@ class SshPlacement(Placement):
             port=address.port,
             key=self._keys["worker"].text,
             factory=self._factory,
+            device=self.device,
             code={name: b64encode(content).decode() for name, content in self._code.items()},
             source=str(Path(split_reference(self._own)[0]).parent) if self._own else "",
             folders=list(map(str, [here, *at_home])),

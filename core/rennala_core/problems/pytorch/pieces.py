@@ -1,0 +1,68 @@
+"""A gradient as `backward` left it, and a sum of them that stays on the device."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rennala_core.arrays import Array
+from rennala_core.problems.gradient import DeviceTotal, Gradient, Tally
+from rennala_core.problems.pytorch.layout import Layout
+
+
+@dataclass
+class Pieces(Gradient):
+    """A tensor for each parameter, and the buffers' change."""
+
+    layout: Layout
+    grads: list[Tensor | None]
+    tail: Tensor
+    tally: Tally
+
+    def flat(self, out: Array | None = None) -> Array:
+        return self.layout.flatten(self.grads, self.tail, out)
+
+    def is_finite(self) -> bool:
+        return are_finite([*self.grads, self.tail])
+
+    def add(self, total: Array, out: Array) -> None:
+        if out is not total:
+            out[:] = total
+        if self.layout.device.type == "cpu":
+            self.add_to(torch.from_numpy(out))
+        else:
+            out += self.flat()
+
+    def add_to(self, total: Tensor) -> None:
+        for view, grad in zip(self.layout.views(total), self.grads, strict=True):
+            if grad is not None:
+                view.add_(grad)
+        total[self.layout.trained_size :].add_(self.tail)
+
+
+class TorchTotal(DeviceTotal):
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._total: Tensor | None = None
+
+    def add(self, gradient: Gradient) -> None:
+        if not isinstance(gradient, Pieces):  # it counts as nothing
+            return
+        if self._total is None:
+            self._total = self._layout.gather(gradient.grads, gradient.tail)
+        else:
+            gradient.add_to(self._total)
+
+    def take(self) -> Callable[[Array], object]:
+        total, self._total = self._total, None
+        if total is None:
+            return lambda out: out.fill(0)
+        return lambda out: torch.from_numpy(out).copy_(total)
+
+
+def are_finite(grads: Iterable[Tensor | None]) -> bool:
+    """A sum is finite if every entry is, short of an overflow, which would spoil a step anyway."""
+    dense = (g._values() if g.is_sparse else g for g in grads if g is not None)
+    sums = [g.sum(dtype=torch.promote_types(g.dtype, torch.float32)) for g in dense]
+    return not sums or bool(torch.stack(sums).isfinite().all())
