@@ -30,7 +30,7 @@ def experiment_for(name, keys, longer):
         return rennala.load(file, keys | {"rounds": round(longer * rennala.load(file).rounds)})
     script = EXAMPLES / name / f"{name}.py"
     argv = [f"--seed={keys['seed']}", f"--epochs={longer}", f"--output={tempfile.gettempdir()}"]
-    return experiment_of(training_of(script, argv), Request(script, argv, None, keys), argv)
+    return experiment_of(training_of(script, argv), Request(script, argv, None, keys))
 
 
 def simulate(name, keys, longer=1):

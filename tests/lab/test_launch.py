@@ -152,7 +152,11 @@ def test_other_settings_train(lab, change):
 
 
 def test_another_process_joins_and_a_checkpoint_leads_back_to_its_run(lab):
-    script = write(lab, LIGHTNING, "keys['max_epochs'] = 10**5; resume = 'last'")
+    change = """import os
+assert "SET_BY_THE_SCRIPT" not in os.environ
+os.environ["SET_BY_THE_SCRIPT"], keys["max_epochs"], resume = "1", 10**5, "last"
+"""
+    script = write(lab, LIGHTNING, change)
     flags = "--set=workers.0.count=1", "--listen=127.0.0.1:0"
     run = lab.start("launch", *flags, script, 4, env=None)
     joiner = lab.start("launch", "--join", run.address, script, 4, env=None)
@@ -168,3 +172,23 @@ def test_another_process_joins_and_a_checkpoint_leads_back_to_its_run(lab):
         for resume in True, checkpoint:
             asking = mock.Mock(resume=resume, output=lab.path)
             assert run_to_resume(asking, f"{lab.path / script}:__main__").samefile(folder.path)
+
+
+def test_lightning_itself_goes_on_from_the_last_checkpoint(lab):
+    constant = "Model.configure_optimizers = lambda self: torch.optim.Adam(self.parameters())\n"
+    launch(lab.path, write(lab, LIGHTNING, constant), 1)
+    (checkpoint,) = lab.path.glob("lightning_logs/*/checkpoints/*.ckpt")
+    write(lab, LIGHTNING, f"{constant}keys['max_epochs'], resume = 10, {str(checkpoint)!r}")
+    with chdir(lab.path), mock.patch("sys.argv", ["train.py", "2"]):
+        runpy.run_path("train.py", run_name="__main__")
+    assert torch.load(lab.path / "result")[1] == [20, 10]
+
+
+def test_rows_that_differ_between_the_processes_are_warned_of(lab):
+    change = """import threading
+if threading.current_thread() is threading.main_thread():
+    loader.dataset.add_(1)
+"""
+    with mock.patch("rennala.scripts.runs.log") as log:
+        launch(lab.path, write(lab, LIGHTNING, change), 1)
+    assert "other training rows" in log.warning.call_args[0][0]

@@ -34,7 +34,7 @@ class Request(NamedTuple):
         return load(self.file or {}, self.overrides | (keys or {}))
 
 
-def experiment_of(training: Training, request: Request, argv: list[str]) -> Experiment:
+def experiment_of(training: Training, request: Request) -> Experiment:
     """The script decides what is trained and for how long. For the rest, the user's keys win."""
     given, keys = request.load(), dict[str, Any]()
     said = given.model_fields_set
@@ -59,7 +59,7 @@ def experiment_of(training: Training, request: Request, argv: list[str]) -> Expe
     if training.clip and not (given.local or given.method).clip:
         keys["local.clip" if given.local else "method.clip"] = float(training.clip)
     output = str(training.output.resolve())
-    args = {"argv": argv, "rounds": rounds, "per_round": per_round, "output": output}
+    args = {"argv": request.argv, "rounds": rounds, "per_round": per_round, "output": output}
     samples = training.data.samples
     keys["problem"] = {
         "kind": "torch",

@@ -1,7 +1,8 @@
 """Running the script here, with its call to train done by a server and its workers."""
 
-from collections.abc import Callable
-from contextlib import chdir
+import os
+from collections.abc import Callable, Iterator
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from shlex import join
@@ -11,7 +12,7 @@ from rennala.console import describe_summary, log, say
 from rennala.folders import Destination
 from rennala.processes.runtime import FAILED
 from rennala.scripts.experiment import Request, experiment_of
-from rennala.scripts.runs import run_to_resume, trained_in
+from rennala.scripts.runs import check_rows, run_to_resume, trained_in
 from rennala_core.errors import InputError, RunError, user_traceback
 from rennala_core.folder.reader import RunFolder
 from rennala_core.problems.pytorch.seeding import seeded
@@ -30,7 +31,8 @@ class ScriptLaunch:
 
     def run(self) -> int:
         """Returns the exit code."""
-        self._home, self._has_trained = Path.cwd(), False
+        self._home, self._environment = Path.cwd(), dict(os.environ)
+        self._has_trained = False
         try:
             with seeded(self.request.load().seed):  # as in the other processes, for the same split
                 run_script(self.request.script, self.request.argv, self._take, is_copy=False)
@@ -55,7 +57,7 @@ class ScriptLaunch:
     def _take(self, training: Training) -> Any:
         self._has_trained = True
         hand_back()
-        with chdir(self._home):  # where the other processes must start the script
+        with chdir(self._home), _environment(self._environment):  # as the script began
             destination, experiment = self._plan(training)
             if not destination.is_finished(experiment):
                 self.train(experiment, destination)
@@ -63,6 +65,7 @@ class ScriptLaunch:
         say("\n".join([*describe_summary(summary), f"saved: {destination.folder}"]))
         if summary.status not in ("finished", "stopped"):
             raise RunError(f"the run {summary.status}: {summary.reason}")
+        check_rows(destination.folder, training.data.rows)
         return training.finish(trained_in(destination.folder, training.data.batches))
 
     def _plan(self, training: Training) -> tuple[Destination, Experiment]:
@@ -73,11 +76,26 @@ class ScriptLaunch:
             if resume is None:
                 log.warning("warning: runs/ has no run of this script to resume, so one begins")
         destination = Destination.choose(self.out, resume)
-        experiment = experiment_of(training, request, request.argv)
+        experiment = experiment_of(training, request)
         if (stored := destination.stored) and not is_longer(experiment, stored.experiment):
             # Its arguments may have gained the one that asks for this.
-            argv = getattr(stored.experiment.problem, "args", {}).get("argv", request.argv)
-            if argv != request.argv:
-                log.info("the run goes on with the arguments that it began with: %s", join(argv))
-                experiment = experiment_of(training, request, argv)
+            args = getattr(stored.experiment.problem, "args", {})
+            if args.get("argv", request.argv) != request.argv:
+                text = "warning: the run keeps its length, so it trains as it did, with: %s"
+                log.warning(text, join(args["argv"]))
+            problem = experiment.problem.model_copy(update={"args": args})
+            experiment = experiment.model_copy(update={"problem": problem})
         return destination, experiment
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    """The script may have set some, such as Lightning's seed, on which its first lines depend."""
+    before = dict(os.environ)
+    try:
+        os.environ.clear()
+        os.environ.update(variables)
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)

@@ -1,13 +1,20 @@
 """Between a script's checkpoints and our run folders."""
 
+import json
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from rennala.console import log
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
-from rennala_core.folder.tensors import load_checkpoint
+from rennala_core.folder.tensors import load_checkpoint, load_marks
+from rennala_core.problems.digests import are_alike
+from rennala_core.problems.pytorch.data_sketch import sketch
 from rennala_core.problems.pytorch.state import unpack
 from rennala_core.problems.scripts.training import Logged, Saved, Trained, Training, refuse
 
@@ -20,7 +27,14 @@ def run_to_resume(training: Training, factory: str) -> Path | None:
                 f"resuming from {checkpoint}",
                 "it did not write that checkpoint; load its weights into the model instead",
             )
-        return Path(_marker(checkpoint).read_text("utf-8").removesuffix("\n"))
+        marked = json.loads(_marker(checkpoint).read_bytes())
+        if (rounds := RunFolder(Path(marked["run"])).summary.rounds) != marked["round"]:
+            raise refuse(
+                f"resuming from {checkpoint}",
+                f"that is round {marked['round']:,} of a run that has gone on to {rounds:,}; "
+                "name its last checkpoint, or load these weights into the model instead",
+            )
+        return Path(marked["run"])
     ours = factory, str(training.output.resolve())
     for saved in sorted(Path("runs").glob(f"*/{files.CHECKPOINT}"), key=_age) if checkpoint else ():
         with suppress(InputError, AttributeError, KeyError):
@@ -49,7 +63,7 @@ def trained_in(folder: Path, batches: int | None) -> Trained:
 
     def saved(name: str, round: int) -> Saved:
         steps, epoch, _, _, metrics = history[min(round, len(history) - 1)]
-        return Saved(folder / name, steps, epoch, metrics)
+        return Saved(folder / name, steps, epoch, metrics, partial(_mark, folder, round))
 
     best = run.summary.best
     return Trained(
@@ -59,8 +73,19 @@ def trained_in(folder: Path, batches: int | None) -> Trained:
         seconds=run.summary.time,
         history=history[1:],
         optimizer_state=(unpack(load_checkpoint(folder).model.state) or {}).get("state", []),
-        mark=partial(_mark, folder),
+        batches=used,
+        stopped_early=history[-1].steps < args["rounds"],
     )
+
+
+def check_rows(folder: Path, rows: Any) -> None:
+    """The workers' have been compared with the server's, and these are the script's own."""
+    theirs = load_marks(folder).get("sketch")
+    if theirs and rows is not None and not are_alike(np.array(json.loads(theirs)), sketch(rows)):
+        log.warning(
+            "warning: the script made other training rows here than in the other processes, so "
+            "its held-out rows may have been trained on; seed its split"
+        )
 
 
 def _marker(checkpoint: Path) -> Path:
@@ -68,8 +93,8 @@ def _marker(checkpoint: Path) -> Path:
     return checkpoint / ".rennala" if checkpoint.is_dir() else Path(f"{checkpoint}.rennala")
 
 
-def _mark(folder: Path, checkpoint: Path) -> None:
-    _marker(checkpoint).write_text(f"{folder}\n", "utf-8")
+def _mark(folder: Path, round: int, checkpoint: Path) -> None:
+    _marker(checkpoint).write_text(json.dumps({"run": str(folder), "round": round}) + "\n")
 
 
 def _age(path: Path) -> float:

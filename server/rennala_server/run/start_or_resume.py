@@ -16,6 +16,7 @@ from rennala_core.folder.tensors import load_checkpoint, load_start
 from rennala_core.learning.dealer import dealer_for
 from rennala_core.learning.learner import Learner
 from rennala_core.learning.model import Optimizer
+from rennala_core.plugins import script_in
 from rennala_core.problems.task import Task
 from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.epochs import is_longer
@@ -59,7 +60,9 @@ def _reopen(
     start = load_start(stored.path)
     task.notes += task.go_on_from(start)
     if experiment.problem != stored.experiment.problem:
-        task.notes.append("warning: problem.args changed on resume, so the run may not verify")
+        factory = getattr(experiment.problem, "factory", None)
+        what = "the script's arguments" if factory and script_in(factory) else "problem.args"
+        task.notes.append(f"warning: {what} changed on resume, so the run may not verify")
     elif is_longer(experiment, stored.experiment) and task.problem.has_optimizer:
         task.notes.append(
             f"the factory's scheduler, if it has one, goes on from round {saved.rounds}; if that "

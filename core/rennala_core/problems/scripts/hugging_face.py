@@ -124,11 +124,18 @@ class HuggingFace(Training):
             trainer.state.best_metric = trained.best.metrics.get(self.best["metric"])
             trainer.state.best_global_step = trained.best.steps
             if trained.best.steps != trained.last.steps:
-                self._save(trained.best, trained)
+                self._save(trained.best)
         self._restore_state(trainer.optimizer, trained)
-        self._save(trained.last, trained)
+        self._save(trained.last)
         losses = [each.train_loss for each in trained.history if each.train_loss is not None]
-        metrics = {"train_runtime": trained.seconds, "train_loss": fmean(losses or [math.nan])}
+        seconds = trained.seconds or math.inf
+        metrics = {
+            "train_runtime": trained.seconds,
+            "train_samples_per_second": trained.batches * self.data.samples / seconds,
+            "train_steps_per_second": trained.last.steps / seconds,
+            "total_flos": 0.0,  # they are not counted
+            "train_loss": fmean(losses or [math.nan]),
+        }
         trainer.log(metrics)
         if trained.best and trainer.args.load_best_model_at_end:
             self._load(trained.best)
@@ -199,7 +206,7 @@ class HuggingFace(Training):
             if logged := {name: value for name, value in metrics.items() if name != "loss"}:
                 trainer.log(logged)
 
-    def _save(self, saved: Saved, trained: Trained) -> None:
+    def _save(self, saved: Saved) -> None:
         trainer = self._trainer
         self._load(saved)
         trainer.state.global_step, trainer.state.epoch = saved.steps, saved.epoch
@@ -209,5 +216,5 @@ class HuggingFace(Training):
         if trainer.args.save_strategy != "no":
             trainer._save_checkpoint(self.module, None)
             if (folder := self.output / f"checkpoint-{saved.steps}").exists():
-                trained.mark(folder)
+                saved.mark(folder)
             trainer.callback_handler.on_save(trainer.args, trainer.state, trainer.control)

@@ -119,14 +119,17 @@ class Lightning(Training):
             if loss is not None and (logged or steps % (trainer.log_every_n_steps or 1) == 0):
                 logged = {"train_loss": loss} | logged
             for logger in trainer.loggers if logged else ():
-                logger.log_metrics(logged | {"epoch": math.ceil(epoch) - 1}, steps)
+                logger.log_metrics(logged | {"epoch": math.ceil(epoch) - 1}, steps - 1)
+        trainer.should_stop = trained.stopped_early
+        for stopper in trainer.early_stopping_callbacks:
+            if trained.best and stopper.monitor in trained.best.metrics:
+                stopper.best_score = torch.tensor(trained.best.metrics[stopper.monitor])
+                stopper.stopped_epoch = trained.stopped_early * (math.ceil(trained.last.epoch) - 1)
         self._scheduled = [0 for _ in trainer.lr_scheduler_configs]
         if trained.best and trained.best.steps != trained.last.steps:
-            self._save(trained.best, trained)
+            self._save(trained.best)
         self._restore_state(trainer.optimizers[0], trained)
-        self._save(trained.last, trained)
-        progress = trainer.fit_loop.epoch_progress.current
-        progress.processed = progress.completed = math.ceil(trained.last.epoch)
+        self._save(trained.last)
         self._call("on_train_end")
 
     def _check(self) -> None:
@@ -194,14 +197,19 @@ class Lightning(Training):
         trainer.training = True
         return self._take_logged()
 
-    def _save(self, saved: Saved, trained: Trained) -> None:
-        trainer, loop = self._trainer, self._trainer.fit_loop
+    def _move_to(self, saved: Saved) -> None:
+        """Its loops' counters, as they stand between that epoch and the next."""
+        loop, epochs = self._trainer.fit_loop, math.ceil(saved.epoch)
+        steps = loop.epoch_loop
+        steps.automatic_optimization.optim_progress.optimizer.step.total.completed = saved.steps
+        steps._batches_that_stepped = saved.steps
+        for counter in loop.epoch_progress.current, loop.epoch_progress.total:
+            counter.ready = counter.started = counter.processed = counter.completed = epochs
+
+    def _save(self, saved: Saved) -> None:
+        trainer = self._trainer
         self._load(saved)
-        loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = (
-            saved.steps
-        )
-        progress = loop.epoch_progress.current
-        progress.processed = progress.completed = math.ceil(saved.epoch) - 1
+        self._move_to(saved)
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in saved.metrics.items()})
         for index, config in enumerate(trainer.lr_scheduler_configs):
             due = (
@@ -214,7 +222,10 @@ class Lightning(Training):
         for keeper in trainer.checkpoint_callbacks:
             if isinstance(keeper, self._library.callbacks.ModelCheckpoint):
                 candidates = keeper._monitor_candidates(trainer)
+                candidates["epoch"] -= 1  # the one that has ended
                 keeper._save_topk_checkpoint(trainer, candidates)
                 keeper._save_last_checkpoint(trainer, candidates)
-                for path in filter(None, (keeper.best_model_path, keeper.last_model_path)):
-                    trained.mark(Path(path))
+                is_new = keeper._last_global_step_saved == saved.steps
+                for path in keeper._last_checkpoint_saved * is_new, keeper.last_model_path:
+                    if path:
+                        saved.mark(Path(path))

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 from io import StringIO
 from pathlib import Path
@@ -47,6 +47,13 @@ def _take_over(module: Any) -> None:
     import_module(f"{__package__}.{_LIBRARIES[module.__name__]}").take_over(module.Trainer, _taker)
 
 
+class _Discarded(StringIO):
+    """A library's logger may keep it for good."""
+
+    def write(self, text: str) -> int:
+        return len(text)
+
+
 def training_of(path: Path, argv: list[str]) -> Training:
     """The script runs in a thread that stays in that call for ever, so no `finally` of it runs."""
     reached: Future[Training] = Future()
@@ -66,7 +73,7 @@ def training_of(path: Path, argv: list[str]) -> Training:
     # Its first process has printed these lines already, and the signals are rennala's.
     handle, signal.signal = signal.signal, lambda *_: signal.SIG_DFL
     try:
-        with redirect_stdout(StringIO()):
+        with redirect_stdout(_Discarded()), redirect_stderr(_Discarded()):
             threading.Thread(target=run, name="script", daemon=True).start()
             return reached.result()
     finally:

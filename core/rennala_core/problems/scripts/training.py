@@ -31,6 +31,7 @@ class Saved(NamedTuple):
     steps: int  # of the script's schedule
     epoch: float
     metrics: dict[str, float]
+    mark: Callable[[Path], None]  # a checkpoint, as being this model
 
 
 class Logged(NamedTuple):
@@ -48,7 +49,8 @@ class Trained(NamedTuple):
     seconds: float
     history: list[Logged]
     optimizer_state: list[Any]  # for each trained parameter, if the server had it
-    mark: Callable[[Path], None]  # a checkpoint, as one of this run's
+    batches: int  # that were used
+    stopped_early: bool
 
 
 class Training(ABC):
