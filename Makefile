@@ -50,7 +50,7 @@ W ?= /var/tmp/rennala-clusters
 TESTS_ssh := tests/live/test_ssh.py
 ssh slurm containers kubernetes: .venv/.installed-dev
 	W=$(W) tests/clusters/install.sh $@
-	W=$(W) PATIENCE=900 $(BIN)/pytest -q -s -x --timeout 3600 $(or $(TESTS_$@),tests/clusters/under_$@.py)
+	W=$(W) PATIENCE=900 $(BIN)/pytest -q -s -x --timeout 3600 tests/clusters/under_$@.py $(TESTS_$@)
 
 soak: .venv/.installed-dev
 	$(BIN)/python benchmarks/soak.py
@@ -89,7 +89,7 @@ proto-check: .venv-proto/.installed
 
 .venv/.installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile -e '.[dev]'
 	touch .venv/.installed $@
 
 # Generated code refuses runtimes older than its generator, so this is the oldest that we support.

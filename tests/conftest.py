@@ -26,6 +26,6 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "repeatable"))
 
 
 @pytest.fixture
-def lab(tmp_path):
-    with Lab(tmp_path) as lab:
+def lab(tmp_path, request):
+    with Lab(tmp_path, bool(request.node.get_closest_marker("reports"))) as lab:
         yield lab

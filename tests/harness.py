@@ -19,7 +19,7 @@ import psutil
 import tomli_w
 from safetensors.numpy import load_file
 
-from forked import Forked
+from forked import Forked, drawing
 from rennala.cli import app
 from rennala.console import show_logs
 from rennala.processes.runtime import exit_code_of
@@ -67,13 +67,14 @@ def captured(name, descriptor, file):
         os.close(saved)
 
 
-def call_here(args, folder):
+def call_here(args, folder, reports):
     """A command in this process, which has its imports already. Its children are still real."""
     with TemporaryFile("a+") as out, TemporaryFile("a+") as err:
         with chdir(folder), captured("stdout", 1, out), captured("stderr", 2, err):
             show_logs()
             try:
-                code = exit_code_of(lambda: app(args, "rennala"))
+                with drawing(args, reports):
+                    code = exit_code_of(lambda: app(args, "rennala"))
             except SystemExit as leaving:
                 code = leaving.code
         out.seek(0)
@@ -95,7 +96,8 @@ class Folder:
         for row in rows:
             counts = {key: row.pop(key, "").split() for key in ("counts", "late")}
             row.update({key: float(text) if text else None for key, text in row.items()})
-            row.setdefault("train_loss")
+            for column in "train_loss", "batch_size", "step_size", "epoch":
+                row.setdefault(column)
             for key, pairs in counts.items():
                 row[key] = dict(map(int, pair.split(":")) for pair in pairs)
         return rows
@@ -138,14 +140,14 @@ class Folder:
 
 
 class Process:
-    def __init__(self, command, log, cwd, **options):
+    def __init__(self, command, log, cwd, reports, **options):
         self._log = log
         self._results = log.with_suffix(".out")
         with log.open("w") as err, self._results.open("w") as out:
             if options or command[0] != RENNALA:
                 self.popen = subprocess.Popen(command, stdout=out, stderr=err, cwd=cwd, **options)
             else:
-                self.popen = Forked(command, self._results, log, cwd)
+                self.popen = Forked(command, self._results, log, cwd, reports)
 
     @property
     def results(self):
@@ -185,8 +187,8 @@ class Process:
 class Lab:
     """A scratch folder, and the processes started in it, which end with the test."""
 
-    def __init__(self, path):
-        self.path = path
+    def __init__(self, path, reports=False):
+        self.path, self._reports = path, reports
         self.out = Folder(path / "out")
         self._processes = []
         self._numbers = count()
@@ -208,7 +210,7 @@ class Lab:
     def start(self, *args, prefix=(), **options):
         log = self.path / f"log-{next(self._numbers)}"
         command = [*prefix, RENNALA, *map(str, args)]
-        self._processes.append(Process(command, log, self.path, **options))
+        self._processes.append(Process(command, log, self.path, self._reports, **options))
         return self._processes[-1]
 
     def call(self, *args, expect=0, prefix=(), **options):
@@ -222,7 +224,7 @@ class Lab:
             code = process.popen.wait(PATIENCE)
             done = subprocess.CompletedProcess(command, code, process.results, process.output)
         else:
-            done = call_here(command[1:], self.path)
+            done = call_here(command[1:], self.path, self._reports)
         assert expect in (done.returncode, None), done.stdout + done.stderr
         return done
 

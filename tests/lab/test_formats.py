@@ -11,7 +11,7 @@ from rennala_core.folder.files import FORMAT
 SAMPLES = ROOT / "tests" / "formats"
 
 
-@pytest.mark.parametrize("name", [*range(1, FORMAT + 1), "3-adapt"])
+@pytest.mark.parametrize("name", [*range(1, FORMAT + 1), "3-adapt", "3-epochs"])
 def test_a_stored_run_opens_reports_resumes_and_verifies(lab, name):
     shutil.copytree(SAMPLES / str(name), lab.out.path)
     before, result = lab.out.rounds, rennala.Result(lab.out.path)
@@ -21,7 +21,10 @@ def test_a_stored_run_opens_reports_resumes_and_verifies(lab, name):
     assert lab.out.summary["format"] == FORMAT
     assert lab.out.rounds[: len(before)] == before and len(lab.out.rounds) > len(before)
     gradients = sum(row["gradients"] for row in lab.out.rounds)
-    assert gradients >= 100 * 2 if name == "3-adapt" else len(lab.out.rounds) == 12
+    if name == "3-epochs":
+        assert lab.out.rounds[-1]["epoch"] == 4 and lab.out.summary["best"]["round"] > len(before)
+    else:
+        assert gradients >= 100 * 2 if name == "3-adapt" else len(lab.out.rounds) == 12
     lab.verify()
 
 

@@ -11,6 +11,8 @@ import pytest
 import rennala
 from harness import Folder, own_problem
 
+pytestmark = pytest.mark.reports
+
 CHAIN = {"kind": "chain", "dimension": 5}
 NASTY = "<script>document.title='run'"
 

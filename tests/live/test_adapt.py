@@ -51,6 +51,7 @@ def test_few_bits_without_overlap_survive_chaos(lab):
     lab.verify()
 
 
+@pytest.mark.reports
 def test_a_pytorch_run_under_adapt_is_stopped_resumed_and_extended(lab):
     document = ported.experiment(optimizer="AdamW") | {"adapt": True, "rounds": 40}
     document["method"] = {"batch_size": 8, "clip": 0.3}

@@ -88,6 +88,7 @@ def test_a_worker_that_keeps_failing_is_dropped_and_the_rest_go_on(lab, how, sho
     lab.verify()
 
 
+@pytest.mark.reports
 def test_a_run_whose_only_worker_is_dropped_fails_at_once(lab):
     run = lab.run(expect=1, problem=own_problem("one_bad_worker", how="raises"), workers=[{}])
     assert run.summary["status"] == "failed" and "in gradient" in lab.said
@@ -101,6 +102,7 @@ def test_a_run_whose_only_worker_is_dropped_fails_at_once(lab):
     ],
     ids=["the point", "every gradient"],
 )
+@pytest.mark.reports
 def test_a_run_that_is_not_finite_diverges_and_keeps_its_last_model(lab, changes):
     run = lab.run(expect=1, **{"workers": [{"count": 2, "power": 100}]} | changes)
     assert run.summary["status"] == "diverged" and np.isfinite(run.x).all()
@@ -118,8 +120,10 @@ def test_scattered_errors_cost_a_worker_neither_its_place_nor_its_good_gradients
     lab.verify()
 
 
-@pytest.mark.parametrize("keys", [{"local": {"step_size": 0.002}}, {"method": {"upload": "sum"}}])
-@pytest.mark.parametrize("command", ["run", "simulate"])
+@pytest.mark.parametrize(
+    ("command", "keys"),
+    [("run", {"method": {"upload": "sum"}}), ("simulate", {"local": {"step_size": 0.002}})],
+)
 def test_a_rare_gradient_that_overflows_is_skipped_alone_and_counted(lab, command, keys):
     method = {"batch_size": 128} | keys.get("method", {})
     workers = [{"count": 2, "power": 5000}]

@@ -10,6 +10,7 @@ WORKERS = [{"power": 100}, {"count": 2, "power": 100, "link": {"delay": 0.01}}]
 MALENIA = {"problem": {"kind": "chain"}, "method": {"name": "malenia", "batch_size": 30}}
 
 
+@pytest.mark.reports
 def test_faults_strike_show_heal_count_in_the_model_and_can_be_simulated_again(lab):
     file = lab.write(rounds=ENDLESS, workers=WORKERS, **MALENIA)
     run = lab.start("run", file, "--out", "out", "--metrics", "0")

@@ -96,6 +96,7 @@ def test_run_admits_only_its_own_workers(lab):
     assert "admits only its own" in lab.call("worker", run.address, "--id", 0, expect=2).stderr
 
 
+@pytest.mark.reports
 def test_a_worker_beyond_those_listed_takes_a_spare_place_and_repeats_a_listed_one(lab):
     server = lab.serve(**ENDLESS, max_workers=8, workers=[{"count": 2}])
     workers = [join(lab, server) for _ in range(2)]

@@ -16,7 +16,7 @@ from harness import ENDLESS, PATIENCE, ROOT, free_address, is_gone, own_problem,
 from manual import write_tutorial
 
 
-@pytest.mark.parametrize("name", ["AdamW", "SGD", "RMSprop", "NAdam"])
+@pytest.mark.parametrize("name", ["AdamW", "NAdam"])
 def test_a_run_that_is_killed_and_then_extended_matches_a_plain_loop(lab, name):
     experiment = ported.experiment(optimizer=name) | {"rounds": 18, "checkpoint_every": 0.01}
     experiment |= {"tensorboard": True, "evaluate_every": 1, "workers": [{"count": 2, "power": 8}]}

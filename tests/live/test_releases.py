@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -96,7 +97,10 @@ def test_with_no_link_or_fault_a_simulation_has_the_releases_bits(lab, old):
     assert len(runs) == 24
     for run, file in product(runs, ["rounds.csv", "record.jsonl", "model.safetensors"]):
         then, now = (lab.path / name / run / file for name in ("then", "now"))
-        assert then.read_bytes() == now.read_bytes(), now
+        then, now = then.read_bytes(), now.read_bytes()
+        if file == "rounds.csv":  # less the three columns that it has gained
+            now = re.sub(rb"(,[^,\n]*){3}\n", b"\n", now)
+        assert then == now, (run, file)
 
 
 @pytest.mark.parametrize("release", FORMATS)

@@ -64,6 +64,7 @@ def test_a_server_killed_at_20_random_moments_records_each_round_once(lab):
     assert all("it had already finished" in worker.wait() for worker in late)
 
 
+@pytest.mark.reports
 def test_faults_on_the_server_count_as_time(lab):
     faults = [
         {"at": 0.5, "worker": "server", "kind": "freeze", "duration": 0.5},

@@ -29,7 +29,7 @@ class Watched(RunClock):
         self.coordinator = coordinator_for(method_of(experiment), 1, None)
         self.experiment, self.powers, self.clock = experiment, powers_of(experiment), self
         self.timer, self.summary, self.recorder = RoundTimer(self), Mock(workers=[]), Mock()
-        self.recorder.writer.evaluations.reached_target = False
+        self.recorder.writer.evaluations.why_to_stop = None
         self.planner = LinkPlanner(self.now, 0, 0)
         members = Members(self)
         self.places = members.places

@@ -120,6 +120,7 @@ def test_long_rows_are_used_as_often_as_short_ones_also_across_a_resume(lab):
     lab.verify()
 
 
+@pytest.mark.reports
 def test_a_built_in_problem_has_epochs_under_adapt_on_real_workers(lab):
     workers = [{"power": 400}, {"power": 100}]
     run = lab.run(epochs=1.5, adapt=True, method={"batch_size": 4}, workers=workers)

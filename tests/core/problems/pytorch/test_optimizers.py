@@ -32,6 +32,7 @@ def test_an_optimizer_matches_a_plain_loop_through_a_checkpoint_after_each_round
     torch.testing.assert_close(result, ported.plain_loop(name, 6, 0.3)[0], rtol=0, atol=1e-12)
 
 
+@pytest.mark.reports
 def test_a_simulated_run_has_the_plain_loops_model_and_losses(lab):
     lab.call("simulate", lab.write(**ported.experiment(optimizer="AdamW")), "--out", "out")
     state, losses = ported.plain_loop("AdamW", 26, 0.3)
