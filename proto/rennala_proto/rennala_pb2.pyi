@@ -401,7 +401,7 @@ class Shape(_message.Message):
     def __init__(self, type: _Optional[_Union[Shape.Type, str]] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Attach(_message.Message):
-    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate", "held", "device")
+    __slots__ = ("session", "card", "flow", "far", "round_trip", "startup", "rate", "held", "device", "threads")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     CARD_FIELD_NUMBER: _ClassVar[int]
     FLOW_FIELD_NUMBER: _ClassVar[int]
@@ -411,6 +411,7 @@ class Attach(_message.Message):
     RATE_FIELD_NUMBER: _ClassVar[int]
     HELD_FIELD_NUMBER: _ClassVar[int]
     DEVICE_FIELD_NUMBER: _ClassVar[int]
+    THREADS_FIELD_NUMBER: _ClassVar[int]
     session: str
     card: Shared
     flow: bool
@@ -420,7 +421,8 @@ class Attach(_message.Message):
     rate: float
     held: int
     device: str
-    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ..., held: _Optional[int] = ..., device: _Optional[str] = ...) -> None: ...
+    threads: int
+    def __init__(self, session: _Optional[str] = ..., card: _Optional[_Union[Shared, _Mapping]] = ..., flow: bool = ..., far: bool = ..., round_trip: _Optional[float] = ..., startup: _Optional[float] = ..., rate: _Optional[float] = ..., held: _Optional[int] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ...) -> None: ...
 
 class Trial(_message.Message):
     __slots__ = ()

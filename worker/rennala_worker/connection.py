@@ -85,6 +85,7 @@ class Connection:
                 rate=self._uploads.window.receipt.rate,
                 held=held,
                 device=learner.problem.device,
+                threads=learner.problem.threads,
             )
         )
         await together(self._points.receive(call, learner), self._uploads.send(call))

@@ -150,6 +150,7 @@ class Event(NamedTuple):
     link: dict[str, float] | None = None  # the keys that a delay fault changes, if all are numbers
     live: bool | None = None  # an operator did it
     device: str | None = None  # its type, unless it is the CPU
+    threads: int | None = None  # PyTorch's
 
     @staticmethod
     def of_fault(time: float, event: str, worker: Target, fault: Fault | None) -> "Event":

@@ -114,6 +114,7 @@ class Problem(ABC):
     conventions: Mapping[str, Any] = {}  # what the server has decided, for `Recipe.conventions`
 
     device = "cpu"  # the type of the one that it computes on
+    threads = 0  # that it does so with, if that is known
     has_optimizer = False
     may_keep_points = False  # and read them after their job
     repeatable = True  # the keyed generator alone decides each gradient
@@ -137,6 +138,9 @@ class Problem(ABC):
     def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
         """The same, with its loss if there is one. Only a problem with rows is given a `batch`."""
         return Gradient(self.gradient(x, rng))
+
+    def use_threads(self, threads: int) -> None:  # noqa: B027
+        """For each of its gradients, in order to round as another process did."""
 
     def device_total(self) -> DeviceTotal | None:
         """None, if its gradients are on the host."""

@@ -72,6 +72,7 @@ class Task:
         self.notes: list[str] = []  # for the user to read
         self.evaluates = True
         self.devices: dict[int, str] = {}  # for `for_worker`. By default a GPU, if there is one
+        self.threads: dict[int, int] = {}  # likewise
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
         self._init_from = experiment.init_from
@@ -172,6 +173,8 @@ class Task:
             problem = self._assembled[key] = assemble(self.recipe, worker, share, own)
             if self._own.factory:
                 problem.adopt(self.share(worker, set(problem.digests())))
+            if worker in self.threads:
+                problem.use_threads(self.threads[worker])
         return self._assembled[key]
 
     def save(self, x: Array, path: Path, metadata: dict[str, str] | None = None) -> None:

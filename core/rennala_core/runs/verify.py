@@ -42,8 +42,9 @@ def verify(run: RunFolder) -> Verified:
         )
     start = load_start(run.path)
     task = Task(experiment, run.encoding, marks=start.marks)
-    joins = (event for event in run.events if event.event == "join")
-    task.devices = {e.worker: e.device or "cpu" for e in joins if isinstance(e.worker, int)}
+    joins = {e.worker: e for e in run.events if e.event == "join" and isinstance(e.worker, int)}
+    task.devices = {worker: join.device or "cpu" for worker, join in joins.items()}
+    task.threads = {worker: join.threads for worker, join in joins.items() if join.threads}
     try:
         task.go_on_from(start)
     except InputError as error:

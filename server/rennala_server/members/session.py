@@ -16,6 +16,7 @@ from rennala_server.members.point_sender import PointSender
 OUTBOX_MESSAGES = 4096  # a peer that lets this many pile up is disconnected
 STANDSTILL = 20.0  # seconds of a tensor stream beside a live control stream, before it is dead
 _LONGEST_PROBE_GAP = 6.0
+_MOST_THREADS = 1024
 
 
 class Session:
@@ -33,6 +34,7 @@ class Session:
         self.reader = Reader()
         self.dismissed = False
         self.last_error = self.device = ""
+        self.threads = 0
         self.incoming: framing.Incoming | None = None
         self.effort = pb.Effort()
         self.closed = asyncio.Event()
@@ -56,6 +58,7 @@ class Session:
     def set_up(self, attach: pb.Attach, shares: bool) -> None:
         self.points.shares, self.wants_receipts = shares, attach.flow
         self.points.held, self.device = attach.held, attach.device[:32]
+        self.threads = min(attach.threads, _MOST_THREADS)
         if attach.flow and attach.far and not shares:
             self.points.window, self.meter = Window(attach.round_trip), Meter()
             if attach.rate:

@@ -30,6 +30,7 @@ class Membership:
         details = {
             "private": session.private,
             "seconds": startup,
+            "threads": session.threads,
             "device": session.device.removeprefix("cpu"),
         }
         run.log("join", session.worker, **{key: value or None for key, value in details.items()})

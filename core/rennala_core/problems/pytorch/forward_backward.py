@@ -40,6 +40,7 @@ class ForwardBackward:
         self._versions: list[int] = []
         self._restless = False  # the module changes its own parameters
         self._passes = 0
+        self.threads: int | None = None
         self.cancelled: Callable[[], bool] = lambda: False
         self._watch_for_cancels()
 
@@ -66,6 +67,8 @@ class ForwardBackward:
         """Leaves each parameter's `grad` at the module as it stands."""
         draw, name = self._source.choose(rng, dealt), self._names["loss"]
         make_current(self._device)
+        if self.threads and self.threads != torch.get_num_threads():
+            torch.set_num_threads(self.threads)
         self._warnings.check_uncarried(self._passes)
         self._forget_gradients()
         with seeded(int(rng.integers(2**32)), self._device.type != "cpu"), torch.enable_grad():

@@ -54,7 +54,7 @@ class TorchProblem(Problem):
         with seeded(recipe.seed):
             parts = self._parts = parts_of(factory, make())
         device = suited(device, parts.module)
-        self.device = device.type
+        self.device, self.threads = device.type, torch.get_num_threads()
         for each in parts.module, parts.loss:
             if isinstance(each, nn.Module):
                 move(each, device)
@@ -91,6 +91,9 @@ class TorchProblem(Problem):
 
     def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
         return self._passes.gradient(x, rng, batch)
+
+    def use_threads(self, threads: int) -> None:
+        self._passes.threads = threads
 
     def device_total(self) -> DeviceTotal | None:
         return None if self.device == "cpu" else TorchTotal(self._layout)
