@@ -1,7 +1,8 @@
 import shutil
+import time
 
 import sshd
-from harness import ROOT, wait_for
+from harness import ENDLESS, ROOT, is_gone, wait_for
 
 
 def test_an_unchanged_script_trains_under_adapt_and_survives_a_kill(lab, tmp_path_factory):
@@ -18,3 +19,17 @@ def test_an_unchanged_script_trains_under_adapt_and_survives_a_kill(lab, tmp_pat
     print(run.results)
     assert lab.out.summary["metrics"]["val_accuracy"] > 0.95 and lab.out.events("leave", worker=1)
     assert "verified" in lab.call("verify", "out", env=None).stdout
+
+
+def test_a_machine_that_is_cut_off_from_a_killed_launcher_tidies_up(lab, tmp_path_factory):
+    with sshd.machines(tmp_path_factory.mktemp("ssh"), lab.path) as (home, ssh, (alpha, *_)):
+        alpha.boot()
+        file = lab.write(rounds=ENDLESS, problem={"kind": "chain"}, workers=[{"power": 100}])
+        run = lab.start("run", file, "--hosts=alpha", "--ssh", ssh, "--out=out", prefix=home.prefix)
+        lab.out.wait_for_gradients(0)
+        here, began = run.descendants, time.monotonic()
+        alpha.host.cut_off()
+        run.popen.kill()
+        wait_for(lambda: not alpha.processes("rennala") and not any(alpha.tmp.iterdir()))
+        wait_for(lambda: all(map(is_gone, here)))
+        print(f"all was gone after {time.monotonic() - began:.0f} s")
