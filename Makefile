@@ -90,6 +90,8 @@ proto-check: .venv-proto/.installed
 .venv/.installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile -e '.[dev]'
+	# Compiles only what is used, and once, where each of pytest's processes would.
+	$(BIN)/pytest --collect-only -qq >/dev/null
 	touch .venv/.installed $@
 
 # Generated code refuses runtimes older than its generator, so this is the oldest that we support.

@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 
 # Several tests run at once on few cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -11,6 +12,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from harness import Lab
+
+sys.dont_write_bytecode = False
 
 # A background job ignores Ctrl-C, and one under nohup a hang-up. Children would inherit either, but
 # they do not inherit a handler.

@@ -219,7 +219,7 @@ class Lab:
             done = subprocess.run(
                 command, cwd=self.path, capture_output=True, text=True, timeout=PATIENCE, **options
             )
-        elif args[0] in ("server", "worker"):  # these take their process over
+        elif args[0] in ("run", "server", "worker"):  # these fork, or take their process over
             process = self.start(*args)
             code = process.popen.wait(PATIENCE)
             done = subprocess.CompletedProcess(command, code, process.results, process.output)

@@ -1,5 +1,7 @@
 """The example scripts, on small models made from a config, so that no hub is needed."""
 
+from importlib.util import find_spec
+
 import pytest
 import torch
 from safetensors.numpy import load_file
@@ -8,7 +10,7 @@ import rennala
 from harness import ROOT
 from scripts import launch
 
-pytest.importorskip("peft", reason="it does not install beside our lowest dependencies")
+pytestmark = pytest.mark.skipif(not find_spec("peft"), reason="the scripts need the extra `dev`")
 
 WORDS = ["[PAD]", "[UNK]", *["red", "green", "blue", "one", "two", "three"]]
 SIZES = {"vocab_size": len(WORDS), "num_hidden_layers": 1, "num_attention_heads": 2}

@@ -3,6 +3,7 @@
 import json
 import runpy
 from contextlib import chdir
+from importlib.util import find_spec
 from unittest import mock
 
 import pytest
@@ -13,7 +14,7 @@ from harness import Folder, wait_for
 from rennala.scripts.runs import run_to_resume
 from scripts import launch
 
-pytest.importorskip("peft", reason="it does not install beside our lowest dependencies")
+pytestmark = pytest.mark.skipif(not find_spec("peft"), reason="the scripts need the extra `dev`")
 
 TRAINER = """
 import sys, torch, transformers
