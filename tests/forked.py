@@ -1,6 +1,7 @@
 """The `rennala` command as a process of its own, forked from one that has done the imports.
 
-They take longer than most tests do. A launcher's children are forked from it in turn. A test that gives `Popen` options gets fresh interpreters throughout.
+They take longer than most tests do. A launcher's children are forked from it in turn.
+A test that gives `Popen` options gets fresh interpreters throughout.
 """
 
 import multiprocessing
