@@ -55,5 +55,5 @@ def mlp(worker=None, workers=1, width=1024, rows=256):
     )
 
 
-# Flat out: factory, rows a gradient, gradients a round, rounds
-WORKLOADS = {"lm": (lm, 8, 8, 20), "mlp": (mlp, 64, 8, 120)}
+# Flat out: factory, rows a gradient, gradients a round, and seconds that are timed
+WORKLOADS = {"lm": (lm, 8, 8, 25), "mlp": (mlp, 64, 8, 15)}

@@ -1,16 +1,27 @@
 """The models of `make bench-train`, on workers of which one may be three times slower."""
 
+import statistics
 import time
 
 from models import WORKLOADS
+from turns import TURN
 
 SLOWDOWN = 3
-SPELL = 3.0  # seconds for which one worker is the slow one, when that changes
+SPELL = 12 * TURN  # seconds for which one worker is the slow one, when that changes
 
 
-def make(worker, workers, model, slow):
-    """The slow worker sleeps to deadlines: after t of a pass's work, 3t have gone by."""
+def make(worker, workers, model, slow, stretch=SLOWDOWN, stamps=None):
     module, rows, loss_fn = WORKLOADS[model][0]()
+    if slow != "none" and worker is not None:
+        slow_one = (lambda: 1) if slow == "fixed" else (lambda: int(time.time() / SPELL) % 2)
+        slow_down(module, stretch, lambda: worker == slow_one())
+    if stamps and worker == 0:
+        stamp_rounds(module, stamps)
+    return module, rows, loss_fn
+
+
+def slow_down(module, stretch, is_slow):
+    """It sleeps to deadlines: after t of a pass's work, `stretch` times t have gone by."""
     worked = deadline = 0.0
 
     def begin(*_):
@@ -19,31 +30,53 @@ def make(worker, workers, model, slow):
 
     def keep_pace(*_):
         nonlocal worked, deadline
-        slow_one = 1 if slow == "fixed" else int(time.time() / SPELL) % 2
-        if worker != slow_one:
+        deadline += stretch * (time.thread_time() - worked)
+        left = deadline - time.monotonic()
+        if not is_slow() or left < -TURN / 2:  # it was frozen, and must not make up for that
             return begin()
-        deadline += SLOWDOWN * (time.thread_time() - worked)
-        if (left := deadline - time.monotonic()) > 0.001:
+        if left > 0.001:
             time.sleep(left)
         worked = time.thread_time()
         return None
 
-    if slow != "none" and worker is not None:
-        module.register_forward_pre_hook(begin)
-        for layer in module.modules():
-            layer.register_forward_hook(keep_pace)
-        for parameter in module.parameters():
-            parameter.register_hook(keep_pace)
-    return module, rows, loss_fn
+    module.register_forward_pre_hook(begin)
+    for layer in module.modules():
+        layer.register_forward_hook(keep_pace)
+    for parameter in module.parameters():
+        parameter.register_hook(keep_pace)
 
 
-def achieved_slowdown(model, pairs=30):
-    """A processor that has slept is slower for a while, so this is measured."""
-    samples, seconds = WORKLOADS[model][1], [0.0, 0.0]
-    made = [make(worker, 2, model, "fixed") for worker in range(2)]
-    for pair in range(-2, pairs):
-        for worker, (module, rows, loss_fn) in enumerate(made):
-            began, (inputs, targets) = time.monotonic(), rows[:samples]
+def stamp_rounds(module, path):
+    """In either system, a round begins with the first pass at new parameters."""
+    *_, bias = module.parameters()
+    file, seen = open(path, "a", buffering=1), None  # noqa: SIM115
+
+    def stamp(*_):
+        nonlocal seen
+        if seen != (seen := bias.detach().numpy().tobytes()):
+            file.write(f"{time.monotonic()}\n")
+
+    module.register_forward_pre_hook(stamp)
+
+
+def calibrate(model):
+    """A core that has slept is slower for a while. Returns the stretch, and what it achieves."""
+    stretch = SLOWDOWN
+    for _ in range(2):
+        stretch *= SLOWDOWN / achieved_slowdown(model, stretch)
+    return stretch, achieved_slowdown(model, stretch)
+
+
+def achieved_slowdown(model, stretch, seconds=6):
+    made = [make(worker, 2, model, "fixed", stretch) for worker in range(2)]
+
+    def timed(module, rows, loss_fn):
+        for _ in range(2):  # the first follows the other worker's
+            began, (inputs, targets) = time.monotonic(), rows[: WORKLOADS[model][1]]
             loss_fn(module(inputs), targets).backward()
-            seconds[worker] += (time.monotonic() - began) * (pair >= 0)
-    return seconds[1] / seconds[0]
+        return time.monotonic() - began
+
+    ratios, end = [], time.monotonic() + seconds
+    while time.monotonic() < end:
+        ratios.append(timed(*made[1]) / timed(*made[0]))
+    return statistics.median(ratios)
