@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from pathlib import Path
 
 from models import WORKLOADS
 from turns import TURN
@@ -49,7 +50,7 @@ def slow_down(module, stretch, is_slow):
 def stamp_rounds(module, path):
     """In either system, a round begins with the first pass at new parameters."""
     *_, bias = module.parameters()
-    file, seen = open(path, "a", buffering=1), None  # noqa: SIM115
+    file, seen = Path(path).open("a", buffering=1), None  # noqa: SIM115
 
     def stamp(*_):
         nonlocal seen

@@ -35,6 +35,7 @@ class ComputeThread(threading.Thread):
 
     def run(self) -> None:
         np.seterr(all="ignore")  # the server reports what is not finite
+        self._learner.problem.own_process()
         job: ActiveJob | None = None
         while job := self._next_job(after=job):
             try:

@@ -205,5 +205,8 @@ class Problem(ABC):
         """One of the constants that `[theory]` needs, if it can be worked out."""
         return None
 
+    def own_process(self) -> None:  # noqa: B027
+        """Nothing else here draws from the global generators, so they need not be put back."""
+
     def interrupt_when(self, cancelled: Callable[[], bool]) -> None:  # noqa: B027
         """A problem that can stop part-way polls `cancelled`, and raises `Interrupted`."""

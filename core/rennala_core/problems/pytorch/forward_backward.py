@@ -41,6 +41,7 @@ class ForwardBackward:
         self._restless = False  # the module changes its own parameters
         self._passes = 0
         self.threads: int | None = None
+        self.owns_process = False
         self.cancelled: Callable[[], bool] = lambda: False
         self._watch_for_cancels()
 
@@ -57,8 +58,9 @@ class ForwardBackward:
         # A write through .data counts no version, so now and then the values are compared.
         if not self._restless and (self._passes.bit_count() == 1 or self._were_written()):
             self._restless = self._warnings.has_moved(x)
-        tail = layout.tail() - self._tail
-        tail[layout.statistics :].round_()
+        if len(tail := self._tail):
+            tail = layout.tail() - tail
+            tail[layout.statistics :].round_()
         grads = [parameter.grad for parameter in self._parameters]
         self._forget_gradients()
         return Pieces(layout, grads, tail, tally)
@@ -71,7 +73,8 @@ class ForwardBackward:
             torch.set_num_threads(self.threads)
         self._warnings.check_uncarried(self._passes)
         self._forget_gradients()
-        with seeded(int(rng.integers(2**32)), self._device.type != "cpu"), torch.enable_grad():
+        seed, every_device = int(rng.integers(2**32)), self._device.type != "cpu"
+        with seeded(seed, every_device, restore=not self.owns_process), torch.enable_grad():
             with user_code(self._names["data"]):
                 batch = moved(draw(), self._device)
             if isinstance(self._source, Stream):

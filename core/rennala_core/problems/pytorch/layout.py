@@ -78,8 +78,7 @@ class Layout:
         """Of the parameters, in a vector that starts with them. Nothing is copied."""
         start = flat[: self.trained_size]
         vector = start if isinstance(start, Tensor) else torch.from_numpy(start)
-        pieces = vector.split(self._sizes[: len(self.trained)])
-        return [piece.view(p.shape) for piece, p in zip(pieces, self.trained.values(), strict=True)]
+        return list(torch._utils._unflatten_dense_tensors(vector, list(self.trained.values())))
 
     def tensors_at(self, point: Array) -> dict[str, Tensor]:
         """By name, and in the point's type."""
@@ -96,10 +95,9 @@ class Layout:
         torch._foreach_copy_(list(self.trained.values()), self.views(vector))
         self.load_tail(vector[self.trained_size :])
 
-    @torch.no_grad()
     def load_tail(self, tail: Tensor) -> None:
         for (_, values), buffer in zip(self._buffers_in(tail), self._buffers(), strict=True):
-            buffer.copy_(values)
+            buffer.detach().copy_(values)
 
     def point(self) -> Array:
         return self.flatten(list(self.trained.values()), self.tail())

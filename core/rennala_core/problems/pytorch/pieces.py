@@ -1,5 +1,6 @@
 """A gradient as `backward` left it, and a sum of them that stays on the device."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -35,10 +36,11 @@ class Pieces(Gradient):
             out += self.flat()
 
     def add_to(self, total: Tensor) -> None:
-        for view, grad in zip(self.layout.views(total), self.grads, strict=True):
-            if grad is not None:
-                view.add_(grad)
-        total[self.layout.trained_size :].add_(self.tail)
+        pairs = zip(self.layout.views(total), self.grads, strict=True)
+        if touched := [(view, grad) for view, grad in pairs if grad is not None]:
+            torch._foreach_add_(*zip(*touched, strict=True))
+        if len(self.tail):
+            total[self.layout.trained_size :].add_(self.tail)
 
 
 class TorchTotal(DeviceTotal):
@@ -65,4 +67,4 @@ def are_finite(grads: Iterable[Tensor | None]) -> bool:
     """A sum is finite if every entry is, short of an overflow, which would spoil a step anyway."""
     dense = (g._values() if g.is_sparse else g for g in grads if g is not None)
     sums = [g.sum(dtype=torch.promote_types(g.dtype, torch.float32)) for g in dense]
-    return not sums or bool(torch.stack(sums).isfinite().all())
+    return not sums or math.isfinite(torch.stack(sums).sum().item())

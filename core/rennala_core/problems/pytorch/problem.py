@@ -95,6 +95,9 @@ class TorchProblem(Problem):
     def use_threads(self, threads: int) -> None:
         self._passes.threads = threads
 
+    def own_process(self) -> None:
+        self._passes.owns_process = True
+
     def device_total(self) -> DeviceTotal | None:
         return None if self.device == "cpu" else TorchTotal(self._layout)
 

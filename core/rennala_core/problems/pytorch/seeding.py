@@ -9,9 +9,12 @@ import torch
 
 
 @contextmanager
-def seeded(seed: int, every_device: bool = True) -> Iterator[None]:
-    """Dropout and a data set's augmentations draw from global generators, so seed all three."""
-    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+def seeded(seed: int, every_device: bool = True, restore: bool = True) -> Iterator[None]:
+    """Dropout and a data set's augmentations draw from global generators, so seed all three.
+
+    To `restore` them afterwards costs five times as much as that.
+    """
+    states = (random.getstate(), np.random.get_state(), torch.get_rng_state()) if restore else None
     random.seed(seed)
     np.random.seed(seed)
     # Seeding devices that are not in use costs more than a small model's gradient.
@@ -19,6 +22,7 @@ def seeded(seed: int, every_device: bool = True) -> Iterator[None]:
     try:
         yield
     finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        torch.set_rng_state(states[2])
+        if states:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+            torch.set_rng_state(states[2])
