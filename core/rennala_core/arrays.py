@@ -1,5 +1,6 @@
 """The array types that the packages share."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -20,4 +21,4 @@ def frozen(array: Array) -> Array:
 def all_finite(array: Array) -> bool:
     # A finite sum of squares settles it in one pass, with no temporary array.
     flat = array.reshape(-1)
-    return bool(np.isfinite(np.vdot(flat, flat)) or np.isfinite(flat).all())
+    return math.isfinite(np.vdot(flat, flat)) or bool(np.isfinite(flat).all())

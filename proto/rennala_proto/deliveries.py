@@ -21,15 +21,18 @@ def describe(delivery: Delivery, header: pb.Gradients) -> None:
 
 
 def delivery_of(header: pb.Gradients, rows: Array) -> Delivery:
+    if not header.tallies:
+        return Delivery(rows, [Tally(size=header.count / len(rows))] * len(rows), trail_in(header))
     tallies = [
         Tally(t.loss, t.count, t.counted, frozenset(t.untouched), t.skipped, t.position)
         for t in header.tallies
     ]
-    tallies = tallies or [Tally(size=header.count / len(rows))] * len(rows)
     return Delivery(rows, tallies, trail_in(header))
 
 
 def trail_in(header: pb.Gradients) -> tuple[Stint, ...]:
+    if not header.trail:  # to iterate over an empty field costs microseconds
+        return ()
     return tuple(
         Stint(s.life, s.number, s.round, s.first, s.steps, tuple(s.cuts), s.held)
         for s in header.trail

@@ -46,12 +46,15 @@ def encode(header: pb.Header | None, data: memoryview | bytes = b"") -> bytes:
 
 
 def decode(frame: bytes) -> tuple[pb.Header | None, memoryview]:
-    head, rest = _take_field(memoryview(frame), _HEADER_TAG)
-    data, rest = _take_field(rest, _DATA_TAG)
-    if rest:
+    has_header = frame.startswith(_HEADER_TAG)
+    head, rest = _field_at(frame, 0) if has_header else (0, 0)
+    start, end = _field_at(frame, rest) if frame.startswith(_DATA_TAG, rest) else (rest, rest)
+    if end != len(frame):
         raise ProtocolError("a frame must be a header and then data")
     try:
-        return None if head is None else pb.Header.FromString(bytes(head)), data or rest
+        return pb.Header.FromString(frame[head:rest]) if has_header else None, memoryview(frame)[
+            start:
+        ]
     except DecodeError as error:
         raise ProtocolError(f"a frame's header is malformed: {error}") from None
 
@@ -71,17 +74,17 @@ class Outgoing:
         self._shape = pb.Shape(type=TYPES[tensor.dtype], size=size, rows=rows)
         self._data = np.ascontiguousarray(tensor).reshape(-1).view(np.uint8).data
         self._chunks: dict[int, bytes] | None = {} if for_many else None
+        self._first: tuple[pb.Header, int, bytes] | None = None  # the last first frame, and its end
 
     def frame(self, start: int, end: int, header: pb.Header | None = None) -> bytes:
-        """Those bytes of it. The first frame has the header."""
+        """Those bytes of it. The first frame has the header, which must not change afterwards."""
         if header is not None:
-            header.shape.CopyFrom(self._shape)
-            header.ClearField("shared")
-            if self._handle:
-                header.shared.CopyFrom(self._handle)
+            if not (self._first and self._first[0] is header and self._first[1] == end):
+                self._first = header, end, encode(self._described(header), self._data[:end])
+            return self._first[2]
         is_chunk = not start % CHUNK_BYTES and end == min(self.size, start + CHUNK_BYTES)
-        if header is not None or self._chunks is None or not is_chunk:
-            return encode(header, self._data[start:end])
+        if self._chunks is None or not is_chunk:
+            return encode(None, self._data[start:end])
         if start not in self._chunks:
             self._chunks[start] = encode(None, self._data[start:end])
         return self._chunks[start]
@@ -91,6 +94,13 @@ class Outgoing:
         cuts = (window or Window(0.0, near=True)).frames(self.size, time.monotonic)
         yield self.frame(*next(cuts), header)
         yield from (self.frame(*cut) for cut in cuts)
+
+    def _described(self, header: pb.Header) -> pb.Header:
+        header.shape.CopyFrom(self._shape)
+        header.ClearField("shared")
+        if self._handle:
+            header.shared.CopyFrom(self._handle)
+        return header
 
 
 class Incoming:
@@ -164,7 +174,7 @@ class Incoming:
         self._is_wanted = self._wanted(header)
         if self._is_wanted and not header.HasField("shared"):
             rows = np.empty((shape.rows, shape.size), DTYPES[shape.type])
-            self._partial = header, rows, rows.reshape(-1).view(np.uint8).data
+            self._partial = header, rows, rows.data.cast("B")
 
 
 def _varint(value: int) -> bytes:
@@ -176,15 +186,13 @@ def _varint(value: int) -> bytes:
     return bytes(digits)
 
 
-def _take_field(view: memoryview, tag: bytes) -> tuple[memoryview | None, memoryview]:
-    if view[:1] != tag:
-        return None, view
-    length = 0
-    for position, digit in enumerate(view[1:6]):
-        length |= (digit & 0x7F) << 7 * position
-        if digit < 0x80 and position + 2 + length <= len(view):
-            start = position + 2
-            return view[start : start + length], view[start + length :]
+def _field_at(frame: bytes, tag: int) -> tuple[int, int]:
+    """Where the contents of the field with its tag there start and end."""
+    length, shift, start = 0, 0, tag + 1
+    for digit in frame[start : start + 5]:
+        length, shift, start = length | (digit & 0x7F) << shift, shift + 7, start + 1
         if digit < 0x80:
+            if start + length <= len(frame):
+                return start, start + length
             break
     raise ProtocolError("a frame is cut short")

@@ -1,5 +1,6 @@
 """A server process, started by `rennala server` or by a launcher."""
 
+import gc
 import json
 import os
 from contextlib import closing, suppress
@@ -15,6 +16,8 @@ from rennala_core.spec.loading import from_document
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address
 from rennala_server.serve import Observer, Server, Settings
+
+_OBJECTS_A_WORKER = 16
 
 
 class Display(Observer):
@@ -41,6 +44,8 @@ class Display(Observer):
 def serve(settings: Settings, display: Display) -> bool:
     """Returns whether a signal stopped the run."""
     server = Server(settings, display)
+    # A round makes objects for each worker, which all go at its end and need no collecting.
+    gc.set_threshold(max(gc.get_threshold()[0], _OBJECTS_A_WORKER * settings.experiment.size))
     with closing(display):
         run_loop(server.run())
     return server.signal is not None

@@ -25,6 +25,7 @@ class PointSender:
         self._tensor: framing.Outgoing | None = None  # that is being written
         self.held = 0  # the round of the last point that was written whole
         self._on_the_way: deque[tuple[int, int, int]] = deque()  # job, round and cost
+        self._cost = 0  # of those
         self._lent: deque[tuple[int, framing.Outgoing]] = deque()  # shared points, by job
         self._may_send = asyncio.Event()
 
@@ -48,7 +49,7 @@ class PointSender:
         while self._lent and self._lent[0][0] < job:
             self._lent.popleft()
         while self._on_the_way and self._on_the_way[0][:2] <= (job, round or math.inf):
-            self._on_the_way.popleft()
+            self._cost -= self._on_the_way.popleft()[2]
         if self._waiting:
             self._may_send.set()
 
@@ -69,10 +70,6 @@ class PointSender:
             return self._cost < framing.POINT_WINDOW
         return self.window.may_begin(time.monotonic())
 
-    @property
-    def _cost(self) -> int:
-        return sum(cost for _, _, cost in self._on_the_way)
-
     async def _write_point(self, write: Write, count_shared: Callable[[int], None]) -> None:
         # Only `self` refers to the point, so a write stuck on a frozen worker keeps no old model.
         header: pb.Header | None
@@ -84,6 +81,7 @@ class PointSender:
             frame, header = self._tensor.frame(start, end, header), None
             if end == size:
                 self._on_the_way.append((job, round, cost))
+                self._cost += cost
                 self._tensor, self.held = None, round
             window.sent += len(frame)
             await write(frame)

@@ -44,6 +44,7 @@ class PowerSchedules:
         self._method = method_of(run.experiment)
         self._predictor: Predictor | None = None
         self._streams: dict[Session, tuple[Power, float]] = {}  # and how far it has been sent
+        self._first_end = math.inf  # of those, at the earliest
         self._pending: dict[int, _Change] = {}
         self._numbers = count(1)
 
@@ -74,9 +75,12 @@ class PowerSchedules:
 
     def top_up(self) -> None:
         soon = self._clock.now() + HORIZON / 2
+        if self._first_end >= soon:
+            return
         for session, (power, until) in self._streams.items():
             if until < soon:
                 self._send(session, power, until)
+        self._first_end = min((until for _, until in self._streams.values()), default=math.inf)
 
     def change(
         self, worker: int, table: PowerTable, session: Session | None
@@ -121,4 +125,5 @@ class PowerSchedules:
                 break
             schedule.pieces.add(**piece._asdict())
         self._streams[session] = power, schedule.until
+        self._first_end = min(self._first_end, schedule.until)
         session.send(pb.ToWorker(schedule=schedule))
