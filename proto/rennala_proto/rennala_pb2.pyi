@@ -429,7 +429,7 @@ class Trial(_message.Message):
     def __init__(self) -> None: ...
 
 class Compute(_message.Message):
-    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan", "lease")
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan", "lease", "usual")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
@@ -443,6 +443,7 @@ class Compute(_message.Message):
     LENGTHS_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     LEASE_FIELD_NUMBER: _ClassVar[int]
+    USUAL_FIELD_NUMBER: _ClassVar[int]
     job: int
     round: int
     first: int
@@ -456,7 +457,18 @@ class Compute(_message.Message):
     lengths: _containers.RepeatedScalarFieldContainer[int]
     plan: Plan
     lease: Lease
-    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ...) -> None: ...
+    usual: Usual
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., usual: _Optional[_Union[Usual, _Mapping]] = ...) -> None: ...
+
+class Usual(_message.Message):
+    __slots__ = ("count", "rest", "seconds")
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    REST_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    count: int
+    rest: float
+    seconds: float
+    def __init__(self, count: _Optional[int] = ..., rest: _Optional[float] = ..., seconds: _Optional[float] = ...) -> None: ...
 
 class Lease(_message.Message):
     __slots__ = ("shard", "rows", "samples", "batches", "listed", "rest", "stride", "end", "rounds_done")

@@ -1,5 +1,6 @@
 """Workers beside their server: shared memory, and a step that does not hold the event loop up."""
 
+import signal
 from contextlib import suppress
 
 import numpy as np
@@ -92,6 +93,38 @@ def test_a_sum_counts_as_it_was_when_it_was_handed_over(lab):
                 memory[:] = 3
         server.wait()
     assert (lab.out.x == -2).all()
+
+
+def test_a_worker_is_told_its_usual_count_and_may_send_that_unasked(lab):
+    problem, method = {"kind": "chain", "dimension": SIZE}, {"batch_size": 2, "step_size": 1}
+    server, told = lab.serve(rounds=5, problem=problem, method=method, workers=[{}]), []
+    pool = shared.SlabPool()
+    handle, _memory = pool.share(np.ones(SIZE))
+    with channel_to(server) as channel:
+        worker = HandMadeWorker(channel, card=shared.trial_handle())
+        for _ in range(5):
+            order = next(worker.points).header.compute
+            told.append(order.usual.count)
+            sent = pb.Gradients(run=worker.welcome.run, round=order.round, job=order.job, count=2)
+            shape = pb.Shape(type=pb.Shape.FLOAT64, size=SIZE, rows=1)
+            worker.tensors.put(
+                pb.Frame(header=pb.Header(gradients=sent, shape=shape, shared=handle))
+            )
+        server.wait()
+    assert told == [0, 0, 0, 2, 2] and (lab.out.x == -2.5).all()
+
+
+@pytest.mark.parametrize("keys", [{}, {"local": {}}])
+def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab, keys):
+    problem, method = own_problem("Centres", size=SIZE, sleep=0.03), {"batch_size": 4}
+    server = lab.serve(rounds=ENDLESS, problem=problem, method=method, workers=[{}, {}], **keys)
+    _, other = (lab.start("worker", server.address, "--problem", problem["factory"]) for _ in "ab")
+    lab.out.wait_for_rounds(10)
+    for number in signal.SIGSTOP, signal.SIGCONT:
+        other.send_signal(number)
+        lab.out.wait_for_rounds(len(lab.out.rounds) + 8)
+    lab.stop_when(lambda: True, server)
+    assert "match exactly" in lab.call("verify", "out").stdout
 
 
 def test_status_and_cancel_answer_during_a_step_which_a_stop_then_waits_for(lab):

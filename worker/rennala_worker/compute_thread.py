@@ -96,10 +96,8 @@ class ComputeThread(threading.Thread):
         driver, order = self._driver, job.order
         with driver.changed:
             free, due = (self._deadline(job, job.computed + ahead) for ahead in (0, 1))
-            if job.point.nbytes > CHUNK_BYTES and job.paced_from and driver.effort.computed:
-                # Points and counts are on their way just now, so spend spare time first.
-                spare = due - driver.clock.now() - 3 * driver.effort.busy / driver.effort.computed
-                job.rest_until = max(job.rest_until, time.monotonic() + min(spare / 3, 2 * REST))
+            if job.paced_from and driver.effort.computed:
+                self._spend_spare_time(job, free, due, quiet_until)
         while True:
             if self._must_stop(job):
                 raise Interrupted
@@ -125,6 +123,17 @@ class ComputeThread(threading.Thread):
                 or max(driver.clock.now(), due) > quiet_until
             ):
                 return
+
+    def _spend_spare_time(
+        self, job: ActiveJob, free: float, due: float, quiet_until: float
+    ) -> None:
+        """First, since other workers' points and counts are on their way just now."""
+        is_large = job.point.nbytes > CHUNK_BYTES
+        if free < due and (is_large or (not job.computed and due < quiet_until)):
+            end = due if is_large else quiet_until
+            work = self._driver.gradient_time * (end - free) / (due - free)
+            spare = end - self._driver.clock.now() - 3 * work
+            job.rest_until = max(job.rest_until, time.monotonic() + min(spare / 3, 2 * REST))
 
     def _must_stop(self, job: ActiveJob) -> bool:
         """Asked between layers. While the round is all but over, it waits before it answers."""
@@ -163,6 +172,8 @@ class ComputeThread(threading.Thread):
             job.accumulator.keep()
             job.released_at = now
             job.late = max(0.0, ready - deadline) if job.paced_from else 0.0
+            if job.released + 1 == job.usual:  # the next gradient is likely to be thrown away
+                job.rest_until = time.monotonic() + min(job.order.usual.rest, driver.gradient_time)
             driver.carry_out(driver.state.released(job, driver.pace(job, now)))
         return True
 

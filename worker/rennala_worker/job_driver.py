@@ -47,6 +47,7 @@ class Taken(NamedTuple):
     header: pb.Gradients
     fetch: Callable[[], object] | None
     encode: Callable[[], Array]
+    may_overtake: bool  # the server may not have read the last delivery, as one went up unasked
 
 
 class Held(NamedTuple):
@@ -88,7 +89,7 @@ class JobDriver:
             self.changed.notify()
         if self.state.has_upload:
             self.wake_tensors()
-        if self.state.has_announcement:
+        if not self._timer and self.state.has_announcement:
             self.wake_control()
 
     def connect(self, wake_tensors: Callable[[], None], wake_control: Callable[[], None]) -> None:
@@ -114,17 +115,24 @@ class JobDriver:
         with self.changed:
             self.carry_out(self.state.point_coming(job_in(order)))
 
-    def begin(self, order: pb.Compute, point: Array) -> None:
+    def begin(self, order: pb.Compute, point: Array, arrived: float) -> None:
         new = ActiveJob(
             job=job_in(order),
             sums=order.sums,
             may_sum=order.may_sum,
+            usual=order.usual.count,
             most_unsent=CHUNK_BYTES // point.nbytes,
             order=order,
             point=frozen(point),
-            began=self.clock.now(),
+            began=arrived,
         )
         new.moves_to = (point, order) if new.job.plan else None
+        if self._timer and not self.uplink.announcement_gap:
+            self._timer.cancel()
+            self._timer, self._next_announcement = None, 0.0
+        if new.usual:
+            self._next_announcement = time.monotonic() + order.usual.seconds
+            self._announce_later(order.usual.seconds)
         with self.changed:
             self.carry_out(self.state.point_arrived(new))
 
@@ -156,6 +164,11 @@ class JobDriver:
                 current.rest_until = time.monotonic() + upload.rest
             self.carry_out(self.state.asked(upload.job))
 
+    @property
+    def gradient_time(self) -> float:
+        """The mean seconds of computing one."""
+        return self.effort.busy / max(self.effort.computed, 1)
+
     def pace(self, job: ActiveJob, now: float) -> Pace | None:
         return self.uplink.pace((now - job.began) / max(job.computed, 1), self._row_bytes)
 
@@ -175,7 +188,7 @@ class JobDriver:
             text, echo = self.remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:LONGEST_TEXT], echo=echo))
         if (wait := self._next_announcement - time.monotonic()) > 0:
-            self._timer = self._timer or asyncio.get_running_loop().call_later(wait, self._ring)
+            self._announce_later(wait)
             return None
         with self.changed:
             match self.state.control_free():
@@ -212,7 +225,13 @@ class JobDriver:
         )
         describe(delivery, header)
         key = self._learner.worker, header.round, first
-        return Taken(header, delivery.fetch, active.accumulator.send(delivery, self.precision, key))
+        encode = active.accumulator.send(delivery, self.precision, key)
+        return Taken(
+            header, delivery.fetch, encode, bool(active.usual) and first > active.job.first
+        )
+
+    def _announce_later(self, wait: float) -> None:
+        self._timer = self._timer or asyncio.get_running_loop().call_later(wait, self._ring)
 
     def _ring(self) -> None:
         self._timer = None

@@ -60,7 +60,7 @@ class PointReceiver:
                 self._driver.count_received(len(frame), max(0.0, waited))
             last_frame = now
             if whole:
-                await self._begin(*whole, learner)
+                await self._begin(*whole, learner, now)
                 del whole  # or it would outlive its job by a round
 
     def answered(self, job: int) -> None:
@@ -74,7 +74,9 @@ class PointReceiver:
         self._clock.has_passed(header.compute.issued)
         return True
 
-    async def _begin(self, header: pb.Header, rows: Array, learner: WorkerLearner) -> None:
+    async def _begin(
+        self, header: pb.Header, rows: Array, learner: WorkerLearner, now: float
+    ) -> None:
         order = header.compute
         if self._pool and header.HasField("shared"):
             rows = view_of(header.shared, framing.DTYPES[header.shape.type], header.shape.size)[
@@ -95,7 +97,7 @@ class PointReceiver:
             apply = partial(precision.apply, point, _differences_in(order, rows))
             point = await asyncio.to_thread(apply) if is_large else apply()
         self._driver.held = Held(order.round, point) if precision.catch_up else None
-        self._driver.begin(order, point)
+        self._driver.begin(order, point, self._clock.now() if held else now)
         self._acknowledge(order, rows.nbytes)
 
     def _acknowledge(self, order: pb.Compute, size: int) -> None:

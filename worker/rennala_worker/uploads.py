@@ -35,7 +35,7 @@ class Uploader:
         if before.receipt.rate:
             self.window.assume(before.receipt, time.monotonic())
         driver.uplink = self.window
-        self._lent: Array | None = None  # the last sum, which the server may still be reading
+        self._lent: list[Array] = []  # sums that the server may still be reading
 
     def acknowledged(self, receipt: Receipt) -> None:
         self.window.acknowledged(receipt, time.monotonic())
@@ -63,7 +63,7 @@ class Uploader:
         await self._write(call, trial.frames(pb.Header(trial=pb.Trial()), self.window))
 
     async def _deliver(self, call: Any, taken: Taken) -> None:
-        welcome, (gradients, fetch, encode) = self._welcome, taken
+        welcome, (gradients, fetch, encode, _) = self._welcome, taken
 
         def fetch_and_encode() -> Array:
             if fetch:
@@ -80,9 +80,10 @@ class Uploader:
         self._driver.copy_effort(gradients.effort)
         self._points.answered(gradients.job)
         handle = None
-        if pool := self._points.pool_for_sums:
-            # The server has read the last one, or no longer wants it, or it would not have asked.
-            handle, self._lent = pool.share(tensor[0]) or (None, None)
+        if (pool := self._points.pool_for_sums) and (shared := pool.share(tensor[0])):
+            handle, memory = shared
+            # The server asks only when it has read what it last asked for, or no longer wants it.
+            self._lent = [*self._lent[-1:], memory] if taken.may_overtake else [memory]
         outgoing = framing.Outgoing(tensor, handle=handle)
         frames = outgoing.frames(pb.Header(gradients=gradients), self.window)
         await self._write(call, frames, gradients.job)

@@ -13,6 +13,7 @@ class Progress:
     job: Job
     sums: bool  # keep a sum until it is asked for; otherwise send each gradient
     may_sum: bool = False  # it may begin to keep a sum, if the link cannot keep up
+    usual: int = 0  # the count at which its sum goes up unasked
     most_unsent: int  # single gradients, beyond which the next must wait for the network
 
     computed: int = 0

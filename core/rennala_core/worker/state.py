@@ -3,9 +3,9 @@
 1. A new job stops the old one as soon as its point begins to arrive.
 2. Where steps may join late, the old job goes on until the new point is whole, and what it holds is
    then set aside. That is kept until another job is, or until newer steps have been delivered.
-3. Single gradients go up when the link is free. A sum is announced, and goes up when asked for.
-   A job that `may_sum` turns to a sum if a request would cost less than the link's queue, or than
-   half an upload.
+3. Single gradients go up when the link is free. A sum is announced, and goes up when asked for,
+   or when it has the job's `usual` count. A job that `may_sum` turns to a sum if a request would
+   cost less than the link's queue, or than half an upload.
 4. Where steps may join late, each request is answered at once, if only with nothing.
 5. A failure follows the gradients before it.
 6. The job of a broken connection goes on in silence. If the next connection's first job asks for
@@ -101,6 +101,8 @@ class WorkerState(Generic[P]):
     def released(self, progress: P, pace: Pace | None = None) -> list[Command[P]]:
         """The deadline of all that it has computed has passed, and it `may_release`."""
         progress.released = progress.computed
+        if progress.released == progress.usual:
+            progress.asked, progress.announced = True, progress.released
         if pace and progress.may_sum and not progress.sums:
             expected = min(progress.job.limit or math.inf, self._last_released or math.inf)
             behind = max(expected, progress.released) - 1

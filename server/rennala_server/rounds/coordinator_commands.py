@@ -24,6 +24,7 @@ from rennala_server.run import Run
 log = logging.getLogger("rennala")
 
 HEAVY = 1 << 20  # bytes of a model
+_ARITHMETIC = do.Keep, do.Step
 Kept = list[tuple[do.Keep, Delivery]]
 
 
@@ -68,24 +69,25 @@ class CommandExecutor:
 
     def _go_on(self) -> None:
         while self._waiting and not self._learning and not self._run.outcome.ending:
-            if not isinstance(self._waiting[0][0], do.Keep | do.Step):
+            if not isinstance(self._waiting[0][0], _ARITHMETIC):
                 self._tell(self._waiting.popleft()[0])
                 continue
             now = self._run.clock.now()
             if now > (self._run.experiment.max_time or math.inf):
                 return self._run.outcome.end("finished", "max_time was reached")
-            learn = partial(self._learn, *self._next_arithmetic(), now)
+            kept, step = self._next_arithmetic()
             if self._is_heavy:
+                learn = partial(self._learn, kept, step, now)
                 self._learning = asyncio.get_running_loop().run_in_executor(self._thread, learn)
                 self._learning.add_done_callback(self._back_from_thread)
             else:
-                self._record(learn())
+                self._record(self._learn(kept, step, now))
         return None
 
     def _next_arithmetic(self) -> tuple[Kept, do.Step | None]:
         """The deliveries at the head of the queue, and the step after them if there is one."""
         kept: Kept = []
-        while self._waiting and isinstance(command := self._waiting[0][0], do.Keep | do.Step):
+        while self._waiting and isinstance(command := self._waiting[0][0], _ARITHMETIC):
             delivery = self._waiting.popleft()[1]
             if isinstance(command, do.Step):
                 return kept, command
@@ -120,7 +122,7 @@ class CommandExecutor:
             self._run.outcome.end("diverged", reason)
             return
         self._faults.round_ended(step.round, now)
-        self.dispatcher.renew()
+        self.dispatcher.stepped(step, now - self._run.timer.round_began)
         delays = self._run.timer.lap(now)
         self._run.recorder.round(now, stepped, delays, self._run.learner.model, snapshot)
         if self._run.learner.points:
@@ -136,7 +138,7 @@ class CommandExecutor:
                 # Those who give the most lose the most by waiting, so they get the point first.
                 workers = self._run.coordinator.present - left_out if worker is None else [worker]
                 ranked = sorted(workers, key=self._accounts.used.__getitem__, reverse=True)
-                self.dispatcher.give(job, worker, filter(None, map(self._places.worker, ranked)))
+                self.dispatcher.give(job, worker, [*filter(None, map(self._places.worker, ranked))])
             case do.Upload(worker, job_id) if session := self._places.worker(worker):
                 rest = self._run.timer.asked(session.shares)
                 upload = pb.Upload(

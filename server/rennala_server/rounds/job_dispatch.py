@@ -1,15 +1,15 @@
 """Handing out jobs, each with the current point."""
 
-from collections.abc import Iterable
-
-from rennala_core.coordinator.commands import Job
-from rennala_core.spec.experiment import may_sum_on_slow_links
+from rennala_core.coordinator.commands import Job, Step
+from rennala_core.methods.base import Method
+from rennala_core.spec.experiment import may_sum_on_slow_links, method_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import lease_message, plan_message
 from rennala_proto.shared import SlabPool
 from rennala_server.members.encoded_point import EncodedPoint
 from rennala_server.members.power_schedules import PowerSchedules
 from rennala_server.members.session import Session
+from rennala_server.rounds.usual_round import RecentRounds, Usual
 from rennala_server.run import Run
 
 _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a round
@@ -20,19 +20,22 @@ class JobDispatcher:
         self._learner, self._timer = run.learner, run.timer
         self._outlasts = bool(run.late or run.plans)  # the tensors of a round still count after it
         self._schedules, self._may_sum = schedules, may_sum_on_slow_links(run.experiment)
-        self._pool = SlabPool()
-        self.renew()
-
-    def renew(self) -> None:
-        """The point has moved."""
+        self._pool, self._powers, method = SlabPool(), run.powers, method_of(run.experiment)
+        has_use = run.learner.wants_sums and not self._outlasts
+        self._recent = RecentRounds(method) if isinstance(method, Method) and has_use else None
         self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
+
+    def stepped(self, step: Step, seconds: float) -> None:
+        self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
+        if self._recent and not self._powers:
+            self._recent.note(step.counts, seconds)
 
     def begin_sharing(self) -> None:
         """From now on, each point is made in shared memory."""
         self._pool.stock(self._learner.model.x.nbytes, private=6)
         self._learner.make_points_with(self._pool.allocate)
 
-    def give(self, job: Job, worker: int | None, sessions: Iterable[Session]) -> None:
+    def give(self, job: Job, worker: int | None, sessions: list[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""
         now = self._timer.issued(worker)
         quiet = min(self._schedules.shortest_round(now), _LONGEST_QUIET) if worker is None else 0.0
@@ -48,11 +51,22 @@ class JobDispatcher:
             quiet=quiet,
             plan=plan_message(job.plan) if job.plan else None,
         )
-        header = pb.Header(compute=order)
+        common, usual = pb.Header(compute=order), self._usual(sessions) if worker is None else None
         for session in sessions:
-            if lease := self._learner.lease(session.worker, job.round):
-                header = pb.Header(compute=order)
+            lease = self._learner.lease(session.worker, job.round)
+            header = pb.Header(compute=order) if lease or usual else common
+            if lease:
                 header.compute.lease.CopyFrom(lease_message(lease))
+            if usual:
+                count, rest = usual.counts[session.worker], self._timer.rest
+                header.compute.usual.CopyFrom(
+                    pb.Usual(count=count, rest=rest, seconds=usual.seconds)
+                )
             session.points.send(header, self._encoded)
             if session.incoming and not self._outlasts:
                 session.incoming.abandon()
+
+    def _usual(self, sessions: list[Session]) -> Usual | None:
+        if not self._recent or self._powers or not all(session.shares for session in sessions):
+            return None
+        return self._recent.usual({session.worker for session in sessions})

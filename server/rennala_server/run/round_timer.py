@@ -5,6 +5,7 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_server.run.clock import RunClock
 
 _LONGEST_REST = 0.5  # seconds
+_NO_DELIVERY = 0.0, 0.0, 0.0, 0.0
 
 
 class RoundTimer:
@@ -12,9 +13,10 @@ class RoundTimer:
         self.clock = clock
         self.round_began = clock.now()
         self._issued: dict[int | None, float] = {}  # when each worker, or all, last got a point
-        self._delays = Delays()
+        self._stepping = self._late = 0.0  # seconds: of the last step, and of the latest gradient
+        self._last = _NO_DELIVERY  # when its point left and came, and when it left and came
         self._asked: float | None = None  # when the first sum of this round was asked for
-        self._closing = 0.0  # seconds from then to the next point, in the last round
+        self._closing = 0.0  # seconds from then, or from the last release, to the next point
         self._all_near = self._were_all_near = True
 
     def asked(self, near: bool) -> float:
@@ -26,7 +28,11 @@ class RoundTimer:
         self._asked = self._asked or self.clock.now()
         self._all_near &= near
         is_quick = self._all_near and self._were_all_near
-        return min(2 * self._closing, _LONGEST_REST) if is_quick else 0.0
+        return self.rest if is_quick else 0.0
+
+    @property
+    def rest(self) -> float:
+        return min(2 * self._closing, _LONGEST_REST)
 
     def start(self) -> None:
         self.clock.start()
@@ -39,15 +45,16 @@ class RoundTimer:
         return now
 
     def arrived(self, worker: int, gradients: pb.Gradients) -> None:
-        issued = self._issued.get(worker, self._issued.get(None, 0.0))
-        network = gradients.began - issued + self.clock.now() - gradients.released
-        compute = max(self._delays.compute, gradients.late)
-        self._delays = Delays(self._delays.server, max(0.0, network), compute)
+        issued, now = self._issued.get(worker) or self._issued.get(None, 0.0), self.clock.now()
+        self._last = issued, gradients.began, gradients.released, now
+        self._late = max(self._late, gradients.late)
 
     def lap(self, ended: float) -> Delays:
         """Called after the step of a round that ended then. Returns that round's delays."""
-        delays, self._delays = self._delays, Delays(server=self.clock.now() - ended)
-        self._closing = self.clock.now() - (self._asked or self.clock.now())
+        (issued, began, released, arrived), now = self._last, self.clock.now()
+        delays = Delays(self._stepping, max(0.0, began - issued + arrived - released), self._late)
+        self._stepping, self._late, self._last = now - ended, 0.0, _NO_DELIVERY
+        self._closing = now - (self._asked or min(max(issued, released), ended) or ended)
         self.round_began, self._asked = ended, None
         self._were_all_near, self._all_near = self._all_near, True
         return delays

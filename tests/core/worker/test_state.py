@@ -25,12 +25,13 @@ class Player:
         self._pace = Pace(1, row, round_trip)
         return []
 
-    def header(self, job, round, first=0, limit=None, sums=0, most_unsent=100, may_sum=0):
+    def header(self, job, round, first=0, limit=None, sums=0, most_unsent=100, may_sum=0, usual=0):
         self._coming = Progress(
             job=Job(job, round, first, limit),
             sums=bool(sums),
             most_unsent=most_unsent,
             may_sum=bool(may_sum),
+            usual=usual,
         )
         return self.state.point_coming(self._coming.job)
 
