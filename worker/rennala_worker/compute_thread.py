@@ -83,10 +83,18 @@ class ComputeThread(threading.Thread):
                 quiet_until = max(quiet_until, driver.clock.now() + REST / 3)
 
     def _move(self, job: ActiveJob) -> None:
-        with _one_gradient_at_a_time, self._driver.changed:
+        """It takes passes over the model, and copies on a device, so the loop must not wait."""
+        driver = self._driver
+        with driver.changed:
             assert job.moves_to is not None
-            (job.point, to), job.moves_to = job.moves_to, None
-            job.accumulator.move(job.point, job_in(to), lease_in(to))
+            (job.point, to), job.moves_to, job.is_moving = job.moves_to, None, True
+        try:
+            with _one_gradient_at_a_time:
+                job.accumulator.move(job.point, job_in(to), lease_in(to))
+        finally:
+            job.is_moving = False
+        with driver.changed:
+            driver.carry_out([])
             if job.paced_from:  # so that the throttle may forget the schedule so far
                 job.began = self._deadline(job, job.computed)
                 job.paced_from = job.began, job.computed

@@ -33,6 +33,7 @@ class ActiveJob(do.Progress):
     accumulator: Accumulator = field(init=False)  # made by the compute thread, before any release
     set_aside: Delivery | None = None
     moves_to: tuple[Array, pb.Compute] | None = None  # under overlap
+    is_moving: bool = False  # and so nothing can be taken from it
     is_stopped: bool = False
     rest_until: float = 0.0  # on the monotonic clock
     rested: float = 0.0  # seconds
@@ -174,7 +175,9 @@ class JobDriver:
 
     def take_upload(self) -> Taken | pb.Failure | None:
         with self.changed:
-            if (current := self.state.current) and not current.may_release:
+            if (current := self.state.current) and current.is_moving:
+                return None
+            if current and not current.may_release:
                 self.changed.notify()
             match self.state.uplink_free(self.uplink.rows_at_once(self._row_bytes)):
                 case [do.Deliver(active, first, count)]:

@@ -7,6 +7,7 @@ gets only its share; only that share would be too little, since the others have 
 Buffers travel as values and are only ever averaged, so a running variance cannot overshoot.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -63,6 +64,8 @@ class Overlapping(Accumulator):
         self._in_flight: deque[tuple[int, Callable[[Array], None]]] = deque()  # by their ends
         self._tally: Tally | None = None
         self._batch = 0
+        self._unfetched: deque[Callable[[], None]] = deque()  # deliveries still on a device
+        self._fetching = threading.Lock()
 
     def move(self, point: Array, job: Job, lease: Lease | None) -> None:
         assert job.plan is not None
@@ -70,7 +73,8 @@ class Overlapping(Accumulator):
         if self._anchor is None:
             self._next, self._lead = job.first, np.zeros_like(point[:size])
         else:
-            own = self._count_moves()
+            self._fetch()
+            self._count_moves(own := self._life.optimizer.position())
             while self._in_flight and self._in_flight[0][0] <= job.first:
                 self._in_flight.popleft()[1](self._lead)
             kept = job.plan.weight + _ALIKE * (1 - job.plan.weight)
@@ -101,11 +105,21 @@ class Overlapping(Accumulator):
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
 
     def take(self, count: int | None = None) -> Delivery:
-        position = self._count_moves()
-        row, tally, self._untaken, self._tally = self._untaken, self._tally, None, None
-        assert row is not None and tally is not None
-        row[self._trained :] = position[self._trained :]
-        return Delivery(row[None], [tally.of_steps()], self._life.trail.stints)
+        optimizer, tally, self._tally = self._life.optimizer, self._tally, None
+        assert tally is not None and self._anchor is not None
+        row, later = np.empty_like(self._anchor), optimizer.position_later()
+
+        def fill() -> None:
+            self._count_moves(position := later() if later else optimizer.position())
+            row[:], self._untaken = self._untaken, None
+            row[self._trained :] = position[self._trained :]
+
+        self._unfetched.append(fill)
+        if not later:
+            self._fetch()
+        return Delivery(
+            row[None], [tally.of_steps()], self._life.trail.stints, later and self._fetch
+        )
 
     def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
         precision = precision.at(self._plan.up)
@@ -118,16 +132,19 @@ class Overlapping(Accumulator):
 
         return encode
 
-    def _count_moves(self) -> Array:
-        """Returns where it is."""
-        position = self._life.optimizer.position()
+    def _fetch(self) -> None:
+        """In order, by whichever thread needs them first."""
+        with self._fetching:
+            while self._unfetched:
+                self._unfetched.popleft()()
+
+    def _count_moves(self, position: Array) -> None:
         moves, self._anchor = self._anchor - position, position
         self._lead += moves[: self._trained]
         if self._untaken is None:
             self._untaken = moves
         else:
             self._untaken += moves
-        return position
 
 
 class OverlapReplay:
