@@ -17,7 +17,7 @@ class Pace(NamedTuple):
 
     def is_held_up(self, round: float) -> bool:
         is_wasted = self.computed >= 16 and self.used < self.computed / 2
-        is_worth_saying = max(self.trip, round) > _SHORTEST_TRIP / 2
+        is_worth_saying = max(self.trip, round) > _SHORTEST_TRIP / 2 and self.trip > round / 8
         return self.trip > max(round / 2, _SHORTEST_TRIP) or (is_wasted and is_worth_saying)
 
 
