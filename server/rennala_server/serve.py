@@ -18,9 +18,9 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_marks
 from rennala_core.network.conditions import Conditions
 from rennala_core.plugins import in_thread
-from rennala_core.problems.task import Task, keeps_data_at_workers
+from rennala_core.problems.task import Task
 from rennala_core.seeds import Purpose, rng_for
-from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.experiment import Experiment, keeps_data_at_workers
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address, check_free
 from rennala_proto.credentials import Credentials
@@ -109,9 +109,7 @@ class Server:
             if task := await self._unless_signalled(making):
                 await self._host(task, address, None if gathers else server)
         finally:
-            await server.stop(grace=0.2)
-            if self._port:
-                self._port.close()
+            await self._close(server)
 
     async def send_workers_home(self) -> None:
         """In place of `run`, for a run that has finished. Its workers may have been started too."""
@@ -123,9 +121,12 @@ class Server:
             await self._listen(server, address)
             await self._unless_signalled(asyncio.ensure_future(over.until_all_are_told()))
         finally:
-            await server.stop(grace=0.2)
-            if self._port:
-                self._port.close()
+            await self._close(server)
+
+    async def _close(self, server: grpc.aio.Server) -> None:
+        await server.stop(grace=0.2)
+        if self._port:
+            self._port.close()
 
     def _new_server(self, agreement: DataAgreement) -> grpc.aio.Server:
         settings = self._settings

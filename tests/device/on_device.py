@@ -59,13 +59,14 @@ PATHS = {
 
 def main(folder):
     from rennala import Result, load
+    from rennala_core.problems.task import Hardware
     from rennala_core.runs.simulate import Simulation
 
     results = {}
     for name, document in PATHS.items():
         for device in "cpu", DEVICE:
             simulation = Simulation(load(document), folder / f"{name}-{device}")
-            simulation._task.devices = dict.fromkeys(range(2), device)
+            simulation._task.hardware = dict.fromkeys(range(2), Hardware(device))
             counts = []
 
             def count(summary, counts=counts):

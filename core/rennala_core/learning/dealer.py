@@ -19,7 +19,7 @@ from rennala_core.learning.leases import Lease, Order
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.methods.counts import ENDLESS
 from rennala_core.problems.task import Task
-from rennala_core.spec.epochs import gradients_per_round, rounds_in_epoch, rounds_of
+from rennala_core.spec.epochs import gradients_per_round, rounds_of
 from rennala_core.spec.experiment import lateness_of, local_table_of, method_of, overlaps
 
 _OVERTIME = 16  # rounds at the end, in which batches that keep failing or losing may hold it up
@@ -38,7 +38,8 @@ class Dealer:
     def __init__(self, task: Task) -> None:
         experiment, counts, samples = task.experiment, task.row_counts, task.recipe.samples
         self._workers, self._per_round = range(experiment.size), gradients_per_round(experiment)
-        self.epoch_rounds = rounds_in_epoch(experiment, sum(counts))
+        assert task.epoch_rounds is not None
+        self.epoch_rounds = task.epoch_rounds
         self._is_shared, self._needs_all = len(counts) == 1, experiment.method.name == "malenia"
         sizes = [-(-rows // samples) for rows in counts]
         sizes = [self.epoch_rounds * self._per_round] if self._is_shared else sizes

@@ -27,6 +27,7 @@ from rennala_core.problems.worker_problem import WorkerInputs, assemble
 from rennala_core.spec.epochs import gradients_per_round, rounds_in_epoch, rounds_of
 from rennala_core.spec.experiment import (
     Experiment,
+    keeps_data_at_workers,
     local_table_of,
     method_of,
     replaced_table,
@@ -35,10 +36,6 @@ from rennala_core.spec.experiment import (
 )
 from rennala_core.spec.problems import LinearTable
 from rennala_core.spec.update import REPLACED
-
-
-def keeps_data_at_workers(experiment: Experiment) -> bool:
-    return getattr(experiment.problem, "data", None) == AT_WORKERS
 
 
 def recipe_of(experiment: Experiment) -> Recipe:
@@ -53,6 +50,11 @@ class Start(NamedTuple):
     x: Array
     frozen: Tensors  # from `init_from`, where they differ from the factory's
     marks: dict[str, str]
+
+
+class Hardware(NamedTuple):
+    device: str | None = None  # by default a GPU, if there is one
+    threads: int | None = None
 
 
 class Task:
@@ -71,8 +73,8 @@ class Task:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
         self.evaluates = True
-        self.devices: dict[int, str] = {}  # for `for_worker`. By default a GPU, if there is one
-        self.threads: dict[int, int] = {}  # likewise
+        self.hardware: dict[int, Hardware] = {}  # of each worker, for `for_worker`
+        self.epoch_rounds: int | None = None  # under `epochs`
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
         self._init_from = experiment.init_from
@@ -169,12 +171,13 @@ class Task:
         key = worker if self._shards or self._own.factory else 0
         if key not in self._assembled:
             share = {} if self._own.factory else self.share(worker)
-            own = self._own._replace(device=self.devices.get(worker))
+            device, threads = self.hardware.get(worker, Hardware())
+            own = self._own._replace(device=device)
             problem = self._assembled[key] = assemble(self.recipe, worker, share, own)
             if self._own.factory:
                 problem.adopt(self.share(worker, set(problem.digests())))
-            if worker in self.threads:
-                problem.use_threads(self.threads[worker])
+            if threads:
+                problem.use_threads(threads)
         return self._assembled[key]
 
     def save(self, x: Array, path: Path, metadata: dict[str, str] | None = None) -> None:
@@ -189,7 +192,7 @@ class Task:
                 "epochs: needs rows, and on the server the factory's data is a stream or None. "
                 "Return a Dataset and its `collate` in every process, or set rounds instead"
             )
-        each = rounds_in_epoch(experiment, sum(self.row_counts))
+        each = self.epoch_rounds = rounds_in_epoch(experiment, sum(self.row_counts))
         if (rounds := rounds_of(experiment.epochs, each)) > limits.ROUNDS:
             raise InputError(f"epochs: makes {rounds:,} rounds; at most {limits.ROUNDS:,}")
         return experiment.model_copy(update={"rounds": rounds})

@@ -13,7 +13,6 @@ from rennala_core.problems.task import Task
 from rennala_core.runs.best_model import BestModel
 from rennala_core.runs.evaluator import Evaluator
 from rennala_core.runs.notes import Notes
-from rennala_core.spec.epochs import rounds_in_epoch
 from rennala_core.spec.experiment import Experiment
 from rennala_core.timing.progress import rounds_before, rounds_done
 
@@ -40,8 +39,7 @@ class Evaluations:
 
     def __post_init__(self) -> None:
         self.reached_target = False
-        rows = sum(self.task.row_counts)
-        self._epoch = rounds_in_epoch(self.experiment, rows) if self.experiment.epochs else None
+        self._epoch = self.task.epoch_rounds
         self._asked: int | None = None  # the last round that was given to the evaluator
         self._first_loss: float | None = None
         self._at_target_since: int | None = None  # a round

@@ -16,7 +16,7 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_checkpoint, load_start
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.replay import Replay
-from rennala_core.problems.task import Task
+from rennala_core.problems.task import Hardware, Task
 from rennala_core.runs.record_checks import check_bookkeeping
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}  # relative
@@ -43,8 +43,7 @@ def verify(run: RunFolder) -> Verified:
     start = load_start(run.path)
     task = Task(experiment, run.encoding, marks=start.marks)
     joins = {e.worker: e for e in run.events if e.event == "join" and isinstance(e.worker, int)}
-    task.devices = {worker: join.device or "cpu" for worker, join in joins.items()}
-    task.threads = {worker: join.threads for worker, join in joins.items() if join.threads}
+    task.hardware = {w: Hardware(join.device or "cpu", join.threads) for w, join in joins.items()}
     try:
         task.go_on_from(start)
     except InputError as error:

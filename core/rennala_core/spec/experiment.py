@@ -172,12 +172,16 @@ class Experiment(Table):
         return self.min_workers or self.listed
 
 
+def keeps_data_at_workers(experiment: Experiment) -> bool:
+    return getattr(experiment.problem, "data", None) == AT_WORKERS
+
+
 def why_no_spares(experiment: Experiment) -> str | None:
     """Why the run can have no more workers than it lists, if it cannot."""
     name, problem, local = experiment.method.name, experiment.problem, experiment.local
     if name not in ("rennala", "picky", "ringmaster") or (local and local.overlap):
         return f"{'local.overlap' if name == 'rennala' else name} depends on their number"
-    if getattr(problem, "split", None) or getattr(problem, "data", None) == AT_WORKERS:
+    if getattr(problem, "split", None) or keeps_data_at_workers(experiment):
         return "each has a shard"
     if any(group.power for group in experiment.workers) or not has_free_network(experiment):
         return "the file gives them powers, links or faults"
@@ -189,7 +193,7 @@ def _check_epochs(experiment: Experiment) -> None:
     if "rounds" in experiment.model_fields_set or experiment.theory:
         other = "[theory], which sets the rounds" if experiment.theory else "rounds"
         raise ValueError(f"epochs: takes the place of {other}; remove one of the two")
-    if not isinstance(problem, RowsTable) or getattr(problem, "data", None) == AT_WORKERS:
+    if not isinstance(problem, RowsTable) or keeps_data_at_workers(experiment):
         raise ValueError(
             f"epochs: needs rows that the server knows, which this {problem.kind} problem lacks; "
             "set rounds instead"

@@ -107,8 +107,8 @@ def server(
     from rennala.folders import Destination
     from rennala.processes.serving import Display, send_workers_home, serve
     from rennala_core.folder import files
-    from rennala_core.problems.task import Task, keeps_data_at_workers
-    from rennala_core.spec.experiment import process_faults_of_server
+    from rennala_core.problems.task import Task
+    from rennala_core.spec.experiment import keeps_data_at_workers, process_faults_of_server
     from rennala_proto.credentials import Credentials
     from rennala_server.serve import Settings
 
