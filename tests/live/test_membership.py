@@ -136,3 +136,14 @@ def test_check_finds_a_bad_factory_and_writes_nothing(lab):
     assert "is in order" in lab.call(*check).stdout
     lab.write(problem=own_problem("Centres", colour=1))
     assert "'colour'" in lab.call(*check, expect=2).stderr and not lab.out.path.exists()
+
+
+def test_check_refuses_what_a_resume_would(lab):
+    check = "server", "experiment.toml", "--resume", "out", "--check"
+    (table := lab.path / "rows.csv").write_text("a,label\n1,0\n2,1\n3,0\n4,1\n")
+    keys = {"problem": {"data": "rows.csv"}, "workers": [{}]}
+    lab.run(rounds=2, **keys)
+    lab.write(rounds=4, **keys)
+    assert "is in order" in lab.call(*check).stdout
+    table.write_text(table.read_text().replace("4,1", "9,1"))
+    assert "changed" in lab.call(*check, expect=2).stderr

@@ -107,6 +107,7 @@ def server(
     from rennala.folders import Destination
     from rennala.processes.serving import Display, send_workers_home, serve
     from rennala_core.folder import files
+    from rennala_core.folder.tensors import load_start
     from rennala_core.problems.task import Task
     from rennala_core.spec.experiment import keeps_data_at_workers, process_faults_of_server
     from rennala_proto.credentials import Credentials
@@ -120,7 +121,9 @@ def server(
         log.warning("warning: only `rennala run` can kill or freeze the server; skipping those")
     if check:
         if not (destination.is_finished(experiment) or keeps_data_at_workers(experiment)):
-            Task(experiment, device=device).start()
+            start = load_start(destination.folder) if destination.stored else None
+            task = Task(experiment, device=device, marks=start.marks if start else None)
+            task.go_on_from(start) if start else task.start()
         print(f"{file} is in order")
         return
     with _summarised(destination.folder):
