@@ -110,8 +110,8 @@ class Overlapping(Accumulator):
         row, later = np.empty_like(self._anchor), optimizer.position_later()
 
         def fill() -> None:
-            self._count_moves(position := later() if later else optimizer.position())
-            row[:], self._untaken = self._untaken, None
+            self._count_moves(position := later() if later else optimizer.position(), row)
+            self._untaken = None
             row[self._trained :] = position[self._trained :]
 
         self._unfetched.append(fill)
@@ -138,13 +138,12 @@ class Overlapping(Accumulator):
             while self._unfetched:
                 self._unfetched.popleft()()
 
-    def _count_moves(self, position: Array) -> None:
-        moves, self._anchor = self._anchor - position, position
+    def _count_moves(self, position: Array, out: Array | None = None) -> None:
+        moves, self._anchor = np.subtract(self._anchor, position, out=out), position
         self._lead += moves[: self._trained]
-        if self._untaken is None:
-            self._untaken = moves
-        else:
-            self._untaken += moves
+        if self._untaken is not None:
+            moves += self._untaken
+        self._untaken = moves
 
 
 class OverlapReplay:
