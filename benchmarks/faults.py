@@ -14,7 +14,7 @@ import numpy as np
 import rennala
 from rennala_core.learning.precision import Precision
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.cluster import powers_of
 from rennala_core.spec.faults import KINDS
 from workloads import Workload, experiment_of, run, spread
 

@@ -11,7 +11,7 @@ import numpy as np
 import rennala
 from rennala.report import write_report
 from rennala_core.problems.task import Task
-from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.cluster import powers_of
 
 LINES = {
     "CSV": ("a;b;c;y", lambda i: f"{i},5;{i % 97};kind{i % 5};{i % 2}"),

@@ -28,7 +28,8 @@ from namespaces import HERE, Process, serve_and_work
 from rennala_core.folder.reader import RunFolder
 from rennala_core.learning.few_bits import FewBits
 from rennala_core.runs.expected_times import ExpectedTimes
-from rennala_core.spec.experiment import bits_of, powers_of
+from rennala_core.spec.cluster import powers_of
+from rennala_core.spec.experiment import bits_of
 from workloads import power_with, spread
 
 # From tune.py.

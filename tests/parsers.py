@@ -19,7 +19,7 @@ from rennala_core.folder.tensors import load_checkpoint, load_start
 from rennala_core.learning.sparse import Malformed, SparseCodec
 from rennala_core.network.conditions import Conditions
 from rennala_core.runs.record_checks import check_bookkeeping
-from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.cluster import powers_of
 from rennala_core.spec.loading import from_document, parse_toml, to_toml
 from rennala_proto import framing
 from rennala_proto import rennala_pb2 as pb

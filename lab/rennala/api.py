@@ -23,7 +23,8 @@ from rennala_core.problems.linear import Linear
 from rennala_core.problems.task import Task
 from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.simulate import Simulation
-from rennala_core.spec.experiment import Experiment, all_powers_of, has_free_network, method_of
+from rennala_core.spec.cluster import all_powers_of
+from rennala_core.spec.experiment import Experiment, has_free_network, method_of
 from rennala_core.spec.loading import from_document, read_experiment
 from rennala_core.spec.problems import LinearTable
 from rennala_core.timing.theory import apply_theory, lower_bound, theorem_time

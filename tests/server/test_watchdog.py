@@ -9,7 +9,8 @@ import rennala
 from rennala_core.coordinator import coordinator_for
 from rennala_core.coordinator.commands import Plan
 from rennala_core.network.planner import LinkPlanner
-from rennala_core.spec.experiment import method_of, powers_of
+from rennala_core.spec.cluster import powers_of
+from rennala_core.spec.experiment import method_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.rounds.watchdog import Watchdog

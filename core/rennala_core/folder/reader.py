@@ -15,7 +15,8 @@ from rennala_core.folder import files
 from rennala_core.folder.entry import Entry
 from rennala_core.folder.records import Event, Row, Scores, Summary, row_from_cells
 from rennala_core.power.schedule import Power
-from rennala_core.spec.experiment import Experiment, group_powers, powers_of
+from rennala_core.spec.cluster import group_powers, powers_of
+from rennala_core.spec.experiment import Experiment
 from rennala_core.spec.loading import read_experiment, read_power
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.power.piece import Piece
 from rennala_core.power.schedule import Curve, Power
 from rennala_core.runs.expected_times import Expected, ExpectedTimes
-from rennala_core.spec.experiment import groups_of
+from rennala_core.spec.cluster import groups_of
 
 
 def estimated_steps(run: RunFolder) -> dict[int, dict[float, float]]:

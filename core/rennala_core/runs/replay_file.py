@@ -9,7 +9,8 @@ from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Event
 from rennala_core.network.conditions import Conditions
-from rennala_core.spec.experiment import Experiment, groups_of
+from rennala_core.spec.cluster import groups_of
+from rennala_core.spec.experiment import Experiment
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.relocation import origin_line
 

@@ -15,7 +15,8 @@ from rennala_core.problems.task import Task
 from rennala_core.runs.advice import ROUNDS_SEEN, Pace, advise
 from rennala_core.runs.writer import RunWriter
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import Experiment, all_powers_of, method_of
+from rennala_core.spec.cluster import all_powers_of
+from rennala_core.spec.experiment import Experiment, method_of
 from rennala_core.spec.faults import Fault, Target
 from rennala_core.timing.progress import rounds_done
 from rennala_core.timing.scheduled_end import scheduled_end

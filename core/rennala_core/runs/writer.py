@@ -30,12 +30,8 @@ from rennala_core.runs.evaluator import Evaluator
 from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
 from rennala_core.runs.notes import Notes
 from rennala_core.runs.replay_file import save_replay_file
-from rennala_core.spec.experiment import (
-    Experiment,
-    has_free_network,
-    method_of,
-    powers_of,
-)
+from rennala_core.spec.cluster import powers_of
+from rennala_core.spec.experiment import Experiment, has_free_network, method_of
 from rennala_core.spec.loading import to_toml
 from rennala_core.spec.relocation import origin_line
 

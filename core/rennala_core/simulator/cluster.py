@@ -25,15 +25,14 @@ from rennala_core.simulator.event_queue import EventQueue
 from rennala_core.simulator.link import Bottleneck
 from rennala_core.simulator.linked_worker import LinkedWorker
 from rennala_core.simulator.workers import Context, IdealWorker, Log
+from rennala_core.spec.cluster import fault_plans_of, process_faults_of_server
 from rennala_core.spec.experiment import (
     Experiment,
-    fault_plans_of,
     has_free_network,
     lateness_of,
     local_table_of,
     may_sum_on_slow_links,
     method_of,
-    process_faults_of_server,
     uploads_sums,
 )
 from rennala_core.spec.faults import FaultPlan

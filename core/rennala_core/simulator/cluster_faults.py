@@ -6,7 +6,8 @@ from rennala_core.network.fault_schedule import Change, FaultSchedule
 from rennala_core.simulator.event_queue import EventQueue
 from rennala_core.simulator.linked_worker import LinkedWorker, TimedFaults
 from rennala_core.simulator.workers import Log
-from rennala_core.spec.experiment import Experiment, faults_by_round, process_faults_of_server
+from rennala_core.spec.cluster import faults_by_round, process_faults_of_server
+from rennala_core.spec.experiment import Experiment
 from rennala_core.spec.faults import Fault
 
 

@@ -109,7 +109,8 @@ def server(
     from rennala_core.folder import files
     from rennala_core.folder.tensors import load_start
     from rennala_core.problems.task import Task
-    from rennala_core.spec.experiment import keeps_data_at_workers, process_faults_of_server
+    from rennala_core.spec.cluster import process_faults_of_server
+    from rennala_core.spec.experiment import keeps_data_at_workers
     from rennala_proto.credentials import Credentials
     from rennala_server.serve import Settings
 

@@ -9,7 +9,8 @@ from rennala_core.folder import files
 from rennala_core.folder.records import Event
 from rennala_core.network.conditions import Conditions
 from rennala_core.network.fault_schedule import Change, FaultSchedule
-from rennala_core.spec.experiment import Experiment, process_faults_of_server
+from rennala_core.spec.cluster import process_faults_of_server
+from rennala_core.spec.experiment import Experiment
 
 
 class ServerFaults:

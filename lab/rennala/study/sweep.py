@@ -18,7 +18,7 @@ from rennala.study.progress import StudyProgress
 from rennala.study.runners import Endings, Failure, run_here
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
-from rennala_core.spec.experiment import all_powers_of
+from rennala_core.spec.cluster import all_powers_of
 
 _UNFINISHED = 20  # runs that are listed at the end
 

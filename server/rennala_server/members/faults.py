@@ -7,7 +7,7 @@ from collections.abc import Callable
 from itertools import count
 
 from rennala_core.folder.records import Event
-from rennala_core.spec.experiment import fault_plans_of, faults_by_round
+from rennala_core.spec.cluster import fault_plans_of, faults_by_round
 from rennala_core.spec.faults import Fault, FaultPlan
 from rennala_core.spec.links import Link
 from rennala_proto import rennala_pb2 as pb

@@ -11,7 +11,8 @@ from rennala_core import limits
 from rennala_core.folder.records import Event
 from rennala_core.methods.base import Method
 from rennala_core.power.schedule import Power
-from rennala_core.spec.experiment import group_powers, method_of
+from rennala_core.spec.cluster import group_powers
+from rennala_core.spec.experiment import method_of
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.power_table import PowerTable
 from rennala_core.timing.predictor import Predictor

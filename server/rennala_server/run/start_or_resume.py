@@ -19,8 +19,9 @@ from rennala_core.learning.model import Optimizer
 from rennala_core.plugins import script_in
 from rennala_core.problems.task import Task
 from rennala_core.runs.writer import RunWriter
+from rennala_core.spec.cluster import powers_of
 from rennala_core.spec.epochs import is_longer
-from rennala_core.spec.experiment import Experiment, powers_of
+from rennala_core.spec.experiment import Experiment
 from rennala_server.run import Run
 from rennala_server.run.clock import RunClock
 

@@ -3,7 +3,7 @@
 import pytest
 
 import rennala
-from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.cluster import powers_of
 
 
 def powers(folder, content, kind="trace", count=1, **keys):

@@ -9,7 +9,7 @@ from harness import ROOT, Folder, own_problem
 from reference import round_experiments, rounds_of
 from rennala_core.problems.synthetic import Quadratic
 from rennala_core.simulator.cluster import Cluster
-from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.cluster import powers_of
 
 STEP_CASES = sorted((ROOT / "tests" / "cases").glob("steps-*.toml"))
 

@@ -11,7 +11,7 @@ from scipy.integrate import quad
 import rennala
 from harness import ROOT
 from reference import round_experiments, rounds_of
-from rennala_core.spec.experiment import powers_of
+from rennala_core.spec.cluster import powers_of
 
 CASES = ROOT / "tests" / "cases"
 
