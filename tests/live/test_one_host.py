@@ -121,7 +121,7 @@ def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab, keys):
     _, other = (lab.start("worker", server.address, "--problem", problem["factory"]) for _ in "ab")
     lab.out.wait_for_rounds(10)
     for number in signal.SIGSTOP, signal.SIGCONT:
-        other.send_signal(number)
+        other.popen.send_signal(number)
         lab.out.wait_for_rounds(len(lab.out.rounds) + 8)
     lab.stop_when(lambda: True, server)
     assert "match exactly" in lab.call("verify", "out").stdout

@@ -139,6 +139,7 @@ class Overlapping(Accumulator):
                 self._unfetched.popleft()()
 
     def _count_moves(self, position: Array, out: Array | None = None) -> None:
+        assert self._anchor is not None
         moves, self._anchor = np.subtract(self._anchor, position, out=out), position
         self._lead += moves[: self._trained]
         if self._untaken is not None:
