@@ -114,10 +114,9 @@ def test_a_worker_is_told_its_usual_count_and_may_send_that_unasked(lab):
     assert told == [0, 0, 0, 2, 2] and (lab.out.x == -2.5).all()
 
 
-@pytest.mark.parametrize("keys", [{}, {"local": {}}])
-def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab, keys):
+def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab):
     problem, method = own_problem("Centres", size=SIZE, sleep=0.03), {"batch_size": 4}
-    server = lab.serve(rounds=ENDLESS, problem=problem, method=method, workers=[{}, {}], **keys)
+    server = lab.serve(rounds=ENDLESS, problem=problem, method=method, workers=[{}, {}])
     _, other = (lab.start("worker", server.address, "--problem", problem["factory"]) for _ in "ab")
     lab.out.wait_for_rounds(10)
     for number in signal.SIGSTOP, signal.SIGCONT:

@@ -3,13 +3,12 @@
 import pytest
 
 import rennala
-from rennala_core.spec.experiment import method_of
-from rennala_server.rounds.usual_round import RecentRounds
+from rennala_server.rounds.usual_round import RecentRounds, recent_rounds_for
 
 
 def usual_after(rounds, present=(0, 1), name="rennala"):
     document = {"method": {"name": name, "batch_size": 8}, "workers": [{"count": 2}]}
-    recent = RecentRounds(method_of(rennala.load(document)))
+    recent = recent_rounds_for(rennala.load(document))
     for seconds, counts in enumerate(rounds, 1):
         recent.note(dict(enumerate(counts)), seconds)
     return recent.usual(set(present))
@@ -33,3 +32,19 @@ def test_there_is_no_guess(rounds):
 @pytest.mark.parametrize("present", [[0], [0, 1, 2]])
 def test_a_guess_is_only_for_the_same_workers(present):
     assert usual_after([(4, 4)] * 8, present) is None
+
+
+@pytest.mark.parametrize("keys", [{"local": {"late": 0}}, {"adapt": True}])
+def test_local_steps_are_always_asked_for(keys):
+    assert recent_rounds_for(rennala.load(keys)) is None
+
+
+def test_a_users_rule_is_never_asked_about_no_gradients():
+    class Anyone(rennala.Method):
+        def ready(self, counts):
+            return max(counts.values()) >= 1
+
+    recent = RecentRounds(Anyone(1, 1))
+    for _ in range(3):
+        recent.note({0: 1}, 0.1)
+    assert recent.usual({0}) == ({0: 1}, 0.1)

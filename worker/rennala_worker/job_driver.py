@@ -159,9 +159,10 @@ class JobDriver:
 
     def ask(self, upload: pb.Upload) -> None:
         with self.changed:
-            if self._learner:
+            current = self.state.current
+            if self._learner and not (current and current.is_moving):  # which adds to its trail
                 self._learner.recorded(upload.recorded.life, upload.recorded.number)
-            if upload.rest and (current := self.state.current) and current.job.id == upload.job:
+            if upload.rest and current and current.job.id == upload.job:
                 current.rest_until = time.monotonic() + upload.rest
             self.carry_out(self.state.asked(upload.job))
 

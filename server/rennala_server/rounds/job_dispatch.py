@@ -1,15 +1,14 @@
 """Handing out jobs, each with the current point."""
 
 from rennala_core.coordinator.commands import Job, Step
-from rennala_core.methods.base import Method
-from rennala_core.spec.experiment import may_sum_on_slow_links, method_of
+from rennala_core.spec.experiment import may_sum_on_slow_links
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import lease_message, plan_message
 from rennala_proto.shared import SlabPool
 from rennala_server.members.encoded_point import EncodedPoint
 from rennala_server.members.power_schedules import PowerSchedules
 from rennala_server.members.session import Session
-from rennala_server.rounds.usual_round import RecentRounds, Usual
+from rennala_server.rounds.usual_round import Usual, recent_rounds_for
 from rennala_server.run import Run
 
 _LONGEST_QUIET = 0.1  # seconds; also how late a change of power can make a round
@@ -20,9 +19,8 @@ class JobDispatcher:
         self._learner, self._timer = run.learner, run.timer
         self._outlasts = bool(run.late or run.plans)  # the tensors of a round still count after it
         self._schedules, self._may_sum = schedules, may_sum_on_slow_links(run.experiment)
-        self._pool, self._powers, method = SlabPool(), run.powers, method_of(run.experiment)
-        has_use = run.learner.wants_sums and not self._outlasts
-        self._recent = RecentRounds(method) if isinstance(method, Method) and has_use else None
+        self._pool, self._powers = SlabPool(), run.powers
+        self._recent = recent_rounds_for(run.experiment) if run.learner.wants_sums else None
         self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
 
     def stepped(self, step: Step, seconds: float) -> None:

@@ -1,6 +1,6 @@
 """What a round is likely to be, when its workers all run flat out on this host.
 
-A wrong guess costs only time: the stop rule still ends a round, on what has been delivered.
+A wrong guess costs time, or makes a round larger. The stop rule must still hold.
 """
 
 from collections import Counter, deque
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from rennala_core.methods.base import Method
 from rennala_core.methods.counts import Counts
+from rennala_core.spec.experiment import Experiment, local_table_of, method_of
 
 _ROUNDS, _ALIKE = 8, 3  # of the last so many rounds, so many must have had the same counts
 
@@ -41,7 +42,14 @@ class RecentRounds:
     def _could_spare_one(self, counts: Counts) -> bool:
         for worker in list(counts):
             counts[worker] -= 1
-            if self._method.ready(counts):
+            if counts and self._method.ready(counts):
                 return True
             counts[worker] += 1
         return False
+
+
+def recent_rounds_for(experiment: Experiment) -> RecentRounds | None:
+    """Local steps must be asked for, since the request says which of them the record has."""
+    method = method_of(experiment)
+    is_plain = local_table_of(experiment) is None
+    return RecentRounds(method) if isinstance(method, Method) and is_plain else None
