@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -57,9 +58,17 @@ def never_lose_ctrl_c() -> None:
     """Python drops an exception raised in a finaliser, which every import runs. Raise it again."""
     usual = sys.unraisablehook
 
+    def raise_again(thread: int) -> None:
+        """Only once the hook has returned, since Python would drop it there too."""
+        while (top := sys._current_frames().get(thread)) and any(
+            frame.f_code is hook.__code__ for frame, _ in traceback.walk_stack(top)
+        ):
+            time.sleep(0.01)
+        os.kill(os.getpid(), signal.SIGINT)
+
     def hook(unraisable: "sys.UnraisableHookArgs") -> None:
         if unraisable.exc_type is KeyboardInterrupt:
-            threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGINT)).start()
+            threading.Thread(target=raise_again, args=(threading.get_ident(),)).start()
         else:
             usual(unraisable)
 

@@ -175,10 +175,11 @@ def test_a_signal_ends_a_server_whose_factory_never_returns(lab, number):
 
 def test_a_ctrl_c_that_strikes_in_a_finaliser_is_raised_again():
     script = """
-import sys
+import threading
 import time
-import psutil
 from rennala.interrupts import never_lose_ctrl_c
+start = threading.Thread.start  # as on a busy machine, it returns long after the thread has begun
+threading.Thread.start = lambda thread: (start(thread), time.sleep(0.3))
 class Struck:
     def __del__(self): raise KeyboardInterrupt
 never_lose_ctrl_c()
