@@ -28,9 +28,9 @@ ALLOCATOR = {
 }
 
 
-def ours(folder, args):
+def ours(folder, args, factory=f"{HERE}/uneven.py:make"):
     _, samples, batch_size, _ = WORKLOADS[args["model"]]
-    problem = {"kind": "torch", "factory": f"{HERE}/uneven.py:make", "samples": samples}
+    problem = {"kind": "torch", "factory": factory, "samples": samples}
     stamps, file = folder / "rennala.txt", folder / "experiment.toml"
     document = {
         "rounds": 10**6,

@@ -4,6 +4,7 @@ The host's speed drifts by a fifth within a minute, and short turns give each sy
 of that. A system writes a line to its `stamps` file as each round begins, with the monotonic time.
 """
 
+import signal
 import subprocess
 import time
 from contextlib import ExitStack, suppress
@@ -59,6 +60,7 @@ class System:
 
 def rates(starters, seconds):
     """Each system's rounds a second, over that many seconds of its own."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # or frozen processes would stay
     with ExitStack() as stack:
         systems = [stack.enter_context(start()) for start in starters]
         cold = list(systems)
