@@ -21,11 +21,12 @@ class JobDispatcher:
         self._schedules, self._may_sum = schedules, may_sum_on_slow_links(run.experiment)
         self._pool, self._powers = SlabPool(), run.powers
         self._recent = recent_rounds_for(run.experiment) if run.learner.wants_sums else None
+        self._is_flat_out_here = False  # in this round, no worker has a power or is on another host
         self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
 
     def stepped(self, step: Step, seconds: float) -> None:
         self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
-        if self._recent and not self._powers:
+        if self._recent and self._is_flat_out_here:
             self._recent.note(step.counts, seconds)
 
     def begin_sharing(self) -> None:
@@ -36,7 +37,11 @@ class JobDispatcher:
     def give(self, job: Job, worker: int | None, sessions: list[Session]) -> None:
         """`worker` is None for a job that begins a round, and is everyone's."""
         now = self._timer.issued(worker)
-        quiet = min(self._schedules.shortest_round(now), _LONGEST_QUIET) if worker is None else 0.0
+        quiet, usual = 0.0, None
+        if worker is None:
+            self._is_flat_out_here = not self._powers and all(each.shares for each in sessions)
+            quiet = min(self._schedules.shortest_round(now), _LONGEST_QUIET)
+            usual = self._usual(sessions)
         order = pb.Compute(
             job=job.id,
             round=job.round,
@@ -49,7 +54,7 @@ class JobDispatcher:
             quiet=quiet,
             plan=plan_message(job.plan) if job.plan else None,
         )
-        common, usual = pb.Header(compute=order), self._usual(sessions) if worker is None else None
+        common = pb.Header(compute=order)
         for session in sessions:
             lease = self._learner.lease(session.worker, job.round)
             header = pb.Header(compute=order) if lease or usual else common
@@ -65,6 +70,6 @@ class JobDispatcher:
                 session.incoming.abandon()
 
     def _usual(self, sessions: list[Session]) -> Usual | None:
-        if not self._recent or self._powers or not all(session.shares for session in sessions):
+        if not (self._recent and self._is_flat_out_here):
             return None
         return self._recent.usual({session.worker for session in sessions})
