@@ -1,6 +1,5 @@
 """The worker's state machine, driven by the event loop and the compute thread under one lock."""
 
-import asyncio
 import threading
 import time
 from collections import deque
@@ -19,6 +18,7 @@ from rennala_core.worker.state import WorkerState
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import describe, job_in
 from rennala_proto.options import CHUNK_BYTES
+from rennala_worker.announcement_timer import AnnouncementTimer
 from rennala_worker.clock import Clock
 from rennala_worker.compute_throttle import Throttle
 
@@ -72,8 +72,7 @@ class JobDriver:
         self.effort = pb.Effort()
         self.remarks: deque[Remark] = deque()
         self._learner: WorkerLearner | None = None
-        self._next_announcement = 0.0
-        self._timer: asyncio.TimerHandle | None = None
+        self._announcements = AnnouncementTimer(lambda: self.wake_control())
         self._dropped_before = 0  # this connection was made
 
     def carry_out(self, commands: list[do.Command[ActiveJob]]) -> None:
@@ -90,7 +89,7 @@ class JobDriver:
             self.changed.notify()
         if self.state.has_upload:
             self.wake_tensors()
-        if not self._timer and self.state.has_announcement:
+        if not self._announcements.will_wake and self.state.has_announcement:
             self.wake_control()
 
     def connect(self, wake_tensors: Callable[[], None], wake_control: Callable[[], None]) -> None:
@@ -128,12 +127,11 @@ class JobDriver:
             began=arrived,
         )
         new.moves_to = (point, order) if new.job.plan else None
-        if self._timer and not self.uplink.announcement_gap:
-            self._timer.cancel()
-            self._timer, self._next_announcement = None, 0.0
+        if not self.uplink.announcement_gap:
+            self._announcements.cancel()
         if new.usual:
-            self._next_announcement = time.monotonic() + order.usual.seconds
-            self._announce_later(order.usual.seconds)
+            self._announcements.hold(order.usual.seconds)
+            self._announcements.wake_when_due()
         with self.changed:
             self.carry_out(self.state.point_arrived(new))
 
@@ -191,13 +189,12 @@ class JobDriver:
         if self.remarks:
             text, echo = self.remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:LONGEST_TEXT], echo=echo))
-        if (wait := self._next_announcement - time.monotonic()) > 0:
-            self._announce_later(wait)
+        if self._announcements.wake_when_due():
             return None
         with self.changed:
             match self.state.control_free():
                 case [do.Announce(job, end)]:
-                    self._next_announcement = time.monotonic() + self.uplink.announcement_gap
+                    self._announcements.hold(self.uplink.announcement_gap)
                     return pb.FromWorker(announce=pb.Announce(job=job, end=end))
         return None
 
@@ -233,10 +230,3 @@ class JobDriver:
         return Taken(
             header, delivery.fetch, encode, bool(active.usual) and first > active.job.first
         )
-
-    def _announce_later(self, wait: float) -> None:
-        self._timer = self._timer or asyncio.get_running_loop().call_later(wait, self._ring)
-
-    def _ring(self) -> None:
-        self._timer = None
-        self.wake_control()
