@@ -121,10 +121,8 @@ class Displacement(Accumulator):
             self._delivered_at, self._delivered_tail = position, tail
             life.is_spoilt |= not all_finite(row)
 
-        if later := life.optimizer.position_later():
-            return Delivery(row[None], [tally.of_steps()], life.trail.stints, lambda: fill(later()))
-        fill(life.optimizer.position())
-        return Delivery(row[None], [tally.of_steps()], life.trail.stints)
+        fetch = life.optimizer.with_position(fill)
+        return Delivery(row[None], [tally.of_steps()], life.trail.stints, fetch)
 
     def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
         if not isinstance(precision, FewBits):

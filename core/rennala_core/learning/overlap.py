@@ -105,21 +105,19 @@ class Overlapping(Accumulator):
         self._tally = self._tally.plus(self._computed) if self._tally else self._computed
 
     def take(self, count: int | None = None) -> Delivery:
-        optimizer, tally, self._tally = self._life.optimizer, self._tally, None
+        tally, self._tally = self._tally, None
         assert tally is not None and self._anchor is not None
-        row, later = np.empty_like(self._anchor), optimizer.position_later()
+        row = np.empty_like(self._anchor)
 
-        def fill() -> None:
-            self._count_moves(position := later() if later else optimizer.position(), row)
+        def fill(position: Array) -> None:
+            self._count_moves(position, row)
             self._untaken = None
             row[self._trained :] = position[self._trained :]
 
-        self._unfetched.append(fill)
-        if not later:
-            self._fetch()
-        return Delivery(
-            row[None], [tally.of_steps()], self._life.trail.stints, later and self._fetch
-        )
+        if later := self._life.optimizer.with_position(fill):
+            self._unfetched.append(later)
+        fetch = self._fetch if later else None
+        return Delivery(row[None], [tally.of_steps()], self._life.trail.stints, fetch)
 
     def send(self, delivery: Delivery, precision: Precision, key: Key) -> Callable[[], Array]:
         precision = precision.at(self._plan.up)

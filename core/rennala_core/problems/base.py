@@ -98,8 +98,9 @@ class LocalOptimizer(ABC):
     def position(self) -> Array:
         """Where the last step ended. Another thread may be in `compute` meanwhile."""
 
-    def position_later(self) -> Callable[[], Array] | None:
-        """If that must come from a device: a function that brings it as it is now."""
+    def with_position(self, use: Callable[[Array], None]) -> Callable[[], None] | None:
+        """Call `use` on it. If it must come from a device, return a function that does so later."""
+        use(self.position())
         return None
 
 

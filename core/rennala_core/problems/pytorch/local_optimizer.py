@@ -92,11 +92,11 @@ class TorchLocalOptimizer(LocalOptimizer):
     def position(self) -> Array:
         return self._layout.flatten(self._parameters, self._tail)
 
-    def position_later(self) -> Callable[[], Array] | None:
+    def with_position(self, use: Callable[[Array], None]) -> Callable[[], None] | None:
         if self._layout.device.type == "cpu":
-            return None
+            return super().with_position(use)
         vector = self._layout.gather(self._parameters, self._tail)
-        return lambda: vector.cpu().numpy()
+        return lambda: use(vector.cpu().numpy())
 
     def _set_gradients(self, totals: list[Tensor | None], size: float) -> None:
         for parameter, total in zip(self._parameters, totals, strict=True):
