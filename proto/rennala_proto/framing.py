@@ -52,11 +52,10 @@ def decode(frame: bytes) -> tuple[pb.Header | None, memoryview]:
     if end != len(frame):
         raise ProtocolError("a frame must be a header and then data")
     try:
-        return pb.Header.FromString(frame[head:rest]) if has_header else None, memoryview(frame)[
-            start:
-        ]
+        header = pb.Header.FromString(frame[head:rest]) if has_header else None
     except DecodeError as error:
         raise ProtocolError(f"a frame's header is malformed: {error}") from None
+    return header, memoryview(frame)[start:]
 
 
 class Outgoing:
@@ -79,6 +78,8 @@ class Outgoing:
     def frame(self, start: int, end: int, header: pb.Header | None = None) -> bytes:
         """Those bytes of it. The first frame has the header, which must not change afterwards."""
         if header is not None:
+            if self._chunks is None:
+                return encode(self._described(header), self._data[:end])
             if not (self._first and self._first[0] is header and self._first[1] == end):
                 self._first = header, end, encode(self._described(header), self._data[:end])
             return self._first[2]

@@ -39,7 +39,6 @@ class Evaluations:
 
     def __post_init__(self) -> None:
         self.reached_target = False
-        self._epoch = self.task.epoch_rounds
         self._asked: int | None = None  # the last round that was given to the evaluator
         self._first_loss: float | None = None
         self._at_target_since: int | None = None  # a round
@@ -64,7 +63,8 @@ class Evaluations:
 
     def wants(self, step: Step) -> bool:
         """By default each epoch, or else each of the first 200 rounds and then those 1% apart."""
-        experiment, every = self.experiment, self.experiment.evaluate_every or self._epoch
+        experiment = self.experiment
+        every = experiment.evaluate_every or self.task.epoch_rounds
         if (done := rounds_done(experiment, step)) == experiment.rounds:
             return True
         if every:

@@ -124,7 +124,10 @@ def server(
         if not (destination.is_finished(experiment) or keeps_data_at_workers(experiment)):
             start = load_start(destination.folder) if destination.stored else None
             task = Task(experiment, device=device, marks=start.marks if start else None)
-            task.go_on_from(start) if start else task.start()
+            if start:
+                task.go_on_from(start)
+            else:
+                task.start()
         print(f"{file} is in order")
         return
     with _summarised(destination.folder):

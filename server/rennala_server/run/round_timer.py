@@ -1,11 +1,25 @@
 """Timing the round in hand: when it began, and where its time is going."""
 
+from typing import NamedTuple
+
 from rennala_core.folder.entry import Delays
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.run.clock import RunClock
 
 _LONGEST_REST = 0.5  # seconds
-_NO_DELIVERY = 0.0, 0.0, 0.0, 0.0
+
+
+class _Trip(NamedTuple):
+    """The times of a point's way to a worker, and of a delivery's way back."""
+
+    issued: float = 0.0
+    began: float = 0.0
+    released: float = 0.0
+    arrived: float = 0.0
+
+    @property
+    def in_transit(self) -> float:
+        return max(0.0, self.began - self.issued + self.arrived - self.released)
 
 
 class RoundTimer:
@@ -14,7 +28,7 @@ class RoundTimer:
         self.round_began = clock.now()
         self._issued: dict[int | None, float] = {}  # when each worker, or all, last got a point
         self._stepping = self._late = 0.0  # seconds: of the last step, and of the latest gradient
-        self._last = _NO_DELIVERY  # when its point left and came, and when it left and came
+        self._last = _Trip()  # of the last delivery
         self._asked: float | None = None  # when the first sum of this round was asked for
         self._closing = 0.0  # seconds from then, or from the last release, to the next point
         self._all_near = self._were_all_near = True
@@ -46,15 +60,15 @@ class RoundTimer:
 
     def arrived(self, worker: int, gradients: pb.Gradients) -> None:
         issued, now = self._issued.get(worker) or self._issued.get(None, 0.0), self.clock.now()
-        self._last = issued, gradients.began, gradients.released, now
+        self._last = _Trip(issued, gradients.began, gradients.released, now)
         self._late = max(self._late, gradients.late)
 
     def lap(self, ended: float) -> Delays:
         """Called after the step of a round that ended then. Returns that round's delays."""
-        (issued, began, released, arrived), now = self._last, self.clock.now()
-        delays = Delays(self._stepping, max(0.0, began - issued + arrived - released), self._late)
-        self._stepping, self._late, self._last = now - ended, 0.0, _NO_DELIVERY
-        self._closing = now - (self._asked or min(max(issued, released), ended) or ended)
+        last, now = self._last, self.clock.now()
+        delays = Delays(self._stepping, last.in_transit, self._late)
+        self._stepping, self._late, self._last = now - ended, 0.0, _Trip()
+        self._closing = now - (self._asked or min(max(last.issued, last.released), ended) or ended)
         self.round_began, self._asked = ended, None
         self._were_all_near, self._all_near = self._all_near, True
         return delays
