@@ -1,5 +1,6 @@
 """`python` problems for the tests, written as a user would write them."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -168,6 +169,14 @@ class Hoarding(Centres):
     def gradient(self, x, rng):
         self.kept += ((x, x[0]),)
         assert all(point[0] == first for point, first in self.kept)
+        return super().gradient(x, rng)
+
+
+class Uncollected(Centres):
+    """No collection of garbage comes by chance."""
+
+    def gradient(self, x, rng):
+        gc.disable()
         return super().gradient(x, rng)
 
 

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 
 import torch_problems
 from handmade import HandMadeWorker, channel_to
-from harness import ENDLESS, PROBLEMS, ROOT, own_problem, wait_for
+from harness import ENDLESS, PROBLEMS, ROOT, free_address, own_problem, wait_for
 from hosts import skip_without_namespaces
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto import shared
@@ -50,6 +50,22 @@ def test_workers_with_no_link_share_memory_and_the_run_verifies(lab, keys, count
     lab.stop_when(lambda: True, run)
     assert "match exactly" in lab.call("verify", "out").stdout
     assert lab.out.summary["workers"][1]["bytes_sent"] > 8 * SIZE
+
+
+def test_a_worker_frees_the_memory_of_its_ended_connections(lab):
+    address, keys = free_address(), {"workers": [{"power": 50}], "method": {"batch_size": 2}}
+    problem = own_problem("Uncollected", size=SIZE)
+    file = lab.write(rounds=ENDLESS, problem=problem, **keys)
+    worker, slabs = lab.start("worker", address, "--problem", problem["factory"]), []
+    for start in range(4):
+        server = lab.start("server", file, "--listen", address, "--resume", "out")
+        wait_for(lambda start=start: len(lab.out.events("join")) > start)
+        lab.out.wait_for_rounds(8)
+        maps = psutil.Process(worker.popen.pid).memory_maps(grouped=False)
+        slabs.append(sum(m.path.startswith("/memfd:rennala") and "w" in m.perms for m in maps))
+        server.popen.kill()
+        server.popen.wait()
+    assert 1 < slabs[-1] <= 2 * slabs[0]  # the learner holds the last until its next point
 
 
 def test_a_point_that_the_users_code_keeps_stays_as_it_was(lab):

@@ -1,6 +1,7 @@
 """A worker across connections: it keeps its place and its problem while it dials again."""
 
 import asyncio
+import gc
 import json
 import logging
 import secrets
@@ -28,7 +29,7 @@ from rennala_proto import rennala_pb2 as pb
 from rennala_proto.dialing import Dialer
 from rennala_proto.options import CHUNK_BYTES, PATIENT
 from rennala_proto.rennala_pb2_grpc import WorkersStub
-from rennala_proto.shared import SlabPool, Unshared
+from rennala_proto.shared import SMALLEST, SlabPool, Unshared
 from rennala_worker.connection import Connection
 from rennala_worker.control_stream import ControlStream, Lost, replies, through
 from rennala_worker.job_driver import JobDriver
@@ -68,6 +69,7 @@ class Worker:
         self._learner: WorkerLearner | None = None
         self._unshared: str | None = None  # the opening of a server whose memory would not open
         self._driver, self._seat = JobDriver(late=False), ("", 0)
+        self._left_tensors = False  # the last connection's were large
 
     async def run(self) -> None:
         """Returns when the run has ended."""
@@ -83,6 +85,9 @@ class Worker:
             self._driver.close()
 
     async def _connect(self) -> None:
+        if self._left_tensors:  # in reference cycles, which only a rare full collection frees
+            self._left_tensors = False
+            gc.collect()
         settings, dialer = self._settings, self._settings.dialer
         hello = pb.Hello(
             identity=settings.identity,
@@ -111,6 +116,7 @@ class Worker:
             pool = SlabPool() if shares and welcome.opening != self._unshared else None
             near = not welcome.flow or (is_local and welcome.near_port == dialer.address.port)
             connection = Connection(control, self._driver, welcome, pool, near)
+            self._left_tensors = welcome.point_bytes > SMALLEST
             self._redialler.welcomed(welcome)
             server = "through its supervisor" if settings.supervised else dialer.address
             log.info("joined %s as worker %d", server, welcome.place)
