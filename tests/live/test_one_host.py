@@ -65,7 +65,7 @@ def test_a_worker_frees_the_memory_of_its_ended_connections(lab):
         slabs.append(sum(m.path.startswith("/memfd:rennala") and "w" in m.perms for m in maps))
         server.popen.kill()
         server.popen.wait()
-    assert 1 < slabs[-1] <= 2 * slabs[0]  # the learner holds the last until its next point
+    assert 1 < slabs[-1] <= slabs[0] + 1
 
 
 def test_a_point_that_the_users_code_keeps_stays_as_it_was(lab):

@@ -23,6 +23,16 @@ def test_a_slab_is_private_nameless_and_reused_only_once_nothing_refers_to_it():
     assert pool.share(np.zeros(9))[0] == handle
 
 
+def test_a_sum_that_a_lost_server_has_yet_to_read_is_not_written_over():
+    pool = shared.SlabPool()
+    handle, array = pool.share(np.ones(9))
+    seen = shared.view_of(handle, array.dtype, 9)
+    pool.stop_reusing()
+    del array
+    pool.share(np.zeros(9))
+    assert seen.tolist() == [1] * 9
+
+
 def test_a_handle_opens_only_the_memory_that_it_names(tmp_path):
     handle, _held = shared.SlabPool().share(np.ones(9))
     (tmp_path / "named").write_bytes(handle.token + bytes(4096 - 16 + 72))

@@ -127,6 +127,9 @@ class Worker:
             except Unshared as error:
                 self._unshared = welcome.opening
                 raise Lost(f"its shared memory cannot be opened: {error}") from None
+            finally:
+                if pool:
+                    pool.stop_reusing()
 
     async def _attach(self, channel: grpc.aio.Channel, attach: pb.Attach) -> Any:
         """Opens the tensor stream."""
