@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from statistics import mean
 
 from safetensors.torch import load_file
 
@@ -51,10 +52,15 @@ def rate(workers, **keys):
 
 
 def second_machine():
-    pairs = [(rate(1, max_time=15), rate(2, adapt=True)) for _ in range(PAIRS)]
-    print(f"one machine: {spread([alone for alone, _ in pairs])} gradients a second")
-    print(f"two, with adapt: {spread([both / alone for alone, both in pairs])} times that")
-    print(f"two, without: {rate(2, max_time=15) / pairs[-1][0]:.2f} times")
+    """The host's speed drifts, so one machine runs before and after each run of two."""
+    alone, ratios = [rate(1, max_time=SECONDS / 2)], []
+    for _ in range(PAIRS):
+        both = rate(2, adapt=True)
+        alone.append(rate(1, max_time=SECONDS / 2))
+        ratios.append(both / mean(alone[-2:]))
+    print(f"one machine: {spread(alone)} gradients a second")
+    print(f"two, with adapt: {spread(ratios)} times that; the limit is 2")
+    print(f"two, without: {rate(2, max_time=15) / alone[-1]:.2f} times")
 
 
 def slowdown():
