@@ -16,15 +16,14 @@ def channel_to(server):
 class HandMadeWorker:
     """Speaks the protocol through the generated code alone, as one in another language would."""
 
-    def __init__(self, channel, protocol=1, card=None, features=()):
+    def __init__(self, channel, protocol=1, features=(), **attach):
         stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
         hello = pb.Hello(protocol=protocol, identity="by hand", features=features)
         self.control.put(pb.FromWorker(hello=hello))
         self.messages = stub.Control(iter(self.control.get, None), timeout=PATIENCE)
         self.welcome = next(self.messages).welcome
-        self.tensors.put(
-            pb.Frame(header=pb.Header(attach=pb.Attach(session=self.welcome.session, card=card)))
-        )
+        attach = pb.Attach(session=self.welcome.session, **attach)
+        self.tensors.put(pb.Frame(header=pb.Header(attach=attach)))
         self.points = stub.Tensors(iter(self.tensors.get, None), timeout=PATIENCE)
 
     def answer(self, gradient, size=None, **wrong):

@@ -31,6 +31,7 @@ class Session:
         self.attached = False  # it has opened its tensor stream
         self.points, self.meter = PointSender(), Meter(near=True)
         self.wants_receipts = self.has_passed_trial = False
+        self.is_near = False  # an older worker does not say, unless it shares memory
         self.reader = Reader()
         self.dismissed = False
         self.last_error = self.device = ""
@@ -59,7 +60,8 @@ class Session:
         self.points.shares, self.wants_receipts = shares, attach.flow
         self.points.held, self.device = attach.held, attach.device[:32]
         self.threads = min(attach.threads, _MOST_THREADS)
-        if attach.flow and attach.far and not shares:
+        self.is_near = shares or (attach.flow and not attach.far)
+        if attach.flow and not self.is_near:
             self.points.window, self.meter = Window(attach.round_trip), Meter()
             if attach.rate:
                 self.meter.assume(attach.rate)

@@ -33,7 +33,10 @@ class LinkAdvisor:
         precision, effort = run.learner.precision, accounts.efforts[worker]
         per_byte = effort.receiving / max(1, effort.received)
         up = accounts.uploads.get(worker, per_byte * precision.row_bytes)
-        is_near = (session := self._places.worker(worker)) and session.shares
-        trip = 0.0 if is_near else per_byte * precision.down_bytes + up
-        trip = run.planner.trip_time(worker) if worker in run.planner.links else trip
+        if (session := self._places.worker(worker)) and session.is_near:
+            trip = 0.0  # it has no link, so whatever its messages wait for is a busy host
+        elif worker in run.planner.links:
+            trip = run.planner.trip_time(worker)
+        else:
+            trip = per_byte * precision.down_bytes + up
         return Pace(worker, trip, accounts.totals[worker]["computed"], accounts.used[worker])
