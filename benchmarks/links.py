@@ -8,7 +8,6 @@ inf for a run that had not reached it at its end, or at three times the ideal.
 import argparse
 import json
 import math
-import signal
 import sys
 import tempfile
 import time
@@ -30,7 +29,7 @@ from rennala_core.learning.few_bits import FewBits
 from rennala_core.runs.expected_times import ExpectedTimes
 from rennala_core.spec.cluster import powers_of
 from rennala_core.spec.experiment import bits_of
-from workloads import power_with, spread
+from workloads import power_with, spread, unwind_on_sigterm
 
 # From tune.py.
 TARGET = 1.656
@@ -183,7 +182,7 @@ def main():
     if unknown := set(options.systems) - set(systems):
         parser.error(f"no such system: {', '.join(sorted(unknown))}")
     sys.stdout.reconfigure(line_buffering=True)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
+    unwind_on_sigterm()  # so that the namespaces are removed
     rows = [
         [system, *(cell(system, column, options.seeds, options.jobs) for column in options.columns)]
         for system in options.systems

@@ -1,27 +1,55 @@
 """Comparing systems on a noisy host: they take turns, each frozen while another runs.
 
 The host's speed drifts by a fifth within a minute, and short turns give each system the same share
-of that. A system writes a line to its `stamps` file as each round begins, with the monotonic time.
+of that. Each of a system's processes calls `use_own_clock`, and one writes that clock's time to the
+`stamps` file as each round begins.
 """
 
-import signal
+import mmap
 import subprocess
 import time
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import psutil
+
+from workloads import unwind_on_sigterm
 
 TURN = 0.5  # seconds
 WARM_UP = 3  # rounds
 
 
+def use_own_clock(stamps):
+    """Makes `time.monotonic` stand still while this system is frozen.
+
+    Otherwise whatever it does by the clock, such as a checkpoint, would come too often.
+    """
+    frozen_for = _seconds_frozen(Path(stamps))
+
+    def monotonic():
+        while True:
+            before, now = frozen_for[0], time.clock_gettime(time.CLOCK_MONOTONIC)
+            if before == frozen_for[0]:
+                return now - before
+
+    time.monotonic = monotonic
+
+
+def _seconds_frozen(stamps):
+    """One float, which a system's processes share with this one."""
+    with stamps.with_suffix(".frozen").open("a+b") as file:
+        file.truncate(8)
+        return memoryview(mmap.mmap(file.fileno(), 8)).cast("d")
+
+
 class System:
     def __init__(self, command, stamps, env=None):
-        self._stamps, self._log, self._turns = stamps, stamps.with_suffix(".log"), []
+        self._stamps, self._log = stamps, stamps.with_suffix(".log")
+        self._frozen_for = _seconds_frozen(stamps)
         stamps.touch()
         with self._log.open("w") as log:
             self._root = psutil.Popen(command, env=env, stdout=log, stderr=subprocess.STDOUT)
-        self._frozen = []
+        self._frozen, self._frozen_at, self._untimed = [], None, None
 
     def __enter__(self):
         return self
@@ -42,25 +70,25 @@ class System:
         self._frozen = self._frozen or [self._root, *self._root.children(recursive=True)]
         for process in self._frozen:
             process.suspend()
+        self._frozen_at = time.monotonic()
 
     def take_turn(self):
-        began = time.monotonic()
+        self._untimed = self._untimed or len(self.rounds())
+        self._frozen_for[0] += time.monotonic() - self._frozen_at
         for process in self._frozen:
             process.resume()
         time.sleep(TURN)
         self.freeze()
-        self._turns.append((began, time.monotonic()))
 
     def rate(self):
-        """Whole rounds, over the time that it had for them."""
-        first, *others = (stamp for stamp in self.rounds() if stamp > self._turns[0][0])
-        had = (min(end, others[-1]) - max(began, first) for began, end in self._turns)
-        return len(others) / sum(max(0, seconds) for seconds in had)
+        """Of the whole rounds in its turns."""
+        first, *others = self.rounds()[self._untimed :]
+        return len(others) / (others[-1] - first)
 
 
 def rates(starters, seconds):
     """Each system's rounds a second, over that many seconds of its own."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # or frozen processes would stay
+    unwind_on_sigterm()  # or frozen processes would stay
     with ExitStack() as stack:
         systems = [stack.enter_context(start()) for start in starters]
         cold = list(systems)

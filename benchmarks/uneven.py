@@ -5,16 +5,18 @@ import time
 from pathlib import Path
 
 from models import WORKLOADS
-from turns import TURN
+from turns import use_own_clock
 
 SLOWDOWN = 3
-SPELL = 12 * TURN  # seconds for which one worker is the slow one, when that changes
+SPELL = 3  # seconds for which one worker is the slow one, when that changes
 
 
 def make(worker, workers, model, slow, stretch=SLOWDOWN, stamps=None):
     module, rows, loss_fn = WORKLOADS[model][0]()
+    if stamps:
+        use_own_clock(stamps)
     if slow != "none" and worker is not None:
-        slow_one = (lambda: 1) if slow == "fixed" else (lambda: int(time.time() / SPELL) % 2)
+        slow_one = (lambda: 1) if slow == "fixed" else (lambda: int(time.monotonic() / SPELL) % 2)
         slow_down(module, stretch, lambda: worker == slow_one())
     if stamps and worker == 0:
         stamp_rounds(module, stamps)
@@ -32,10 +34,9 @@ def slow_down(module, stretch, is_slow):
     def keep_pace(*_):
         nonlocal worked, deadline
         deadline += stretch * (time.thread_time() - worked)
-        left = deadline - time.monotonic()
-        if not is_slow() or left < -TURN / 2:  # it was frozen, and must not make up for that
+        if not is_slow():
             return begin()
-        if left > 0.001:
+        while (left := deadline - time.monotonic()) > 0.001:  # a sleep runs on while it is frozen
             time.sleep(left)
         worked = time.thread_time()
         return None

@@ -1,6 +1,7 @@
 """The three workloads. The gradient is x + 1, so that only the system is measured."""
 
 import math
+import signal
 import statistics
 import tempfile
 from pathlib import Path
@@ -63,6 +64,11 @@ def run(document, overrides=None):
         early = [row for row in result.rounds if row["time"] < (row["predicted"] or 0)]
         assert not early, f"round {early[0]['round']} ended before its predicted time"
         return result.summary, result.rounds
+
+
+def unwind_on_sigterm():
+    """As Ctrl-C does."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 def spread(values):
