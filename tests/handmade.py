@@ -16,9 +16,9 @@ def channel_to(server):
 class HandMadeWorker:
     """Speaks the protocol through the generated code alone, as one in another language would."""
 
-    def __init__(self, channel, protocol=1, features=(), **attach):
+    def __init__(self, channel, identity="by hand", protocol=1, features=(), **attach):
         stub, self.control, self.tensors = WorkersStub(channel), queue.Queue(), queue.Queue()
-        hello = pb.Hello(protocol=protocol, identity="by hand", features=features)
+        hello = pb.Hello(protocol=protocol, identity=identity, features=features)
         self.control.put(pb.FromWorker(hello=hello))
         self.messages = stub.Control(iter(self.control.get, None), timeout=PATIENCE)
         self.welcome = next(self.messages).welcome

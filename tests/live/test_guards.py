@@ -68,7 +68,7 @@ def test_a_peer_that_breaks_the_framing_is_disconnected_and_the_run_goes_on(
 @pytest.mark.parametrize(("protocol", "side"), [(0, "worker"), (2, "server")])
 def test_another_protocol_is_told_which_side_to_upgrade(channel, protocol, side):
     with pytest.raises(grpc.RpcError, match=f"upgrade the {side}"):
-        HandMadeWorker(channel, protocol)
+        HandMadeWorker(channel, protocol=protocol)
 
 
 @pytest.mark.parametrize(

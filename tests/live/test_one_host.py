@@ -112,23 +112,26 @@ def test_a_sum_counts_as_it_was_when_it_was_handed_over(lab):
     assert (lab.out.x == -2).all()
 
 
-def test_a_worker_is_told_its_usual_count_and_may_send_that_unasked(lab):
-    problem, method = {"kind": "chain", "dimension": SIZE}, {"batch_size": 2, "step_size": 1}
-    server, told = lab.serve(rounds=5, problem=problem, method=method, workers=[{}]), []
-    pool = shared.SlabPool()
-    handle, _memory = pool.share(np.ones(SIZE))
+def send_sum(worker, handle, **fields):
+    """Returns the usual count that came with the point."""
+    order = next(worker.points).header.compute
+    sent = pb.Gradients(run=worker.welcome.run, round=order.round, job=order.job, **fields)
+    shape = pb.Shape(type=pb.Shape.FLOAT64, size=SIZE, rows=1)
+    worker.tensors.put(pb.Frame(header=pb.Header(gradients=sent, shape=shape, shared=handle)))
+    return order.usual.count
+
+
+def test_a_worker_is_told_its_usual_count_until_it_is_seen_to_have_time_for_more(lab):
+    problem, method = {"kind": "chain", "dimension": SIZE}, {"batch_size": 8, "step_size": 1}
+    server, told = lab.serve(rounds=6, problem=problem, method=method, workers=[{}, {}]), []
+    handle, _memory = shared.SlabPool().share(np.ones(SIZE))
     with channel_to(server) as channel:
-        worker = HandMadeWorker(channel, card=shared.trial_handle())
-        for _ in range(5):
-            order = next(worker.points).header.compute
-            told.append(order.usual.count)
-            sent = pb.Gradients(run=worker.welcome.run, round=order.round, job=order.job, count=2)
-            shape = pb.Shape(type=pb.Shape.FLOAT64, size=SIZE, rows=1)
-            worker.tensors.put(
-                pb.Frame(header=pb.Header(gradients=sent, shape=shape, shared=handle))
-            )
+        fast, slow = (HandMadeWorker(channel, name, card=shared.trial_handle()) for name in "ab")
+        for seconds in 6, 6, 6, 6, 2, 2:
+            send_sum(fast, handle, count=6, released=6)
+            told.append(send_sum(slow, handle, count=2, released=seconds))
         server.wait()
-    assert told == [0, 0, 0, 2, 2] and (lab.out.x == -2.5).all()
+    assert told == [0, 0, 0, 2, 2, 0] and (lab.out.x == -1.5).all()
 
 
 def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab):

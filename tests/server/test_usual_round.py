@@ -1,5 +1,7 @@
 """The guess at a round, by which near workers send their sums unasked."""
 
+from collections import Counter
+
 import pytest
 
 import rennala
@@ -27,6 +29,37 @@ def test_the_commonest_counts_are_usual_with_the_median_time():
 )
 def test_there_is_no_guess(rounds):
     assert usual_after(rounds) is None
+
+
+def rounds_at(speeds, recent):
+    """Eight rounds of S = 8, in which the workers obey any guess. Returns their counts."""
+    ends = sorted((n / speed, w) for w, speed in enumerate(speeds) for n in range(1, 9))
+    by_the_rule, rounds = Counter(worker for _, worker in ends[:8]), []
+    for _ in range(8):
+        guess = recent.usual({0, 1})
+        rounds.append(guess.counts if guess else dict(by_the_rule))
+        for worker, count in rounds[-1].items():
+            recent.delivered(worker, count, 0.0, count / speeds[worker])
+        recent.note(rounds[-1], 1.0)
+    return [(counts[0], counts[1]) for counts in rounds]
+
+
+@pytest.mark.parametrize(("before", "stale"), [((3, 1), (6, 2)), ((5, 3), (5, 3))])
+def test_a_guess_is_given_up_when_a_worker_recovers_its_speed(before, stale):
+    recent = recent_rounds_for(rennala.load({"method": {"batch_size": 8}, "workers": [{}, {}]}))
+    assert rounds_at(before, recent) == [stale] * 8
+    assert rounds_at((1, 1), recent).count(stale) <= 3
+    assert recent.usual({0, 1}).counts == {0: 4, 1: 4}
+
+
+def test_a_worker_that_has_met_its_quota_could_give_no_more():
+    document = {"method": {"name": "minibatch", "batch_size": 8}, "workers": [{}, {}]}
+    recent = recent_rounds_for(rennala.load(document))
+    for _ in range(3):
+        recent.delivered(0, 4, 0.0, 1.0)
+        recent.delivered(1, 4, 0.0, 3.0)
+        recent.note({0: 4, 1: 4}, 3.0)
+    assert recent.usual({0, 1}) == ({0: 4, 1: 4}, 3.0)
 
 
 @pytest.mark.parametrize("present", [[0], [0, 1, 2]])

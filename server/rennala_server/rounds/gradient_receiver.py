@@ -29,6 +29,7 @@ class DeliveryReceiver:
     def __init__(self, run: Run, members: Members, executor: CommandExecutor) -> None:
         self._run, self._coordinator, self._precision = run, run.coordinator, run.learner.precision
         self._accounts, self._execute = members.accounts, executor.execute
+        self._dispatcher = executor.dispatcher
         self._local = local_table_of(run.experiment) is not None
         self._last_error = ""
 
@@ -83,6 +84,7 @@ class DeliveryReceiver:
             return self._came_to_nothing(session)
         if job is self._coordinator.job_of(worker):
             self._run.timer.arrived(worker, gradients)
+            self._dispatcher.delivered(worker, gradients)
         self._accounts.pending[worker] += count
         delivery, first = delivery_of(gradients, rows), gradients.first
         divisible, trail = not self._run.learner.wants_sums and len(rows) == count, delivery.trail

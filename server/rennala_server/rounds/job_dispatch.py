@@ -21,12 +21,17 @@ class JobDispatcher:
         self._schedules, self._may_sum = schedules, may_sum_on_slow_links(run.experiment)
         self._pool, self._powers = SlabPool(), run.powers
         self._recent = recent_rounds_for(run.experiment) if run.learner.wants_sums else None
-        self._is_flat_out_here = False  # in this round, no worker has a power or is on another host
+        self._may_guess = False  # in this round, every worker shares memory and has no power
         self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
+
+    def delivered(self, worker: int, gradients: pb.Gradients) -> None:
+        if self._recent and self._may_guess:
+            count = gradients.first + gradients.count
+            self._recent.delivered(worker, count, gradients.began, gradients.released)
 
     def stepped(self, step: Step, seconds: float) -> None:
         self._encoded = EncodedPoint(self._learner, self._outlasts, self._pool)
-        if self._recent and self._is_flat_out_here:
+        if self._recent and self._may_guess:
             self._recent.note(step.counts, seconds)
 
     def begin_sharing(self) -> None:
@@ -39,7 +44,7 @@ class JobDispatcher:
         now = self._timer.issued(worker)
         quiet, usual = 0.0, None
         if worker is None:
-            self._is_flat_out_here = not self._powers and all(each.shares for each in sessions)
+            self._may_guess = not self._powers and all(each.shares for each in sessions)
             quiet = min(self._schedules.shortest_round(now), _LONGEST_QUIET)
             usual = self._usual(sessions)
         order = pb.Compute(
@@ -70,6 +75,6 @@ class JobDispatcher:
                 session.incoming.abandon()
 
     def _usual(self, sessions: list[Session]) -> Usual | None:
-        if not (self._recent and self._is_flat_out_here):
+        if not (self._recent and self._may_guess):
             return None
         return self._recent.usual({session.worker for session in sessions})

@@ -3,6 +3,7 @@
 A wrong guess costs time, or makes a round larger. The stop rule must still hold.
 """
 
+import math
 from collections import Counter, deque
 from statistics import median
 from typing import NamedTuple
@@ -19,25 +20,40 @@ class Usual(NamedTuple):
     seconds: float
 
 
+class _Round(NamedTuple):
+    counts: frozenset[tuple[int, int]]
+    seconds: float
+
+
 class RecentRounds:
+    """A guess makes itself come true, so a round counts only if it needed none to turn out so."""
+
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._counts: deque[frozenset[tuple[int, int]]] = deque(maxlen=_ROUNDS)
-        self._seconds: deque[float] = deque(maxlen=_ROUNDS)
-        self._overshot = False
+        self._rounds: deque[_Round | None] = deque(maxlen=_ROUNDS)  # None, if it does not count
+        self._last_release = -math.inf  # in this round
+        self._next_due: dict[int, float] = {}  # when each worker would finish one more
+
+    def delivered(self, worker: int, count: int, began: float, released: float) -> None:
+        """It has given so many in this round, between those two times."""
+        self._last_release = max(self._last_release, released)
+        if count != self._method.quota:
+            self._next_due[worker] = released + (released - began) / count
 
     def note(self, counts: dict[int, int], seconds: float) -> None:
-        """Counts that exceed the rule are never taken as usual, or they would stay so."""
-        self._overshot = self._could_spare_one(Counts(counts))
-        if not self._overshot:
-            self._counts.append(frozenset(counts.items()))
-            self._seconds.append(seconds)
+        could_give_more = min(self._next_due.values(), default=math.inf) < self._last_release
+        is_forced = could_give_more or self._could_spare_one(Counts(counts))
+        self._rounds.append(None if is_forced else _Round(frozenset(counts.items()), seconds))
+        self._last_release, self._next_due = -math.inf, {}
 
     def usual(self, present: set[int]) -> Usual | None:
-        for counts, times in Counter(self._counts).most_common(1):
-            if times >= _ALIKE and not self._overshot and dict(counts).keys() == present:
-                return Usual(dict(counts), median(self._seconds))
-        return None
+        if not (self._rounds and self._rounds[-1]):
+            return None
+        rounds = list(filter(None, self._rounds))
+        ((counts, times),) = Counter(each.counts for each in rounds).most_common(1)
+        if times < _ALIKE or dict(counts).keys() != present:
+            return None
+        return Usual(dict(counts), median(each.seconds for each in rounds if each.counts == counts))
 
     def _could_spare_one(self, counts: Counts) -> bool:
         for worker in list(counts):
