@@ -52,7 +52,7 @@ class SlabPool:
     def __init__(self) -> None:
         self._spare: list[_Slab] = []
         self._lent: dict[int, _Slab] = {}  # by the address of the data
-        self._most_spare = _STOCK
+        self._reuses = True
 
     def stock(self, size: int, private: int) -> None:
         """Before round 1, which would otherwise pay for the first touch of every page.
@@ -91,12 +91,12 @@ class SlabPool:
 
     def stop_reusing(self) -> None:
         """A peer that is out of reach may yet read a slab that nothing here refers to."""
-        self._most_spare = 0
+        self._reuses = False
         self._spare.clear()
 
     def _take_back(self, address: int) -> None:
         slab = self._lent.pop(address)
-        if len(self._spare) < min(self._most_spare, _STOCK if len(slab.memory) <= _LIGHT else 1):
+        if self._reuses and len(self._spare) < (_STOCK if len(slab.memory) <= _LIGHT else 1):
             self._spare.append(slab)
 
 
