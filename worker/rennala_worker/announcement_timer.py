@@ -6,13 +6,12 @@ from collections.abc import Callable
 
 
 class AnnouncementTimer:
-    """Holds announcements back, and calls `wake` when one that has had to wait may go.
+    """Holds announcements back, and says when one that has had to wait may go.
 
     It is used on the event loop. Any thread may read `will_wake`.
     """
 
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self._wake = wake
+    def __init__(self) -> None:
         self._held_until = 0.0  # on the monotonic clock
         self._handle: asyncio.TimerHandle | None = None
 
@@ -23,11 +22,11 @@ class AnnouncementTimer:
     def hold(self, seconds: float) -> None:
         self._held_until = time.monotonic() + seconds
 
-    def wake_when_due(self) -> bool:
+    def wake_when_due(self, wake: Callable[[], None]) -> bool:
         """Returns False, and will not wake, if nothing is held back."""
         if (wait := self._held_until - time.monotonic()) <= 0:
             return False
-        self._handle = self._handle or asyncio.get_running_loop().call_later(wait, self._ring)
+        self._handle = self._handle or asyncio.get_running_loop().call_later(wait, self._ring, wake)
         return True
 
     def cancel(self) -> None:
@@ -35,6 +34,6 @@ class AnnouncementTimer:
             self._handle.cancel()
             self._handle, self._held_until = None, 0.0
 
-    def _ring(self) -> None:
+    def _ring(self, wake: Callable[[], None]) -> None:
         self._handle = None
-        self._wake()
+        wake()

@@ -72,7 +72,7 @@ class JobDriver:
         self.effort = pb.Effort()
         self.remarks: deque[Remark] = deque()
         self._learner: WorkerLearner | None = None
-        self._announcements = AnnouncementTimer(lambda: self.wake_control())
+        self._announcements = AnnouncementTimer()
         self._dropped_before = 0  # this connection was made
 
     def carry_out(self, commands: list[do.Command[ActiveJob]]) -> None:
@@ -96,6 +96,7 @@ class JobDriver:
         """These tell the event loop that there is something to take."""
         with self.changed:
             self.wake_tensors, self.wake_control = wake_tensors, wake_control
+            self._announcements.cancel()  # it would wake the last connection
             self.state.connected()
             self.effort, self._dropped_before = pb.Effort(), self.state.dropped
 
@@ -131,7 +132,7 @@ class JobDriver:
             self._announcements.cancel()
         if new.usual:
             self._announcements.hold(order.usual.seconds)
-            self._announcements.wake_when_due()
+            self._announcements.wake_when_due(self.wake_control)
         with self.changed:
             self.carry_out(self.state.point_arrived(new))
 
@@ -189,7 +190,7 @@ class JobDriver:
         if self.remarks:
             text, echo = self.remarks.popleft()
             return pb.FromWorker(remark=pb.Remark(text=text[:LONGEST_TEXT], echo=echo))
-        if self._announcements.wake_when_due():
+        if self._announcements.wake_when_due(self.wake_control):
             return None
         with self.changed:
             match self.state.control_free():
