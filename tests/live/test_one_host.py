@@ -53,7 +53,8 @@ def test_workers_with_no_link_share_memory_and_the_run_verifies(lab, keys, count
     assert lab.out.summary["workers"][1]["bytes_sent"] > 8 * SIZE
 
 
-def test_a_worker_frees_the_memory_of_its_ended_connections(lab):
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+def test_a_worker_frees_the_memory_of_its_ended_connections(lab, ending):
     address, keys = free_address(), {"workers": [{"power": 50}], "method": {"batch_size": 2}}
     problem = own_problem("Uncollected", size=SIZE)
     file = lab.write(rounds=ENDLESS, problem=problem, **keys)
@@ -64,7 +65,7 @@ def test_a_worker_frees_the_memory_of_its_ended_connections(lab):
         lab.out.wait_for_rounds(8)
         maps = psutil.Process(worker.popen.pid).memory_maps(grouped=False)
         slabs.append(sum(m.path.startswith("/memfd:rennala") and "w" in m.perms for m in maps))
-        server.popen.kill()
+        server.popen.send_signal(ending)
         server.popen.wait()
     assert 1 < slabs[-1] <= slabs[0] + 1
 

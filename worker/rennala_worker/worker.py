@@ -85,7 +85,9 @@ class Worker:
             self._driver.close()
 
     async def _connect(self) -> None:
-        if self._left_tensors:  # in reference cycles, which only a rare full collection frees
+        # An ended connection's errors are in cycles of TaskGroup's and gRPC's making, and their
+        # frames hold its tensors. Only a full collection frees those, and one seldom comes unasked.
+        if self._left_tensors:
             self._left_tensors = False
             gc.collect()
         settings, dialer = self._settings, self._settings.dialer
