@@ -124,15 +124,15 @@ def send_sum(worker, handle, **fields):
 
 def test_a_worker_is_told_its_usual_count_until_it_is_seen_to_have_time_for_more(lab):
     problem, method = {"kind": "chain", "dimension": SIZE}, {"batch_size": 8, "step_size": 1}
-    server, told = lab.serve(rounds=6, problem=problem, method=method, workers=[{}, {}]), []
+    server, told = lab.serve(rounds=7, problem=problem, method=method, workers=[{}, {}]), []
     handle, _memory = shared.SlabPool().share(np.ones(SIZE))
     with channel_to(server) as channel:
         fast, slow = (HandMadeWorker(channel, name, card=shared.trial_handle()) for name in "ab")
-        for seconds in 6, 6, 6, 6, 2, 2:
+        for seconds in 6, 6, 6, 6, 2, 2, 2:
             send_sum(fast, handle, count=6, released=6)
             told.append(send_sum(slow, handle, count=2, released=seconds))
         server.wait()
-    assert told == [0, 0, 0, 2, 2, 0] and (lab.out.x == -1.5).all()
+    assert told == [0, 0, 0, 2, 2, 2, 0] and (lab.out.x == -1.75).all()
 
 
 def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab):

@@ -19,12 +19,13 @@ def usual_after(rounds, present=(0, 1), name="rennala"):
 def test_the_commonest_counts_are_usual_with_the_median_time():
     assert usual_after([(4, 4), (5, 3), (4, 4), (3, 5), (4, 4)]) == ({0: 4, 1: 4}, 3)
     assert usual_after([(4, 4)] * 8 + [(6, 2)] * 5).counts == {0: 6, 1: 2}
+    assert usual_after([(4, 4)] * 7 + [(5, 4)]).counts == {0: 4, 1: 4}
     assert usual_after([(6, 3)] * 3, name="malenia").counts == {0: 6, 1: 3}
 
 
 @pytest.mark.parametrize(
     "rounds",
-    [[], [(4, 4), (5, 3), (4, 4), (3, 5)], [(6, 6)] * 8, [(6, 2)] * 7 + [(6, 6)]],
+    [[], [(4, 4), (5, 3), (4, 4), (3, 5)], [(6, 6)] * 8, [(6, 2)] * 6 + [(6, 6)] * 2],
     ids=["none yet", "too varied", "more than the rule needs", "a worker has sped up"],
 )
 def test_there_is_no_guess(rounds):
@@ -48,7 +49,7 @@ def rounds_at(speeds, recent):
 def test_a_guess_is_given_up_when_a_worker_recovers_its_speed(before, stale):
     recent = recent_rounds_for(rennala.load({"method": {"batch_size": 8}, "workers": [{}, {}]}))
     assert rounds_at(before, recent) == [stale] * 8
-    assert rounds_at((1, 1), recent).count(stale) <= 3
+    assert rounds_at((1, 1), recent).count(stale) <= 4
     assert recent.usual({0, 1}).counts == {0: 4, 1: 4}
 
 

@@ -47,7 +47,7 @@ class RecentRounds:
         self._last_release, self._next_due = -math.inf, {}
 
     def usual(self, present: set[int]) -> Usual | None:
-        if not (self._rounds and self._rounds[-1]):
+        if not any(list(self._rounds)[-2:]):  # one odd round is as a rule noise
             return None
         rounds = list(filter(None, self._rounds))
         ((counts, times),) = Counter(each.counts for each in rounds).most_common(1)
