@@ -150,15 +150,16 @@ def test_rounds_go_on_when_a_worker_freezes_short_of_its_usual_count(lab):
 @pytest.mark.parametrize("says_it_is_near", [True, False])
 def test_slow_messages_are_not_blamed_on_a_link_that_is_not_there(lab, says_it_is_near):
     problem, method = {"kind": "chain", "dimension": 4}, {"batch_size": 1}
-    server = lab.serve(rounds=10, problem=problem, method=method, workers=[{}])
+    server, done = lab.serve(rounds=ENDLESS, problem=problem, method=method, workers=[{}]), 0
     with channel_to(server) as channel:
         worker = HandMadeWorker(channel, flow=says_it_is_near)
-        for done in range(1, 11):
+        while done < 10 if says_it_is_near else "Try adapt" not in server.output:
             time.sleep(0.4)
+            done += 1
             effort = pb.Effort(computed=done, received=32 * done, receiving=100.0 * done)
             worker.answer(np.ones(4), effort=effort)
-        server.wait()
-    assert any("Try adapt" in note for note in lab.out.summary["notes"]) != says_it_is_near
+        notes = lab.stop_when(lambda: True, server).summary["notes"]
+    assert any("Try adapt" in note for note in notes) != says_it_is_near
 
 
 def test_status_and_cancel_answer_during_a_step_which_a_stop_then_waits_for(lab):
