@@ -83,8 +83,19 @@ def longest_round(kind, upload):
     return max(b - a for a, b in pairwise([0, *(row["time"] for row in rounds)])) / 0.1
 
 
+def lost_on_a_fat_link():
+    """The seconds that a round takes beyond its modelled time, once the windows have opened."""
+    document = experiment_of(Workload([20], 1, 10_000_000, 8, 1.05))
+    document["workers"][0]["link"] = {"bandwidth": "1 Gbit/s", "delay": 0.25}
+    _, rounds = run(document, {"method.name": "minibatch"})
+    return np.diff([row["time"] - row["modelled"] for row in rounds[1:]]).mean()
+
+
 if __name__ == "__main__":
     words, ratios = set(sys.argv[1:]), {}
+    if words <= {"40MB"}:
+        figure = spread([lost_on_a_fat_link() for _ in range(3)])
+        print(f"40 MB on 1 Gbit/s and 250 ms: a round takes {figure} s more than is modelled")
     for kind, upload in product(["kill", "freeze", "partition"], ["each", "sum"]):
         if words <= {"longest"}:
             figure = spread([longest_round(kind, upload) for _ in range(3)])
