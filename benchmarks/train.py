@@ -50,10 +50,10 @@ def ddp(folder, args, shares):
     return System(command, stamps, os.environ | quiet | ALLOCATOR)
 
 
-def pair(args, splits, seconds):
+def pair(args, splits, seconds, factory):
     with tempfile.TemporaryDirectory() as name:
         peers = [partial(ddp, Path(name), args, shares) for shares in splits]
-        return rates([partial(ours, Path(name), args), *peers], seconds)
+        return rates([partial(ours, Path(name), args, f"{HERE}/{factory}"), *peers], seconds)
 
 
 if __name__ == "__main__":
@@ -62,7 +62,9 @@ if __name__ == "__main__":
     parser.add_argument("--slow", nargs="+", default=["none", "fixed", "changing"])
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--seconds", type=float, help="that each system has in a pair")
+    parser.add_argument("--stripped", action="store_true", help="see stripped.py")
     options = parser.parse_args()
+    factory = "stripped.py:make" if options.stripped else "uneven.py:make"
     torch.set_num_threads(1)
     print("| Model, slow worker | rennala | DDP's split | DDP | Ratio |")
     for slow in options.slow:
@@ -72,7 +74,7 @@ if __name__ == "__main__":
             if slow != "none":
                 args["stretch"], slowdown = calibrate(model)
                 print(f"{model}: the slow worker is {slowdown:.2f} times slower")
-            pairs = (pair(args, splits, seconds) for _ in range(options.repeats))
+            pairs = (pair(args, splits, seconds, factory) for _ in range(options.repeats))
             mine, *others = zip(*pairs, strict=True)
             for shares, theirs in zip(splits, others, strict=True):
                 ratios = [a / b for a, b in zip(mine, theirs, strict=True)]
