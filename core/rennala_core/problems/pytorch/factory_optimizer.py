@@ -78,6 +78,7 @@ class FactoryOptimizer:
             return
         with user_code(self.name), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected call of `lr_scheduler")  # with no step
+            warnings.filterwarnings("ignore", "Seems like `optimizer.step")  # of a copied one
             while self._rounds < rounds:
                 self._largest = max(self._largest, self.step_size or 0.0)
                 for scheduler, interval, frequency in self._schedules:
