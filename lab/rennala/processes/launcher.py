@@ -29,7 +29,8 @@ from rennala_core.spec.experiment import Experiment, method_of
 from rennala_core.spec.loading import to_document
 from rennala_proto.address import Address, check_free
 
-_POLL = 0.02
+_POLL = 0.02  # seconds between two looks at the children
+_POLL_IN_MID_RUN = 0.1  # when each look takes a core from a worker
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 
 
@@ -106,8 +107,9 @@ class Launch:
         self._start_server(self.destination.resume)
         stopping = False
         while True:
+            pause = _POLL if stopping else self._pause()
             code = self._server.exit_code if self._server else None
-            self._read_news(0 if code is not None else _POLL)
+            self._read_news(0 if code is not None else pause)
             if code is not None and (stopping or not self._restart_after_death(code)):
                 return code
             if not stopping and (interrupt.signal or self._workers_have_failed()):
@@ -125,6 +127,11 @@ class Launch:
                     return -signal.SIGKILL
                 if self._server is None and not self._faults.keeps_server_down:
                     self._start_server(resume=True)
+
+    def _pause(self) -> float:
+        if (epoch := self._heard.epoch) is None:
+            return _POLL
+        return max(0.0, min(epoch + self._faults.next_time - time.monotonic(), _POLL_IN_MID_RUN))
 
     def _restart_after_death(self, code: int) -> bool:
         """After a crash, once: evaluation is the user's code there, and the likeliest cause.

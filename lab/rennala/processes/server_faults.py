@@ -27,6 +27,10 @@ class ServerFaults:
         self._conditions = Conditions(None)
 
     @property
+    def next_time(self) -> float:
+        return self._schedule.next_time
+
+    @property
     def keeps_server_down(self) -> bool:
         return self._conditions.has("kill")
 
