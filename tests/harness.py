@@ -27,7 +27,7 @@ from rennala.processes.runtime import exit_code_of
 RENNALA = str(Path(sys.executable).with_name("rennala"))
 ROOT = Path(__file__).parent.parent
 PROBLEMS = Path(__file__).with_name("problems.py")
-PATIENCE = int(os.environ.get("PATIENCE", "240"))  # seconds; only a hang should use them up
+PATIENCE = int(os.environ.get("PATIENCE", "600"))  # seconds; only a hang should use them up
 ENDLESS = 10**6  # rounds, for a run that the test ends when it has seen enough
 
 

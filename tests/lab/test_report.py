@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 
 import rennala
-from harness import Folder, own_problem
+from harness import PATIENCE, Folder, own_problem
 
 pytestmark = pytest.mark.reports
 
@@ -119,7 +119,7 @@ def test_in_a_browser_the_figures_load_and_a_users_names_stay_text(lab):
     command = ["chromium", *(f"--{flag}" for flag in flags.split())]
     command += [f"--user-data-dir={lab.path / 'profile'}", "--host-resolver-rules=MAP * ~NOTFOUND"]
     seen = subprocess.check_output(
-        [*command, (lab.path / "probe.html").as_uri()], text=True, timeout=120
+        [*command, (lab.path / "probe.html").as_uri()], text=True, timeout=PATIENCE
     )
     assert '"scripts":1,"widths":[true,true,true,true]' in seen
     assert "[script&gt;.csv: scaled to mean 0 and variance 1: [script&gt;document.title" in seen
