@@ -1,11 +1,9 @@
 """Each release's own code, out of git's history, beside today's."""
 
-import io
 import os
 import re
 import subprocess
 import sys
-import tarfile
 from itertools import product
 
 import pytest
@@ -33,8 +31,8 @@ def old(lab, release):
     )
     if archive.returncode:
         pytest.skip("this copy has no history")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(lab.path / "old", filter="data")
+    (lab.path / "old").mkdir()
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=lab.path / "old", check=True)
     path = os.pathsep.join(str(lab.path / "old" / name) for name in PACKAGES)
 
     def start(*args):
