@@ -153,7 +153,8 @@ def test_other_settings_train(lab, change):
 
 
 def test_another_process_joins_and_a_checkpoint_leads_back_to_its_run(lab):
-    change = """import os
+    change = """import os, time
+Model.on_after_batch_transfer = lambda _, batch, index: time.sleep(0.05) or batch
 assert "SET_BY_THE_SCRIPT" not in os.environ
 os.environ["SET_BY_THE_SCRIPT"], keys["max_epochs"], resume = "1", 10**5, "last"
 """

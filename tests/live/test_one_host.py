@@ -1,11 +1,12 @@
 """Workers beside their server: shared memory, and a step that does not hold the event loop up."""
 
+import re
 import signal
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -23,13 +24,19 @@ SIZE = 200_000
 LARGE = own_problem("Centres", size=SIZE, noise=0.1)
 
 
+def slabs_of(pid):
+    """The size and permissions of each. psutil would read smaps, which walks every page."""
+    maps = Path(f"/proc/{pid}/maps").read_text()
+    found = re.findall(r"^(\w+)-(\w+) (\S+) .* /memfd:rennala", maps, re.M)
+    return [(int(end, 16) - int(start, 16), permissions) for start, end, permissions in found]
+
+
 def sharers(run):
     """How many of its processes have a model in shared memory."""
     found = 0
     for process in run.descendants:
-        with suppress(psutil.NoSuchProcess):
-            maps = process.memory_maps(grouped=False)
-            found += any(m.path.startswith("/memfd:rennala") and m.size > 8 * SIZE for m in maps)
+        with suppress(FileNotFoundError, ProcessLookupError):
+            found += any(size > 8 * SIZE for size, _ in slabs_of(process.pid))
     return found
 
 
@@ -63,8 +70,7 @@ def test_a_worker_frees_the_memory_of_its_ended_connections(lab, ending):
         server = lab.start("server", file, "--listen", address, "--resume", "out")
         wait_for(lambda start=start: len(lab.out.events("join")) > start)
         lab.out.wait_for_rounds(8)
-        maps = psutil.Process(worker.popen.pid).memory_maps(grouped=False)
-        slabs.append(sum(m.path.startswith("/memfd:rennala") and "w" in m.perms for m in maps))
+        slabs.append(sum("w" in permissions for _, permissions in slabs_of(worker.popen.pid)))
         server.popen.send_signal(ending)
         server.popen.wait()
     assert 1 < slabs[-1] <= slabs[0] + 1

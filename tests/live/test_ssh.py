@@ -43,7 +43,7 @@ def test_the_tutorial_trains_on_three_machines_through_a_tunnel_and_kills(lab, n
     gamma.host.nft(NO_DIALLING)
     for machine in net.machines:
         machine.boot()
-    manual.write_tutorial(lab.path, ENDLESS, pause=0.02)
+    manual.write_tutorial(lab.path, ENDLESS, pause=0.06)
     (command,) = manual.commands("ssh")
     words = shlex.split(command.replace("alpha,beta", "alpha,beta,gamma"))[1:]
     run = net.start(*words, "--set", "workers.0.count=3", "--set", "adapt=true")

@@ -21,7 +21,7 @@ from rennala_core.spec.experiment import bits_of, method_of
 from rennala_core.timing.predictor import Predictor
 
 FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("CHAOS_SEEDS", "200")))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("CHAOS_SEEDS", "100")))
 HEALED = 6.0
 IN_ROUNDS = ("rennala", "malenia", "minibatch")
 

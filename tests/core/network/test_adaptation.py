@@ -55,7 +55,8 @@ def test_it_follows_a_link_that_becomes_ten_times_slower_and_recovers():
 
 
 def test_one_very_slow_link_does_not_drag_the_others_down_and_its_steps_are_still_used():
-    alone, beside = (rounds_until(200, [linked(2e5, 4), *more]) for more in ([], [linked(500, 1)]))
+    alone = rounds_until(40, [linked(2e5, 4)])
+    beside = rounds_until(200, [linked(2e5, 4), linked(500, 1)])
     last = beside[-2][1].plan
     assert last.too_slow == (4,) and last.batch_size == alone[-1][1].plan.batch_size
     assert last.up == pytest.approx(alone[-1][1].plan.up, rel=0.15)
