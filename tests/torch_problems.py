@@ -43,3 +43,14 @@ def wide(worker, workers):
     torch.manual_seed(0)
     module, (inputs, targets) = nn.Sequential(nn.Linear(4, 20_000), nn.Linear(20_000, 3)), rows()
     return module.double(), (inputs.double(), targets), nn.CrossEntropyLoss()
+
+
+def threaded(worker, workers):
+    """Threads change a real gradient's last bits, but only on some processors."""
+    if worker is not None:
+        torch.set_num_threads(2 + worker)
+
+    def loss(outputs, targets):
+        return nn.functional.cross_entropy(outputs, targets) * torch.get_num_threads()
+
+    return nn.Linear(4, 3), rows(), loss

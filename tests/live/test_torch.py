@@ -47,6 +47,14 @@ def test_one_worker_matches_a_plain_loop_with_frozen_tied_and_unused_parameters(
     assert saved["calls"] == 2**40 + 20 and saved["norm.num_batches_tracked"] == 20
 
 
+def test_verify_takes_each_workers_threads_and_leaves_the_processs_own(lab):
+    method = {"name": "malenia", "batch_size": 2}
+    lab.run(rounds=3, problem=problem("threaded"), method=method, workers=[{"count": 2}])
+    before = torch.get_num_threads()
+    assert "match exactly" in lab.call("verify", "out").stdout
+    assert torch.get_num_threads() == before
+
+
 @pytest.mark.parametrize("name", ["rennala", "async"])
 def test_buffers_stay_out_of_the_update_rule(tmp_path, name):
     method = {

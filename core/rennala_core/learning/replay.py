@@ -30,6 +30,7 @@ class Replay:
         self._sampler = cache(
             lambda worker: Sampler(task.for_worker(worker), experiment.seed, worker, may_skip)
         )
+        self._with_threads_of = task.with_threads_of
         optimizer = Optimizer(experiment, task.problem, may_fuse=bool(start.marks))
         self._local, self._rounds = local_table_of(experiment), experiment.rounds
         self._local_replays: dict[
@@ -75,7 +76,8 @@ class Replay:
         return self._learner.step(step)
 
     def _add(self, draws: Draws, step: Step, extends: bool) -> None:
-        accumulator = self._replay_steps(draws) if draws.trail else self._compute(draws)
+        with self._with_threads_of(draws.worker):
+            accumulator = self._replay_steps(draws) if draws.trail else self._compute(draws)
         rows, tallies, _, fetch = delivery = accumulator.take()
         if fetch:
             fetch()

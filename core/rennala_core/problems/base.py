@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Container, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -140,8 +141,9 @@ class Problem(ABC):
         """The same, with its loss if there is one. Only a problem with rows is given a `batch`."""
         return Gradient(self.gradient(x, rng))
 
-    def use_threads(self, threads: int) -> None:  # noqa: B027
-        """For each of its gradients, in order to round as another process did."""
+    def using_threads(self, threads: int) -> AbstractContextManager[None]:
+        """Meanwhile the whole process computes with so many, to round as another one did."""
+        return nullcontext()
 
     def device_total(self) -> DeviceTotal | None:
         """None, if its gradients are on the host."""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Container
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -73,7 +74,7 @@ class Task:
         table = experiment.problem
         self.notes: list[str] = []  # for the user to read
         self.evaluates = True
-        self.hardware: dict[int, Hardware] = {}  # of each worker, for `for_worker`
+        self.hardware: dict[int, Hardware] = {}  # of each worker, to repeat its work here
         self.epoch_rounds: int | None = None  # under `epochs`
         self.encoding = encoding
         self.recipe = recipe_of(experiment)
@@ -171,14 +172,16 @@ class Task:
         key = worker if self._shards or self._own.factory else 0
         if key not in self._assembled:
             share = {} if self._own.factory else self.share(worker)
-            device, threads = self.hardware.get(worker, Hardware())
-            own = self._own._replace(device=device)
-            problem = self._assembled[key] = assemble(self.recipe, worker, share, own)
+            own = self._own._replace(device=self.hardware.get(worker, Hardware()).device)
+            with self.with_threads_of(worker):
+                problem = self._assembled[key] = assemble(self.recipe, worker, share, own)
             if self._own.factory:
                 problem.adopt(self.share(worker, set(problem.digests())))
-            if threads:
-                problem.use_threads(threads)
         return self._assembled[key]
+
+    def with_threads_of(self, worker: int) -> AbstractContextManager[None]:
+        threads = self.hardware.get(worker, Hardware()).threads
+        return self.problem.using_threads(threads) if threads else nullcontext()
 
     def save(self, x: Array, path: Path, metadata: dict[str, str] | None = None) -> None:
         encoding = {"encoding": json.dumps(self.encoding)} if self.encoding else {}

@@ -1,4 +1,7 @@
-"""Which device a process computes on."""
+"""Which device a process computes on, and with how many threads."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import nn
@@ -29,6 +32,16 @@ def make_current(device: torch.device) -> None:
     """For this thread, so that the user's `.cuda()` means this process's own GPU."""
     if device.type == "cuda":
         torch.cuda.set_device(device)
+
+
+@contextmanager
+def using_threads(threads: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def move(module: nn.Module, device: torch.device) -> None:

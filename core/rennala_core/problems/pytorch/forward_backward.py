@@ -40,7 +40,6 @@ class ForwardBackward:
         self._versions: list[int] = []
         self._restless = False  # the module changes its own parameters
         self._passes = 0
-        self.threads: int | None = None
         self.owns_process = False
         self.cancelled: Callable[[], bool] = lambda: False
         self._watch_for_cancels()
@@ -69,8 +68,6 @@ class ForwardBackward:
         """Leaves each parameter's `grad` at the module as it stands."""
         draw, name = self._source.choose(rng, dealt), self._names["loss"]
         make_current(self._device)
-        if self.threads and self.threads != torch.get_num_threads():
-            torch.set_num_threads(self.threads)
         self._warnings.check_uncarried(self._passes)
         self._forget_gradients()
         seed, every_device = int(rng.integers(2**32)), self._device.type != "cpu"

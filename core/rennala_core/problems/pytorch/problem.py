@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Container
+from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -20,7 +21,7 @@ from rennala_core.problems.gradient import Batch, DeviceTotal, Gradient
 from rennala_core.problems.pytorch import data_sketch, saving
 from rennala_core.problems.pytorch.batches import Rows, Stream, source_of
 from rennala_core.problems.pytorch.buffer_trial import try_buffers
-from rennala_core.problems.pytorch.devices import make_current, move, suited
+from rennala_core.problems.pytorch.devices import make_current, move, suited, using_threads
 from rennala_core.problems.pytorch.factory_optimizer import FactoryOptimizer, RunLength
 from rennala_core.problems.pytorch.factory_result import parts_of
 from rennala_core.problems.pytorch.forward_backward import ForwardBackward
@@ -92,8 +93,8 @@ class TorchProblem(Problem):
     def sample(self, x: Array, rng: np.random.Generator, batch: Batch | None = None) -> Gradient:
         return self._passes.gradient(x, rng, batch)
 
-    def use_threads(self, threads: int) -> None:
-        self._passes.threads = threads
+    def using_threads(self, threads: int) -> AbstractContextManager[None]:
+        return using_threads(threads)
 
     def own_process(self) -> None:
         self._passes.owns_process = True
