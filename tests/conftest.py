@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -7,13 +8,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests start hundreds of processes, and each would compile the source again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-
 import pytest
 from hypothesis import HealthCheck, settings
 
 from harness import Lab
 
 sys.dont_write_bytecode = False
+gc.set_threshold(50_000)  # or a tenth of this process's time goes into walking over modules
 
 # A background job ignores Ctrl-C, and one under nohup a hang-up. Children would inherit either, but
 # they do not inherit a handler.

@@ -34,9 +34,12 @@ CONTEXT.set_forkserver_preload(
 
 
 def drawing(args, reports):
-    """A run's report takes longer than most runs do, so only tests marked `reports` get one."""
-    is_wanted = reports or args[0] not in ("run", "simulate", "server")
-    return nullcontext() if is_wanted else mock.patch("rennala.report.write_report")
+    """Figures take longer than most runs do, so only tests marked `reports` get them unasked."""
+    if not reports and args[0] in ("run", "simulate", "server"):
+        return mock.patch("rennala.report.write_report")
+    if not reports and args[0] == "sweep":
+        return mock.patch("rennala.study.report._panels", return_value=[])
+    return nullcontext()
 
 
 def _main(args, out, err, folder, reports):

@@ -15,13 +15,14 @@ from hosts import hosts, skip_without_namespaces
 SSHD = shutil.which("sshd", path=f"{os.environ['PATH']}:/usr/sbin")
 NAMES = ("alpha", "beta", "gamma")
 
+# Each host takes all the cores for its own, so its idle threads must not spin.
 SERVER_CONFIG = """
 HostKey {keys}/key
 AuthorizedKeysFile {keys}/key.pub
 StrictModes no
 UsePAM no
 PidFile none
-SetEnv TMPDIR={keys}/tmp-{name} HOME={keys}/tmp-{name}/..
+SetEnv TMPDIR={keys}/tmp-{name} HOME={keys}/tmp-{name}/.. OMP_WAIT_POLICY=passive
 """
 CLIENT_CONFIG = """
 IdentityFile {keys}/key

@@ -10,6 +10,7 @@ import pytest
 from harness import ROOT, Folder, is_gone, wait_for
 
 
+@pytest.mark.reports
 def test_a_sweep_marks_a_diverging_setting_and_names_the_best_of_each_method(lab):
     file = lab.write(
         rounds=60, problem={"kind": "quadratic", "dimension": 5}, method={"batch_size": 4}
@@ -27,6 +28,7 @@ def test_a_sweep_marks_a_diverging_setting_and_names_the_best_of_each_method(lab
     assert "diverged" in (lab.out.path / "report.html").read_text()
 
 
+@pytest.mark.reports
 def test_a_live_sweep_runs_real_processes(lab):
     file = lab.write(rounds=3, problem={"kind": "chain"}, workers=[{}])
     lab.call("sweep", file, "--vary", "seed=1,2", "--live", "--out", "out")
@@ -53,6 +55,7 @@ def trials(lab):
     return json.loads((lab.out.path / "sweep.json").read_text())["trials"]
 
 
+@pytest.mark.reports
 def test_a_study_agrees_with_closed_forms_and_tunes_only_what_it_was_told_to(lab):
     powers, size, target = (40, 10), 10, 0.01
     file = lab.write(
@@ -132,6 +135,7 @@ def test_the_best_setting_has_the_best_mean_and_not_the_best_seed(lab):
     assert [t["settings"]["method.step_size"] for t in trials(lab) if t["best"]] == [by_mean] * 4
 
 
+@pytest.mark.reports
 def test_a_run_that_raises_or_crashes_loses_no_other_and_text_stays_text(lab):
     fates = "problem.args.fate=raise,crash,=1+1,<b>$x^$"
     done = lab.call("sweep", lab.write(rounds=9, problem=bowl()), "--across", fates, "--out", "out")
@@ -176,6 +180,7 @@ def test_a_study_that_is_killed_resumes_with_the_runs_that_are_missing(lab, how,
     assert done and done == {path: path.stat().st_mtime_ns for path in done}
 
 
+@pytest.mark.reports
 def test_jobs_change_no_bit_and_two_conditions_make_a_grid(lab):
     file = lab.write(rounds=8, problem={"kind": "quadratic", "noise": 0.1})
     flags = "--across", "workers.0.power=50,100", "workers.0.link.bandwidth=1Mbit/s,1Gbit/s"
@@ -211,6 +216,7 @@ def test_bad_flags_are_refused_before_anything_runs(lab, flags, said):
     assert not (lab.path / "runs").exists()
 
 
+@pytest.mark.reports
 def test_a_study_gains_seeds_values_and_a_target_and_keeps_its_runs(lab):
     file = lab.write(rounds=6, problem=bowl())
     lab.call(
