@@ -28,7 +28,7 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.learning.few_bits import FewBits
 from rennala_core.runs.expected_times import ExpectedTimes
 from rennala_core.spec.cluster import powers_of
-from rennala_core.spec.experiment import bits_of
+from rennala_core.spec.derived import bits_of
 from workloads import power_with, spread, unwind_on_sigterm
 
 # From tune.py.

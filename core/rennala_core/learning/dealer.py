@@ -19,8 +19,9 @@ from rennala_core.learning.leases import Lease, Order
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.methods.counts import ENDLESS
 from rennala_core.problems.task import Task
+from rennala_core.spec.derived import lateness_of, local_table_of
 from rennala_core.spec.epochs import gradients_per_round, rounds_of
-from rennala_core.spec.experiment import lateness_of, local_table_of, method_of, overlaps
+from rennala_core.spec.experiment import method_of, overlaps
 
 _OVERTIME = 16  # rounds at the end, in which batches that keep failing or losing may hold it up
 _SILENT = 3  # rounds, after which a worker at the end is no longer waited for

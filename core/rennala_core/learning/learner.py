@@ -21,14 +21,8 @@ from rennala_core.network.adaptation import Workload
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
 from rennala_core.problems.task import Task
-from rennala_core.spec.experiment import (
-    Experiment,
-    bits_of,
-    local_table_of,
-    method_of,
-    overlaps,
-    uploads_sums,
-)
+from rennala_core.spec.derived import bits_of, local_table_of, uploads_sums
+from rennala_core.spec.experiment import Experiment, method_of, overlaps
 from rennala_core.timing.progress import rounds_before
 
 

@@ -10,7 +10,8 @@ from rennala_core.coordinator.commands import Step
 from rennala_core.learning.stepper import Stepper, clip, like_x
 from rennala_core.problems.base import Problem
 from rennala_core.problems.gradient import Tally
-from rennala_core.spec.experiment import Experiment, local_table_of, server_table_of
+from rennala_core.spec.derived import local_table_of, server_table_of
+from rennala_core.spec.experiment import Experiment
 from rennala_core.spec.update import PROPORTIONAL
 
 _IDLE = " idle"  # in the state: the rounds whose count was 0, and which took no step

@@ -14,7 +14,7 @@ from rennala_core.learning.model import Model, Optimizer
 from rennala_core.learning.overlap import OverlapLearner, OverlapReplay
 from rennala_core.learning.sampler import Sampler
 from rennala_core.problems.task import Start, Task
-from rennala_core.spec.experiment import local_table_of
+from rennala_core.spec.derived import local_table_of
 
 _ROWS_AT_ONCE = 4
 

@@ -17,7 +17,8 @@ from rennala_core.coordinator.commands import Plan
 from rennala_core.coordinator.overlap import RoundPlans
 from rennala_core.methods.base import Method
 from rennala_core.network.planner import Measured
-from rennala_core.spec.experiment import Experiment, bits_of, method_of, overlaps
+from rennala_core.spec.derived import bits_of
+from rennala_core.spec.experiment import Experiment, method_of, overlaps
 
 _FEWEST_BITS, _MOST_BITS = 0.5, 4.0
 _MOST_BITS_OF_LARGE_MODELS = 2.0

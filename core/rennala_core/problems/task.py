@@ -25,16 +25,9 @@ from rennala_core.problems.linear import Linear, LinearObjective
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
 from rennala_core.problems.worker_problem import WorkerInputs, assemble
+from rennala_core.spec.derived import local_table_of, replaced_table, split_of
 from rennala_core.spec.epochs import gradients_per_round, rounds_in_epoch, rounds_of
-from rennala_core.spec.experiment import (
-    Experiment,
-    keeps_data_at_workers,
-    local_table_of,
-    method_of,
-    replaced_table,
-    split_of,
-    why_no_spares,
-)
+from rennala_core.spec.experiment import Experiment, keeps_data_at_workers, method_of, why_no_spares
 from rennala_core.spec.problems import LinearTable
 from rennala_core.spec.update import REPLACED
 

@@ -8,13 +8,8 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.methods.counts import Counts
 from rennala_core.methods.rennala import Rennala
-from rennala_core.spec.experiment import (
-    Experiment,
-    lateness_of,
-    local_table_of,
-    method_of,
-    overlaps,
-)
+from rennala_core.spec.derived import lateness_of, local_table_of
+from rennala_core.spec.experiment import Experiment, method_of, overlaps
 
 
 def check_bookkeeping(run: RunFolder, rounds: int, exactly: bool) -> dict[int, int]:

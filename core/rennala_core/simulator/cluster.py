@@ -26,15 +26,13 @@ from rennala_core.simulator.link import Bottleneck
 from rennala_core.simulator.linked_worker import LinkedWorker
 from rennala_core.simulator.workers import Context, IdealWorker, Log
 from rennala_core.spec.cluster import fault_plans_of, process_faults_of_server
-from rennala_core.spec.experiment import (
-    Experiment,
-    has_free_network,
+from rennala_core.spec.derived import (
     lateness_of,
     local_table_of,
     may_sum_on_slow_links,
-    method_of,
     uploads_sums,
 )
+from rennala_core.spec.experiment import Experiment, has_free_network, method_of
 from rennala_core.spec.faults import FaultPlan
 from rennala_core.spec.links import WAYS
 from rennala_core.timing.scheduled_end import scheduled_end

@@ -13,9 +13,7 @@ from rennala_core.spec.links import Link, ServerLink
 from rennala_core.spec.method import MethodTable
 from rennala_core.spec.powers import Constant, PowerSpec
 from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
-from rennala_core.spec.update import UPDATES, LocalTable, UpdateTable
-
-LARGEST_SINGLE_UPLOAD = 128 << 10  # bytes; `upload = "auto"` sums the gradients of larger models
+from rennala_core.spec.update import UPDATES, LocalTable
 
 Rounds = Annotated[Whole, Field(ge=1, le=limits.ROUNDS)]
 Workers = Annotated[Whole, Field(ge=1, le=limits.WORKERS)]
@@ -230,71 +228,15 @@ def keys_beside_adapt(experiment: Experiment) -> list[str]:
     return [key for key, value in given.items() if value]
 
 
-def local_table_of(experiment: Experiment) -> LocalTable | None:
-    """How workers step, if they do. Under `adapt` they take `[method]`'s update."""
-    if not experiment.adapt:
-        return experiment.local
-    keys = experiment.method.model_dump(include=set(UpdateTable.model_fields))
-    return LocalTable(**keys, overlap=True)
-
-
-def server_table_of(experiment: Experiment) -> MethodTable:
-    """How the server steps."""
-    method = experiment.method
-    return MethodTable(step_size=1.0, average=method.average) if experiment.adapt else method
-
-
 def overlaps(experiment: Experiment) -> bool:
     return bool(experiment.adapt or (experiment.local and experiment.local.overlap))
-
-
-def bits_of(experiment: Experiment) -> float | None:
-    """Under `adapt`, those of the first round."""
-    return 1.0 if experiment.adapt else experiment.method.bits
 
 
 def method_of(experiment: Experiment) -> Method | AsyncMethod:
     return experiment.method.build(experiment.size)
 
 
-def lateness_of(experiment: Experiment) -> int:
-    """How many rounds after their own a worker's steps may still count."""
-    return experiment.local.late if experiment.local and not overlaps(experiment) else 0
-
-
-def uploads_sums(experiment: Experiment, model_bytes: int) -> bool:
-    if isinstance(method_of(experiment), AsyncMethod):
-        return False
-    upload = "sum" if local_table_of(experiment) else experiment.method.upload
-    return upload == "sum" or (upload == "auto" and model_bytes > LARGEST_SINGLE_UPLOAD)
-
-
-def may_sum_on_slow_links(experiment: Experiment) -> bool:
-    """Whether a worker that is told to send each gradient may keep a sum when its link is full."""
-    return experiment.method.upload == "auto" and isinstance(method_of(experiment), Method)
-
-
-def split_of(experiment: Experiment) -> str | float | None:
-    """How the rows are sharded, if they are."""
-    problem = experiment.problem
-    if not isinstance(problem, RowsTable):
-        return None
-    if problem.split is None and isinstance(problem, LinearTable):
-        return "iid" if method_of(experiment).sharded else None
-    return problem.split
-
-
 def has_free_network(experiment: Experiment) -> bool:
     """Whether it has no link and no fault."""
     linked = experiment.server_link or any(group.link for group in experiment.workers)
     return not (linked or experiment.faults or experiment.chaos)
-
-
-def update_tables(experiment: Experiment) -> dict[str, UpdateTable]:
-    local = {"local": experiment.local} if experiment.local else {}
-    return {"method": experiment.method, **local}
-
-
-def replaced_table(experiment: Experiment) -> tuple[str, UpdateTable]:
-    """The table whose update a factory's optimizer takes the place of, and its name."""
-    return update_tables(experiment).popitem()

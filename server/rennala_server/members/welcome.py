@@ -7,7 +7,7 @@ import secrets
 from safetensors.numpy import save
 
 from rennala_core.learning.few_bits import digest_of
-from rennala_core.spec.experiment import bits_of, local_table_of
+from rennala_core.spec.derived import bits_of, local_table_of
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.shared import SMALLEST, can_open
 from rennala_server.members.session import Session

@@ -1,7 +1,7 @@
 """Handing out jobs, each with the current point."""
 
 from rennala_core.coordinator.commands import Job, Step
-from rennala_core.spec.experiment import may_sum_on_slow_links
+from rennala_core.spec.derived import may_sum_on_slow_links
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import lease_message, plan_message
 from rennala_proto.shared import SlabPool

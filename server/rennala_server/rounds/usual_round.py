@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from rennala_core.methods.base import Method
 from rennala_core.methods.counts import Counts
-from rennala_core.spec.experiment import Experiment, local_table_of, method_of
+from rennala_core.spec.derived import local_table_of
+from rennala_core.spec.experiment import Experiment, method_of
 
 _ROUNDS, _ALIKE = 8, 3  # of the last so many rounds, so many must have had the same counts
 

@@ -9,7 +9,8 @@ from rennala_core.network.adaptation import plans_for
 from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import Power
 from rennala_core.runs.writer import RunWriter
-from rennala_core.spec.experiment import lateness_of, method_of
+from rennala_core.spec.derived import lateness_of
+from rennala_core.spec.experiment import method_of
 from rennala_server.run.clock import RunClock
 from rennala_server.run.outcome import Outcome
 from rennala_server.run.recorder import Recorder

@@ -17,7 +17,8 @@ from rennala_core.learning.precision import precision_for
 from rennala_core.runs.expected_times import ExpectedTimes
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.cluster import powers_of
-from rennala_core.spec.experiment import bits_of, method_of
+from rennala_core.spec.derived import bits_of
+from rennala_core.spec.experiment import method_of
 from rennala_core.timing.predictor import Predictor
 
 FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))

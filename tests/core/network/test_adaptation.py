@@ -9,7 +9,7 @@ import rennala
 from rennala_core.learning.few_bits import FewBits
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.cluster import powers_of
-from rennala_core.spec.experiment import bits_of
+from rennala_core.spec.derived import bits_of
 
 PARAMETERS = 80_000  # so a bit each is 10 kB
 
