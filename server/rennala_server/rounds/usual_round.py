@@ -5,6 +5,7 @@ A wrong guess costs time, or makes a round larger. The stop rule must still hold
 
 import math
 from collections import Counter, deque
+from itertools import islice
 from statistics import median
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from rennala_core.spec.derived import local_table_of
 from rennala_core.spec.experiment import Experiment, method_of
 
 _ROUNDS, _ALIKE = 8, 3  # of the last so many rounds, so many must have had the same counts
+_ODD = 2  # rounds in a row that do not count, after which there is no guess. One is as a rule noise
 
 
 class Usual(NamedTuple):
@@ -48,7 +50,8 @@ class RecentRounds:
         self._last_release, self._next_due = -math.inf, {}
 
     def usual(self, present: set[int]) -> Usual | None:
-        if not any(list(self._rounds)[-2:]):  # one odd round is as a rule noise
+        latest = islice(reversed(self._rounds), _ODD)
+        if all(each is None for each in latest):
             return None
         rounds = list(filter(None, self._rounds))
         ((counts, times),) = Counter(each.counts for each in rounds).most_common(1)
