@@ -105,8 +105,6 @@ if __name__ == "__main__":
             ratios[name] = over_modelled(document, parameters)
             print(f"{name:28}{ratios[name]:.3f}", flush=True)
     missed = [name for name, ratio in ratios.items() if abs(ratio - 1) > 0.05]
-    print(
-        f"{len(missed)} of {len(ratios)} cells are over 5% from the modelled time:",
-        *missed,
-        sep="\n  ",
-    )
+    if ratios:
+        heading = f"{len(missed)} of {len(ratios)} cells are over 5% from the modelled time:"
+        print(heading, *missed, sep="\n  ")

@@ -28,7 +28,7 @@ ALLOCATOR = {
 }
 
 
-def ours(folder, args, factory=f"{HERE}/uneven.py:make"):
+def ours(folder, args, factory):
     _, samples, batch_size, _ = WORKLOADS[args["model"]]
     problem = {"kind": "torch", "factory": factory, "samples": samples}
     stamps, file = folder / "rennala.txt", folder / "experiment.toml"
@@ -53,7 +53,7 @@ def ddp(folder, args, shares):
 def pair(args, splits, seconds, factory):
     with tempfile.TemporaryDirectory() as name:
         peers = [partial(ddp, Path(name), args, shares) for shares in splits]
-        return rates([partial(ours, Path(name), args, f"{HERE}/{factory}"), *peers], seconds)
+        return rates([partial(ours, Path(name), args, factory), *peers], seconds)
 
 
 if __name__ == "__main__":
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, help="that each system has in a pair")
     parser.add_argument("--stripped", action="store_true", help="see stripped.py")
     options = parser.parse_args()
-    factory = "stripped.py:make" if options.stripped else "uneven.py:make"
+    factory = f"{HERE}/{'stripped' if options.stripped else 'uneven'}.py:make"
     torch.set_num_threads(1)
     print("| Model, slow worker | rennala | DDP's split | DDP | Ratio |")
     for slow in options.slow:
