@@ -14,6 +14,7 @@ from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 
 from rennala_core.errors import InputError
 from rennala_core.folder import files
+from rennala_core.folder.model_feed import ModelFeed
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.tensors import load_provenance
 from rennala_core.network.conditions import Conditions
@@ -62,6 +63,7 @@ class ServerSettings:
     evaluates: bool = True
     launched: bool = False  # a launcher started this process, and can kill and freeze it
     script: ScriptProcess | None = None  # if a script's own loop takes the steps
+    feed: Path | None = None  # for each round's model, if a script's loop follows the run
 
 
 class Observer:
@@ -193,6 +195,8 @@ class Server:
             settings.epoch,
             settings.launched,
         )
+        if settings.feed:
+            run.recorder.feed(ModelFeed(settings.feed), run.learner.model, run.rounds_done)
         host = HostedRun(
             run, address.port, self._reference, self._started, self._observer.fault_is_due
         )

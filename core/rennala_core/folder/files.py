@@ -34,6 +34,7 @@ ENCODING = "encoding.json"
 POWERS = "powers.csv"
 REPLAY = "replay.toml"
 TRAINER = "trainer-checkpoint"  # a folder, with what a launched script's library has saved
+SCRIPT_START = "script-start.safetensors"  # the model of a checkpoint that a script began from
 RESERVE = ".reserve"  # while a run goes on: room for its last summary, should the disk fill
 # The files that a new run refuses to overwrite, and that `remove_run` unlinks. SUMMARY and EXPORT
 # are checked apart. COUNTERS belongs to `--metrics`, which may write it before the run is made.

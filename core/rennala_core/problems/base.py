@@ -299,6 +299,10 @@ class Problem(ABC):
         """Writes the model at `x` to a safetensors file."""
         save_file(self.export(x), path, metadata or None)
 
+    def save_moving(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
+        """Does as `save`, but leaves out the frozen tensors."""
+        self.save(x, path, metadata)
+
     def export_folder(self, model: Path, folder: Path) -> None:  # noqa: B027
         """Has the user's code write the saved `model` to `folder` in its own format, if any."""
 

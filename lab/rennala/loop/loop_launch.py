@@ -25,7 +25,7 @@ from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.summary import Status, Summary
-from rennala_core.loop.passes import StepInputs, StepResult
+from rennala_core.loop.passes import StepInputs, StepResult, Steps
 from rennala_core.loop.pieces import Piece
 from rennala_core.loop.state import ScriptState
 from rennala_core.spec.experiment import Experiment
@@ -61,7 +61,7 @@ class LoopLaunch:
     def has_started(self) -> bool:
         return self._launcher is not None
 
-    def start(self, state: ScriptState) -> None:
+    def start(self, state: ScriptState) -> Steps:
         experiment, passes = self._experiment, state.passes
         private = self._held.enter_context(tempfile.TemporaryDirectory(prefix="rennala-"))
         socket = Path(private, "script")
@@ -74,9 +74,10 @@ class LoopLaunch:
             local_rank(0, torch.cuda.device_count())  # so that this host's workers take the others
         document = to_document(experiment, filled=False)
         orders = LauncherOrders(
-            document, str(self._folder), str(socket), self._role.computes, self._options
+            document, str(self._folder), self._options, str(socket), self._role.computes
         )
         self._launcher = Child(orders, share_cores=False)
+        return self
 
     def __call__(self, pieces: list[Piece], inputs: StepInputs) -> StepResult:
         result = self._steps(pieces, inputs)

@@ -79,6 +79,7 @@ class Launch:
     report: bool = True
     script_socket: str | None = None  # of a script whose own loop takes the steps
     script_computes: bool = False  # as worker 0, so that no process is started for that rank
+    feed: str | None = None  # the folder of a `ModelFeed`, if a script's loop follows the run
 
     @staticmethod
     def of(experiment: Experiment, destination: Destination, options: LaunchOptions) -> "Launch":
@@ -240,6 +241,7 @@ class Launch:
             pipe=self._server_end,
             quiet=self.quiet,
             script=(self.script_socket, self.script_computes) if self.script_socket else None,
+            feed=self.feed,
         )
         self._server = Child(orders, fds=[self._server_end])
 
@@ -350,7 +352,13 @@ def launch_for_script(orders: LauncherOrders) -> int:
     folder = Path(orders.folder)
     experiment = from_document(orders.experiment, "experiment", folder)
     launch = Launch.of(
-        experiment, Destination(folder, resume=False), LaunchOptions(*orders.options)
+        experiment, Destination(folder, orders.resume), LaunchOptions(*orders.options)
     )
-    replace(launch, script_socket=orders.socket, script_computes=orders.script_computes).run()
+    replace(
+        launch,
+        script_socket=orders.socket,
+        script_computes=orders.script_computes,
+        feed=orders.feed,
+        report=not orders.feed,  # only the script's process knows why such a run was stopped
+    ).run()
     return 0

@@ -87,6 +87,7 @@ class ServerOrders(NamedTuple):
     pipe: int  # the file descriptor to write news to
     quiet: bool
     script: tuple[str, bool] | None = None  # a `ScriptProcess`, if a script's loop takes the steps
+    feed: str | None = None  # the folder of a `ModelFeed`, if a script's loop follows the run
 
 
 class LaunchOptions(NamedTuple):
@@ -109,9 +110,11 @@ class LauncherOrders(NamedTuple):
 
     experiment: dict[str, Any]
     folder: str
-    socket: str  # at which the script's process waits for the server
-    script_computes: bool
     options: LaunchOptions  # which arrives as a list
+    socket: str | None = None  # at which a loop that takes the steps waits for the server
+    script_computes: bool = False
+    feed: str | None = None  # from which a loop that follows the run takes its models
+    resume: bool = False
 
 
 class RunnerOrders(NamedTuple):

@@ -93,9 +93,8 @@ class _Messenger(Display):
 
 def serve_for_launcher(orders: ServerOrders) -> int:
     """Runs in the launcher's child, and returns the exit code. Errors are sent as news."""
-    messenger = _Messenger(
-        orders.pipe, quiet=orders.quiet or bool(orders.script)
-    )  # the script has its own
+    has_own_progress = bool(orders.script or orders.feed)
+    messenger = _Messenger(orders.pipe, quiet=orders.quiet or has_own_progress)
     try:
         settings = ServerSettings(
             experiment=from_document(orders.experiment, "experiment", Path(orders.folder)),
@@ -110,6 +109,7 @@ def serve_for_launcher(orders: ServerOrders) -> int:
             evaluates=orders.evaluates,
             launched=True,
             script=ScriptProcess(*orders.script) if orders.script else None,
+            feed=Path(orders.feed) if orders.feed else None,
         )
         return (
             INTERRUPTED if serve(settings, messenger, trusts_workers=orders.trusts_workers) else 0

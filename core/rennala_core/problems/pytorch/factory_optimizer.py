@@ -31,6 +31,7 @@ class RunLength(NamedTuple):
 
     rounds: int
     epoch: int | None  # rounds in an epoch, or None if the data has no length
+    first: int = 0  # steps of the schedule that a script had taken before the run began
 
 
 class Schedule(NamedTuple):
@@ -107,7 +108,8 @@ class FactoryOptimizer:
                 optimizer.step()
 
     def reach(self, rounds: int) -> None:
-        """Steps the schedulers until they have seen `rounds` rounds."""
+        """Steps the schedulers until they have seen `rounds` rounds of this run."""
+        rounds += self._length.first
         if not self._schedules or rounds <= self._rounds:
             return
         with user_code(self.name), warnings.catch_warnings():

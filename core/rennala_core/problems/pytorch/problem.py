@@ -232,6 +232,9 @@ class TorchProblem(Problem):
     def save(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
         saving.save(self._layout, x, path, metadata)
 
+    def save_moving(self, x: Array, path: Path, metadata: dict[str, str]) -> None:
+        saving.save(self._layout, x, path, metadata, frozen=False)
+
     def load(self, path: Path) -> Tensors:
         return saving.load(path)
 
@@ -254,7 +257,9 @@ class TorchProblem(Problem):
 
     def _run_length(self, rounds: int) -> RunLength:
         batches = self._source.batches_in_epoch() if self._source else None
-        return RunLength(rounds, math.ceil(batches / self._recipe.per_round) if batches else None)
+        epoch = math.ceil(batches / self._recipe.per_round) if batches else None
+        first = self._recipe.args.get("first", 0) if is_script(self._parts.factory) else 0
+        return RunLength(rounds, epoch, first)
 
     def _trial_forward(self, device: torch.device) -> None:
         """Runs one forward pass on two rows, to show which buffers training changes."""

@@ -12,11 +12,12 @@ from rennala_core.problems.pytorch.frozen import dense_parts, from_parts
 from rennala_core.problems.pytorch.layout import Layout, to_numpy
 
 
-def state_at(layout: Layout, x: Array) -> dict[str, Tensor]:
+def state_at(layout: Layout, x: Array, *, frozen: bool = True) -> dict[str, Tensor]:
     """Returns the `state_dict` that the module would have at the point `x`, as copies on the CPU.
 
     The module is normally left unchanged, because another thread may be evaluating it. A tied
-    tensor appears under each of its names, as `load_state_dict` expects.
+    tensor appears under each of its names, as `load_state_dict` expects. Without `frozen`, the
+    tensors that are known never to change are left out.
     """
     if not layout.shapes.keys() <= set(layout.saved_names.values()):
         # A `state_dict` hook computes some entries, so the module itself must hold the point.
@@ -24,6 +25,8 @@ def state_at(layout: Layout, x: Array) -> dict[str, Tensor]:
     values = layout.tensors_at(x)
     state = {}
     for key, tensor in layout.module.state_dict().items():
+        if not frozen and key in layout.saved_names and layout.saved_names[key] not in values:
+            continue
         # A tensor that is not in the point, such as a frozen one, comes from the module.
         value = values.get(layout.saved_names.get(key, ""), tensor)
         for name, part in dense_parts(key, value).items():
@@ -32,8 +35,10 @@ def state_at(layout: Layout, x: Array) -> dict[str, Tensor]:
     return state
 
 
-def save(layout: Layout, x: Array, path: Path, metadata: dict[str, str]) -> None:
-    save_file(state_at(layout, x), path, metadata | {"format": "pt"})
+def save(
+    layout: Layout, x: Array, path: Path, metadata: dict[str, str], *, frozen: bool = True
+) -> None:
+    save_file(state_at(layout, x, frozen=frozen), path, metadata | {"format": "pt"})
 
 
 def load(path: Path) -> Tensors:
