@@ -56,7 +56,7 @@ def copy_of_script(
         HANDOVER.sharing = _Holding(hold, batches)
         patch_libraries()
         with existing_files_spared(), seeded(seed):  # seeded as in the script's own process
-            run_script(path, argv, None, is_copy=True)
+            run_script(path, argv)
 
     try:
         state = run_until_held(path, awaited, run)

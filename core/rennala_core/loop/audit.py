@@ -77,6 +77,8 @@ def check_loss(
 
 def compare(worker: int, step: int, theirs: Sample, ours: Sample, tolerance: float) -> None:
     """Raises WrongResult if a worker's sample differs from that of the script's process."""
+    if are_alike(theirs, ours, tolerance):
+        return
     if not _are_close(theirs.loss, ours.loss, tolerance):
         found = f"a loss of {theirs.loss:.7g} for a piece whose loss is {ours.loss:.7g}"
         look_for = (
@@ -86,10 +88,6 @@ def compare(worker: int, step: int, theirs: Sample, ours: Sample, tolerance: flo
             "autocast block around the whole loop has this effect too, because it keeps stale "
             "copies of the weights"
         )
-    elif _overflowed(theirs, ours) or _are_close(
-        theirs.gradient_norm, ours.gradient_norm, 10 * tolerance
-    ):
-        return
     else:
         found = (
             f"the same loss, but a gradient of norm {theirs.gradient_norm:.5g} where it is "
@@ -102,6 +100,13 @@ def compare(worker: int, step: int, theirs: Sample, ours: Sample, tolerance: flo
     raise WrongResult(
         f"at step {step:,}, worker {worker} got {found} in the script's process, so it would "
         f"train another model. Look for {look_for}"
+    )
+
+
+def are_alike(one: Sample, other: Sample, tolerance: float) -> bool:
+    return _are_close(one.loss, other.loss, tolerance) and (
+        _overflowed(one, other)
+        or _are_close(one.gradient_norm, other.gradient_norm, 10 * tolerance)
     )
 
 

@@ -13,6 +13,7 @@ class Sharing(ABC):
     """What `distribute` and the libraries' layers ask of the process that runs the script."""
 
     is_copy = False  # the script runs here only for its objects, and must save and log nothing
+    follows = False  # the workers take local steps, and the trainer's loop only follows the run
     micro_batch: int | None = None  # from the command line, in place of the script's
     resumed: Path | None = None  # the library's checkpoint that `--resume` goes on from
 

@@ -39,11 +39,7 @@ def experiment_of(request: Request, gpus: list[int], accumulation: int | None) -
             f"`rennala launch` cannot honour `{unhonoured[0]}`, because the script's own loop "
             "takes the steps; remove that key. To study methods on a model, write a factory for it"
         )
-    keys: dict[str, object] = {}
-    if "workers" not in said:
-        keys["workers"] = [{"count": request.workers or len(gpus) or _WORKERS_ON_A_CPU}]
-    if request.is_open and "max_workers" not in said:
-        keys["max_workers"] = MOST_WORKERS
+    keys = machines_of(request, gpus)
     args: dict[str, object] = {"argv": request.argv}
     if accumulation:
         is_fixed = "method.batch_size" in said
@@ -52,6 +48,17 @@ def experiment_of(request: Request, gpus: list[int], accumulation: int | None) -
     return request.load(
         keys | {"problem": {"kind": "loop", "factory": request.factory, "args": args}}
     )
+
+
+def machines_of(request: Request, gpus: list[int]) -> dict[str, object]:
+    """Returns the keys for the workers that the user has not named."""
+    said = request.load().model_fields_set
+    keys: dict[str, object] = {}
+    if "workers" not in said:
+        keys["workers"] = [{"count": request.workers or len(gpus) or _WORKERS_ON_A_CPU}]
+    if request.is_open and "max_workers" not in said:
+        keys["max_workers"] = MOST_WORKERS
+    return keys
 
 
 def gpus_for(device: torch.device) -> list[int]:

@@ -14,7 +14,6 @@ from rennala.loop.sharing import ScriptSharing
 from rennala.processes.orders import LaunchOptions
 from rennala.processes.runtime import FAILED
 from rennala.script_request import Request
-from rennala.scripts.launch import OurLoop, needs_our_loop
 from rennala_core.errors import InputError, RunError, user_traceback
 from rennala_core.folder.summary import Status
 from rennala_core.loop.handover import HANDOVER
@@ -41,12 +40,6 @@ class ScriptLaunch:
         request, options = self.request, self.options
         sharing = self._sharing = ScriptSharing(request, options, self.out, self.resume)
         sharing.micro_batch = self.micro_batch
-        self._ours = None
-        if needs_our_loop(request, self.resume):
-            if self.micro_batch:
-                raise InputError("--micro-batch is not for local steps; lower the batch size")
-            self._ours = OurLoop(request, options, self.out, self.resume, sharing.surroundings)
-            sharing.shares_trainers = False
         HANDOVER.sharing = sharing
         patch_libraries()
         try:
@@ -73,8 +66,7 @@ class ScriptLaunch:
         try:
             # It is seeded as in the other processes, so that all make the same split.
             with seeded(self.request.load().seed), self._telling_a_plain_loop():
-                take = self._ours.take if self._ours else None
-                run_script(self.request.script, self.request.argv, take, is_copy=False)
+                run_script(self.request.script, self.request.argv)
         except (InputError, RunError):
             raise
         except Exception as error:
@@ -110,7 +102,7 @@ class ScriptLaunch:
 
     @property
     def _has_trained(self) -> bool:
-        return self._sharing.launch is not None or bool(self._ours and self._ours.has_trained)
+        return self._sharing.launch is not None
 
     def _end_loop(self, status: Status, reason: str | None) -> None:
         if self._sharing.launch:

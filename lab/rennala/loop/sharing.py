@@ -5,7 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rennala.console import log
+from rennala.loop.checkpoints import Checkpoints
 from rennala.loop.experiment import experiment_of, gpus_for
+from rennala.loop.followed_launch import FollowedLaunch, is_followed
+from rennala.loop.local_experiment import cluster_of
 from rennala.loop.loop_launch import LoopLaunch
 from rennala.processes.orders import LaunchOptions
 from rennala.script_request import Request, Surroundings
@@ -15,6 +18,7 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.loop.handover import Sharing
 from rennala_core.loop.passes import Steps
 from rennala_core.loop.state import ScriptState
+from rennala_core.spec.epochs import gradients_per_round
 from rennala_core.spec.experiment import Experiment
 
 
@@ -24,9 +28,9 @@ class ScriptSharing(Sharing):
     def __init__(
         self, request: Request, options: LaunchOptions, out: Path | None, resume: Path | None
     ) -> None:
-        self.launch: LoopLaunch | None = None
-        self.shares_trainers = True
-        self.surroundings = Surroundings()
+        self.launch: LoopLaunch | FollowedLaunch | None = None
+        self.follows = is_followed(request, resume)
+        self._surroundings = Surroundings()
         self._request = request
         self._options = options
         self._out = out
@@ -47,42 +51,57 @@ class ScriptSharing(Sharing):
         return self.start(state)
 
     def claim_trainer(self, accumulation: int, gpus: list[int]) -> int | None:
-        if not self.shares_trainers:
-            return None
         if self.launch:
             log.info("only a script's first call to train is shared; this one runs here")
             return None
+        if self.follows:
+            return self._claim_followed(gpus, accumulation)
         return _batches_of(self._claim(gpus, accumulation))
 
     def start(self, state: ScriptState) -> Steps:
         assert self.launch is not None
-        with self.surroundings.restored():
+        with self._surroundings.restored():
             if state.passes.device.type == "cuda":
                 _keep_gpus(self._gpus)
-            self.launch.start(state)
-        return self.launch
+            return self.launch.start(state)
 
     def offer_checkpoint(
         self, save: Callable[[Path], None], *, is_last: bool = False, is_early: bool = False
     ) -> None:
         if self.launch and self.launch.has_started:
             self.launch.checkpoints.offer(save, is_last=is_last, is_early=is_early)
+            if is_last and self.follows:  # the workers would go on training
+                self.launch.end("finished", None)
+
+    def _claim_followed(self, gpus: list[int], accumulation: int) -> int:
+        if self.micro_batch:
+            raise InputError("--micro-batch is not for local steps; lower the batch size")
+        self._gpus = gpus
+        with self._surroundings.restored():
+            is_new = not (self._resume and (self._resume / files.SUMMARY).exists())
+            request = cluster_of(self._request, gpus, accumulation, is_new=is_new)
+            self.launch = FollowedLaunch(request, self._options, self._out, self._resume)
+            self._find_checkpoint(self.launch.checkpoints)
+            return gradients_per_round(request.load())
 
     def _claim(self, gpus: list[int], accumulation: int | None) -> Experiment:
         if self._options.device:
             raise InputError("--device is not for `launch`, since the script chooses its device")
         self._gpus = gpus
-        with self.surroundings.restored():
+        with self._surroundings.restored():
             experiment = experiment_of(self._request, gpus, accumulation)
             if self._resume and (self._resume / files.SUMMARY).exists():
                 _check_resume(RunFolder(self._resume), experiment, self._resume)
             self.launch = LoopLaunch(experiment, self._options, self._out, self._resume)
-        if self.launch.checkpoints.ended_early:
-            raise InputError(f"{self._resume} has finished, because its script stopped it early")
-        self.resumed = self.launch.checkpoints.newest
+            self._find_checkpoint(self.launch.checkpoints)
         if self._resume and not self.resumed:
             log.info("%s has no checkpoint yet, so the script begins as it would", self._resume)
         return experiment
+
+    def _find_checkpoint(self, checkpoints: Checkpoints) -> None:
+        if checkpoints.ended_early:
+            raise InputError(f"{self._resume} has finished, because its script stopped it early")
+        self.resumed = checkpoints.newest
 
 
 def _batches_of(experiment: Experiment) -> int | None:

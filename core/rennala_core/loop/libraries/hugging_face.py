@@ -14,9 +14,18 @@ from torch import Tensor, nn
 from rennala_core.loop.calls import Recorder, make_call
 from rennala_core.loop.handover import HANDOVER, Sharing
 from rennala_core.loop.libraries import counters
-from rennala_core.loop.libraries.layer import Batch, Held, Layer, check_version, refusal
+from rennala_core.loop.libraries.layer import (
+    Batch,
+    Held,
+    Layer,
+    Outline,
+    check_version,
+    overridden,
+    refusal,
+)
 from rennala_core.loop.patching import replaced
 from rennala_core.loop.variables import Variables
+from rennala_core.problems.scripts.training import refuse
 
 _OLDEST = 5, 27
 _IN_A_PASS = "training_step", "compute_loss", "_prepare_inputs", "forward", "__call__"
@@ -68,6 +77,7 @@ class HuggingFace(Layer):
     def __init__(self, trainer: Any, sharing: Sharing) -> None:
         self._trainer = trainer
         self._training_step = trainer.training_step
+        self._is_optimizer_given = trainer.optimizer is not None
         self._position = 0  # of the next batch in its step
         super().__init__(sharing)
         self.has_own_autocast = trainer.args.fp16 or trainer.args.bf16
@@ -85,11 +95,14 @@ class HuggingFace(Layer):
             if self.sharing.resumed and trainer.state.global_step >= trainer.state.max_steps:
                 trainer.control.should_training_stop = True
             else:
+                trainer.model.train()
+                self.note_beginning()
                 run_epoch(*given, **keys)
 
         def after_step_and_offer(*given: Any, **keys: Any) -> None:
-            after_step(*given, **keys)
-            self.sharing.offer_checkpoint(self._save)
+            if not self.is_catching_up:
+                after_step(*given, **keys)
+                self.sharing.offer_checkpoint(self._save)
 
         def flush_and_end_epoch(*given: Any) -> Any:
             self.flush()  # a callback may have ended it in mid-step
@@ -147,7 +160,36 @@ class HuggingFace(Layer):
         return found
 
     def optimizers(self) -> list[Any]:
-        return [self._trainer.optimizer] if self._trainer.optimizer else []
+        optimizer = self._trainer.optimizer  # which Accelerate may have wrapped
+        return [getattr(optimizer, "optimizer", optimizer)] if optimizer else []
+
+    def schedulers(self) -> list[Any]:
+        return [self._trainer.lr_scheduler]
+
+    @property
+    def epoch(self) -> int:
+        return int(self._trainer.state.epoch or 0)
+
+    def outline(self) -> Outline:
+        trainer, args = self._trainer, self._trainer.args
+        base = transformers.TrainerCallback
+        for name in overridden(trainer, transformers.Trainer, ("_inner_training_loop",)):
+            raise refuse(name, "the workers take the steps")
+        for each in trainer.callback_handler.callbacks:
+            if not each.__module__.startswith("transformers."):
+                for name in overridden(each, base, ("on_pre_optimizer_step",)):
+                    raise refuse(name, "the gradients stay in the workers")
+        (optimizer,) = self.optimizers()
+        hooks = optimizer._optimizer_step_pre_hooks | optimizer._optimizer_step_post_hooks
+        if self._is_optimizer_given and hooks:
+            raise refuse("a given optimizer's hooks", "register them in create_optimizer()")
+        return Outline(
+            module=trainer.model,
+            loader=trainer.callback_handler.train_dataloader,
+            steps=trainer.state.max_steps,
+            counts_epochs=args.max_steps <= 0,
+            clip=args.max_grad_norm or None,
+        )
 
     def variables(self) -> Variables:
         trainer = self._trainer
@@ -160,7 +202,7 @@ class HuggingFace(Layer):
             "state": vars(trainer.state),
             "control": vars(trainer.control),
             "gradients": vars(accelerator.gradient_state),
-            **counters.of_optimizers(self.optimizers(), [trainer.lr_scheduler], accelerator.scaler),
+            **counters.of_optimizers(self.optimizers(), self.schedulers(), accelerator.scaler),
         }
 
     def recording(self, recorder: Recorder) -> AbstractContextManager[object]:

@@ -9,7 +9,7 @@ own training step. What that step logs and returns comes back, and is replayed i
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -22,10 +22,10 @@ from rennala_core.loop import audit
 from rennala_core.loop.calls import Call, Recorder
 from rennala_core.loop.handover import Sharing
 from rennala_core.loop.libraries import counters, independence
-from rennala_core.loop.nests import agree
+from rennala_core.loop.nests import agree, copy_of
 from rennala_core.loop.passes import Finished, Passes, StepInputs, Steps
 from rennala_core.loop.pieces import Piece, pieces_of
-from rennala_core.loop.state import ScriptState, Signed, changed_names
+from rennala_core.loop.state import LARGE, ScriptState, Signed, changed_names
 from rennala_core.loop.variables import Variables
 from rennala_core.problems.pytorch.nested import moved
 from rennala_core.problems.pytorch.seeding import GeneratorStates
@@ -60,6 +60,24 @@ class Report(NamedTuple):
     generators: GeneratorStates | None
 
 
+class Outline(NamedTuple):
+    """What a run with local steps must know of the trainer."""
+
+    module: nn.Module
+    loader: Any
+    steps: float  # in all. It is infinite if nothing limits them
+    counts_epochs: bool  # rather than steps
+    clip: float | None
+
+
+class Beginning(NamedTuple):
+    """The trainer as training begins, which is how a worker that takes local steps knows it."""
+
+    variables: dict[str, Signed]
+    counters: counters.Counters
+    schedulers: list[Any]
+
+
 @dataclass
 class Held:
     """A batch of the script's loop. It has its reports once it has been computed."""
@@ -90,7 +108,10 @@ class Layer(Passes, ABC):
         self._state = ScriptState(self)
         self._steps: Steps | None = None
         self._held: list[Held] = []
-        self._step = 0
+        self.step = 0  # of the optimizer, for which the last batch was held
+        self.batches_in_step = 1
+        self.beginning: Beginning | None = None
+        self.is_catching_up = False  # with a run that it follows, whose older models are gone
         self._first_step = 0  # of this launch
         self._is_in_pass = False
         self._hooks_need_results = False
@@ -102,6 +123,17 @@ class Layer(Passes, ABC):
 
     @abstractmethod
     def optimizers(self) -> list[Any]: ...
+
+    @abstractmethod
+    def schedulers(self) -> list[Any]: ...
+
+    @property
+    @abstractmethod
+    def epoch(self) -> int: ...
+
+    @abstractmethod
+    def outline(self) -> Outline:
+        """Raises InputError for whatever workers that take local steps could not honour."""
 
     @abstractmethod
     def variables(self) -> Variables: ...
@@ -125,16 +157,32 @@ class Layer(Passes, ABC):
     @property
     def is_checked_step(self) -> bool:
         """Whether to check the script's hooks now. A resumed run begins its checks afresh."""
-        since = self._step - self._first_step
+        since = self.step - self._first_step
         return since.bit_count() <= 1 or since % _CHECK_EVERY == 0
+
+    def note_beginning(self) -> None:
+        """Call this after the hooks for the start of training, and before those of an epoch."""
+        if self.sharing.follows and not self.beginning:
+            self._gather_networks()
+            variables = {
+                name: each._replace(value=copy_of(each.value, LARGE))
+                for name, each in self._state.read(module_tensors=False).items()
+                if each.is_sent
+            }
+            self.beginning = Beginning(variables, counters.read(self.places()), self.schedulers())
+
+    def start(self, step: int) -> None:
+        """Hands the trainer over at its first batch."""
+        if self._steps is None:
+            self.step = self._first_step = step
+            self._gather_networks()
+            self._steps = self.sharing.start(self._state)
 
     def hold(self, data: Any, arguments: dict[str, Any], step: int, position: int, of: int) -> Held:
         """Takes the batch at `position` among the `of` batches of an optimizer's `step`."""
-        if self._steps is None:
-            self._first_step = step
-            self._gather_networks()
-            self._steps = self.sharing.start(self._state)
-        self._step = step
+        self.start(step)
+        self.step = step
+        self.batches_in_step = of
         is_alone = of == 1 and not self.sharing.micro_batch
         batch = Batch(
             number=len(self._held),
@@ -147,7 +195,7 @@ class Layer(Passes, ABC):
             generators=GeneratorStates.now(self.device) if is_alone else None,
         )
         held = Held(Piece(position * _PARTS, batch, 1.0))
-        if self.hooks:
+        if self.hooks and not self.sharing.follows:
             held.variables = self._state.read(module_tensors=False)
             if self.is_checked_step and not self._held:
                 self._sample_at_its_turn(held)
@@ -161,7 +209,7 @@ class Layer(Passes, ABC):
         held, self._held = self._held, []
         if len(held) > 1 and self.is_checked_step:
             self._refuse_uses_of_the_gradient(held)
-        if self.hooks:
+        if self.hooks and not self.sharing.follows:
             self._restore_turns(held)
         pieces = [each.piece for each in held]
         if rows := self.sharing.micro_batch:
@@ -178,7 +226,7 @@ class Layer(Passes, ABC):
 
     def flush_for_hooks(self) -> None:
         """Computes the held batch at once if the hooks that come next read what it writes."""
-        if self._hooks_need_results:
+        if self._hooks_need_results or self.sharing.follows:
             self.flush()
 
     def cut(self, piece: Piece, rows: int) -> list[Piece]:
@@ -221,7 +269,7 @@ class Layer(Passes, ABC):
             self._state.write(now)
 
     def _inputs(self, pieces: int) -> StepInputs:
-        return self.inputs(hash((torch.initial_seed(), self._step)), pieces, {}, None)
+        return self.inputs(hash((torch.initial_seed(), self.step)), pieces, {}, None)
 
     def _gather_networks(self) -> None:
         """Puts the networks in `module`, and beside them any other parameter that is trained."""
@@ -303,6 +351,15 @@ class Layer(Passes, ABC):
 
 def refusal(what: str, why: str) -> InputError:
     return InputError(f"`rennala launch` cannot honour {what}: {why}")
+
+
+def overridden(owner: object, base: type, names: Iterable[str]) -> list[str]:
+    """Returns, as `Class.method`, those of `base`'s named methods that `owner` overrides."""
+    return [
+        f"{type(owner).__name__}.{name}"
+        for name in names
+        if name in vars(owner) or getattr(type(owner), name, None) is not getattr(base, name, None)
+    ]
 
 
 def check_version(library: str, version: str, oldest: tuple[int, int]) -> None:

@@ -1,6 +1,7 @@
 """Shares the passes of a Lightning `Trainer`, from `lightning` or from `pytorch_lightning`."""
 
 import inspect
+import math
 import sys
 from collections import UserDict, deque
 from collections.abc import Callable, Iterator, Mapping
@@ -17,14 +18,25 @@ from torch import Tensor, nn
 from rennala_core.loop.calls import Call, Recorder, make_call
 from rennala_core.loop.handover import HANDOVER, Sharing
 from rennala_core.loop.libraries import counters
-from rennala_core.loop.libraries.layer import Batch, Held, Layer, check_version, refusal
+from rennala_core.loop.libraries.layer import (
+    Batch,
+    Held,
+    Layer,
+    Outline,
+    check_version,
+    overridden,
+    refusal,
+)
 from rennala_core.loop.patching import replaced
 from rennala_core.loop.variables import Variables
 from rennala_core.problems.scripts.lightning_devices import gpus_of, keep_on_one_device
+from rennala_core.problems.scripts.training import refuse
 
 _OLDEST = 2, 6
 _METRICS = "callback_metrics", "logged_metrics", "progress_bar_metrics"
 _BETWEEN_BATCHES = "on_train_batch_start", "on_train_batch_end", "on_before_zero_grad"
+_AT_THE_GRADIENT = "on_before_backward", "on_after_backward", "on_before_optimizer_step"
+_OWN_STEP = "optimizer_step", "backward", "lr_scheduler_step", "configure_gradient_clipping"
 
 
 def patch(module: ModuleType) -> None:
@@ -92,7 +104,9 @@ class Lightning(Layer):
                 (epoch, "on_advance_end", self._then_offer(epoch.on_advance_end, in_epoch=True)),
                 (fit, "on_advance_end", self._then_offer(self._after_flush(fit.on_advance_end))),
                 (fit, "on_run_end", self._after_last_offer(fit.on_run_end)),
+                (fit, "on_advance_start", self._after_noting_beginning(fit.on_advance_start)),
                 self._accumulation(batches),
+                *self._quiet_while_catching_up(),
             ]:
                 patches.enter_context(replaced(owner, name, value))
             yield
@@ -104,11 +118,21 @@ class Lightning(Layer):
                 return each, "scheduling", {k: n * batches for k, n in each.scheduling.items()}
         return self._trainer, "accumulate_grad_batches", batches
 
+    def _quiet_while_catching_up(self) -> Iterator[tuple[object, str, object]]:
+        """Yields the patches that skip validation, and whatever acts on its results."""
+        wants = self._epoch._should_check_val_fx
+        yield self._epoch, "_should_check_val_fx", lambda *a: not self.is_catching_up and wants(*a)
+        for each in self._trainer.callbacks:
+            for name in "_should_skip_check", "_should_skip_saving_checkpoint":
+                if skips := getattr(each, name, None):
+                    yield each, name, lambda t, skips=skips: self.is_catching_up or skips(t)
+
     def _run_batch(self, optimizer: Any, batch_idx: int, kwargs: dict[str, Any]) -> Any:
         """Stands for the optimization loop's `run`, and returns the batch's outputs."""
         trainer, optimization = self._trainer, self._optimization
         self._until_first_batch.close()
         self.hooks = self._users_hooks(*_BETWEEN_BATCHES)
+        self.start(trainer.global_step)
         position = batch_idx % trainer.accumulate_grad_batches
         is_last = not self._epoch._should_accumulate()
         zero_grad = optimization._make_zero_grad_fn(batch_idx, optimizer)
@@ -159,6 +183,39 @@ class Lightning(Layer):
     def optimizers(self) -> list[Any]:
         return list(self._trainer.optimizers)
 
+    def schedulers(self) -> list[Any]:
+        return [each.scheduler for each in self._trainer.lr_scheduler_configs]
+
+    @property
+    def epoch(self) -> int:
+        return int(self._trainer.current_epoch)
+
+    def outline(self) -> Outline:
+        trainer, library = self._trainer, self._library
+        for name in overridden(self._model, library.LightningModule, _OWN_STEP):
+            raise refuse(name, "the workers take the steps")
+        for hook in self._users_hooks(*_AT_THE_GRADIENT):
+            raise refuse(hook.__qualname__, "the gradients stay in the workers")
+        if trainer.gradient_clip_val and trainer.gradient_clip_algorithm == "value":
+            raise refuse('gradient_clip_algorithm="value"', "only the norm is clipped")
+        scheduled = library.callbacks.GradientAccumulationScheduler
+        if any(isinstance(each, scheduled) for each in trainer.callbacks):
+            raise refuse(scheduled.__name__, "give accumulate_grad_batches")
+        if isinstance(trainer.train_dataloader, list | tuple | dict):
+            raise refuse("several training loaders", "join their data sets in one")
+        if trainer.reload_dataloaders_every_n_epochs:
+            raise refuse("reload_dataloaders_every_n_epochs", "each worker loads its data once")
+        if trainer.limit_train_batches != 1.0:
+            raise refuse("limit_train_batches", "give max_steps, or a Subset of the rows")
+        steps = trainer.estimated_stepping_batches
+        return Outline(
+            module=self._model,
+            loader=trainer.train_dataloader,
+            steps=steps if steps > 0 else math.inf,
+            counts_epochs=steps != trainer.max_steps,
+            clip=trainer.gradient_clip_val or None,
+        )
+
     def variables(self) -> Variables:
         trainer = self._trainer
         roots = {"datamodule": getattr(trainer, "datamodule", None)}
@@ -176,7 +233,6 @@ class Lightning(Layer):
             "batches": epoch.batch_progress,
             "steps": optimization.optim_progress.optimizer.step,
         }
-        schedulers = [each.scheduler for each in trainer.lr_scheduler_configs]
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         return {
             **{f"{name} in all": vars(each.total) for name, each in progress.items()},
@@ -189,7 +245,7 @@ class Lightning(Layer):
             "logging": vars(trainer._logger_connector),
             "metrics": trainer._logger_connector._callback_metrics,
             "hparams": self._model.hparams if isinstance(self._model.hparams, dict) else {},
-            **counters.of_optimizers(self.optimizers(), schedulers, scaler),
+            **counters.of_optimizers(self.optimizers(), self.schedulers(), scaler),
         }
 
     @contextmanager
@@ -271,13 +327,20 @@ class Lightning(Layer):
 
         return wrapped
 
+    def _after_noting_beginning(self, method: Callable[[], None]) -> Callable[[], None]:
+        def wrapped() -> None:
+            self.note_beginning()
+            method()
+
+        return wrapped
+
     def _then_offer(self, method: Callable[..., Any], *, in_epoch: bool = False) -> Any:
         def wrapped(*given: Any) -> None:
             method(*given)
             epoch = self._epoch
-            if not (
-                in_epoch and (epoch._should_accumulate() or epoch._num_ready_batches_reached())
-            ):
+            if in_epoch and (epoch._should_accumulate() or epoch._num_ready_batches_reached()):
+                return
+            if not self.is_catching_up:
                 self.sharing.offer_checkpoint(self._save)
 
         return wrapped

@@ -1,15 +1,19 @@
 """Presents a training script as a PyTorch factory."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from rennala_core.problems.pytorch.seeding import seeded
+from rennala_core.problems.scripts.loaders import data_of, whole_batches_of
 from rennala_core.problems.scripts.running import training_of
 
 
 class ScriptFactory:
     """Runs a script up to its call to train, and returns the trainer's parts as a factory would.
 
-    `rennala launch` supplies `argv`, `rounds` and `per_round` through the problem's `args`.
+    `rennala launch` supplies the arguments through the problem's `args`. `rounds` is the length of
+    the script's schedule, and `seed` is the one with which the script's own process began.
     """
 
     is_script = True
@@ -24,8 +28,12 @@ class ScriptFactory:
         argv: list[str],
         rounds: int,
         per_round: int,
+        seed: int | None = None,
+        whole_batches: bool = False,
         **_: Any,
     ) -> dict[str, Any]:
-        training = training_of(self._path, argv)
-        own = training.parts(rounds, per_round, scores=worker is None)
-        return {"module": training.module, **training.data.parts(worker, workers), **own}
+        with nullcontext() if seed is None else seeded(seed):
+            training = training_of(self._path, argv)
+        data = whole_batches_of(training.loader) if whole_batches else data_of(training.loader)
+        own = training.parts(rounds, per_round)
+        return {"module": training.module, **data.parts(worker, workers), **own}

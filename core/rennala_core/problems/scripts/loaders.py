@@ -2,10 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from typing import Any, NamedTuple
 
-from torch.utils.data import RandomSampler, SequentialSampler, Subset, SubsetRandomSampler
+from torch.utils.data import (
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    SubsetRandomSampler,
+)
+
+from rennala_core.problems.pytorch.seeding import seeded
 
 
 class Data(NamedTuple):
@@ -52,6 +60,36 @@ def data_of(loader: Any) -> Data:
     return Data(
         loader, rows, samples, lambda few: loader.collate_fn([*islice(cycle(few), samples)])
     )
+
+
+def whole_batches_of(loader: Any) -> Data:
+    """Takes each batch of one pass as a row, if those batches have every row once.
+
+    So a sampler that groups rows, as by their length, keeps its groups. Others stay streams.
+    """
+    if not isinstance(getattr(loader, "batch_sampler", None), Sized):
+        return Data(loader)
+    if isinstance(loader.dataset, IterableDataset):
+        return Data(loader)
+    with seeded(0):
+        batches = [list(map(int, batch)) for batch in loader.batch_sampler]
+    if sorted(chain(*batches)) != list(range(len(loader.dataset))):
+        return Data(loader)
+    return Data(
+        loader, _Batches(loader.dataset, batches), 1, lambda few: loader.collate_fn([*chain(*few)])
+    )
+
+
+class _Batches:
+    def __init__(self, rows: Any, batches: list[list[int]]) -> None:
+        self._rows = rows
+        self._batches = batches
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __getitem__(self, number: int) -> list[Any]:
+        return [self._rows[row] for row in self._batches[number]]
 
 
 def _takes_each_row_once(sampler: Any, rows: int) -> bool:

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import redirect_stderr, redirect_stdout
-from functools import partial
 from importlib import import_module
 from io import StringIO
 from pathlib import Path
@@ -23,28 +22,11 @@ _taker = Taker()
 _hooked: set[str] = set()
 
 
-def run_script(
-    path: Path, argv: list[str], take: Callable[[Training], Any] | None, is_copy: bool
-) -> None:
-    """Runs the script in this thread. If `take` is given, it stands for the trainer's loop.
-
-    `is_copy` says that the script runs only to build its objects, and must log nothing.
-    """
-    for library in LIBRARIES.keys() - _hooked if take else ():
-        _hooked.add(library)
-        after_import(library, _take_over)
-    _taker.take, _taker.is_copy = take, is_copy
+def run_script(path: Path, argv: list[str]) -> None:
+    """Runs the script in this thread."""
     sys.argv = [str(path), *argv]
     sys.path.insert(0, str(path.resolve().parent))
     runpy.run_path(str(path), run_name="__main__")
-
-
-def hand_back() -> None:
-    """Leaves the script's later calls to train to the library.
-
-    A worker could not reach a later call without doing the training that comes before that call.
-    """
-    _taker.take, _taker.has_taken = None, True
 
 
 def _take_over(module: Any) -> None:
@@ -60,9 +42,15 @@ class _Discarded(StringIO):
 
 def training_of(path: Path, argv: list[str]) -> Training:
     """Runs the script in a new thread as far as its call to train, and returns that call."""
-    start = partial(run_script, path, argv, is_copy=True)
-    training: Training = run_until_held(path, "its trainer", start)
-    return training
+
+    def start(hold: Callable[[Training], None]) -> None:
+        _taker.take = hold
+        run_script(path, argv)
+
+    for library in LIBRARIES.keys() - _hooked:
+        _hooked.add(library)
+        after_import(library, _take_over)
+    return run_until_held(path, "its trainer", start)
 
 
 def run_until_held(path: Path, awaited: str, start: Callable[[Callable[[T], None]], None]) -> T:

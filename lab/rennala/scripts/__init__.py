@@ -1,1 +1,0 @@
-"""`rennala launch`, in the process that runs the script to its end."""
