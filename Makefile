@@ -56,7 +56,7 @@ constraints:
 
 # Downloads two pretrained models.
 examples: .venv/.installed-dev
-	$(BIN)/python benchmarks/finetune.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/finetune.py
 	$(BIN)/python examples/label_shards.py docs/images/label-shards.png
 	$(BIN)/python examples/quadratic_race.py docs/images/quadratic-race.png
 

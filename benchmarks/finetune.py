@@ -1,6 +1,7 @@
-"""The example scripts under `rennala launch` and under `python`: `finetune.py [NAME …]`.
+"""Example scripts with `adapt` on slow links, beside `python`: `finetune.py [NAME …]`.
 
-Ours has two real workers, one of which is killed once. The plain run has the same global batch.
+Each of two workers is on a machine of its own that ssh reaches, which is a network namespace. So
+this needs root and sshd. The plain run has the same global batch, and the same epochs.
 """
 
 import re
@@ -10,17 +11,13 @@ import tempfile
 from pathlib import Path
 
 import rennala
+from support import sshd
 from workloads import spread
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SEEDS = range(3)
-KILL = '[{round = 5, worker = 1, kind = "kill", duration = 0.1}]'
-OPEN = {
-    "lora": "import peft, transformers; peft.PeftModel.from_pretrained("
-    "transformers.AutoModelForCausalLM.from_pretrained('distilbert/distilgpt2'), 'tuned')",
-    "classifier": "import transformers; transformers.pipeline('text-classification', 'tuned')('a')",
-    "digits": "",  # which opens its own checkpoint
-}
+# Bytes a second. At these, a whole model and gradient take several plain steps to cross.
+BANDWIDTHS = {"lora": 1_250_000, "digits": 50_000}
 
 
 def score(command, folder):
@@ -32,18 +29,25 @@ def score(command, folder):
 def compare(name, seed, folder):
     script = EXAMPLES / name / f"{name}.py", f"--seed={seed}"
     plain = score([sys.executable, *script, "--accumulation=4", "--output=plain"], folder)
-    flags = "--out=run", f"--set=seed={seed}", f"--set=faults={KILL}"
-    ours = score([sys.executable, "-m", "rennala", "launch", *flags, *script], folder)
+    for each in "keys", "hidden":
+        (folder / each).mkdir()
+    with sshd.machines(folder / "keys", folder / "hidden") as (home, ssh, machines):
+        for machine in machines[:2]:
+            machine.boot()
+        workers = f"[{{count = 2, link = {{bandwidth = {BANDWIDTHS[name]}, delay = 0.025}}}}]"
+        flags = "--out=run", "--hosts=alpha,beta", "--ssh", ssh, "--set=adapt=true"
+        launch = sys.executable, "-m", "rennala", "launch", *flags, f"--set=workers={workers}"
+        ours = score([*home.prefix, *launch, *script], folder)
     run = rennala.Result(folder / "run")
-    assert '"leave"' in (run.folder / "events.jsonl").read_text()
-    subprocess.run([sys.executable, "-c", OPEN[name]], cwd=folder, check=True, capture_output=True)
+    sent = max(each["bytes_sent"] + each["bytes_received"] for each in run.summary["workers"])
     print(f"{name}, seed {seed}: {ours:.4f} against {plain:.4f}, after {len(run.rounds)} rounds")
+    print(f"  at most {sent:,} bytes crossed a link, and the model has {run.x.nbytes:,}")
     return ours, plain
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    for name in sys.argv[1:] or OPEN:
+    for name in sys.argv[1:] or BANDWIDTHS:
         pairs = []
         for seed in SEEDS:
             with tempfile.TemporaryDirectory() as scratch:

@@ -1,5 +1,6 @@
 """The example scripts, on small models made from a config, so that no hub is needed."""
 
+import json
 from importlib.util import find_spec
 
 import pytest
@@ -40,8 +41,10 @@ def test_the_classifier_stops_early_and_from_pretrained_opens_its_best(lab, caps
     flags = "--model=base", "--data=rows.csv", "--learning-rate=0.02", "--epochs=50"
     assert launch(lab.path, ROOT / "examples/classifier/classifier.py", *flags) == 0
     assert capsys.readouterr().out.count("held-out accuracy: 1.0") == 1
-    assert "eval_accuracy was no better in 2" in lab.out.summary["reason"]
-    best = lab.path / "tuned" / f"checkpoint-{lab.out.summary['best']['round']}"
+    checkpoints = list((lab.path / "tuned").glob("checkpoint-*"))
+    state = json.loads((checkpoints[0] / "trainer_state.json").read_text())
+    assert state["epoch"] < 10 and state["best_metric"] == 1
+    best = lab.path / state["best_model_checkpoint"]
     for folder in lab.path / "tuned", best:
         labels = pipeline("text-classification", str(folder))(["blue", "two"])
         assert [each["label"] for each in labels] == ["colour", "number"]
@@ -60,7 +63,6 @@ def test_lora_trains_only_its_adapter_and_peft_opens_it(lab):
     base = AutoModelForCausalLM.from_pretrained(lab.path / "base")
     tokens = torch.tensor([[5, 6, 7, 2] * 16])
     loss = PeftModel.from_pretrained(base, lab.path / "tuned")(tokens, labels=tokens).loss
-    assert loss.item() == pytest.approx(lab.out.summary["metrics"]["eval_loss"], rel=0.02)
     assert loss < lab.out.rounds[0]["train_loss"] / 2
 
 
@@ -68,5 +70,6 @@ def test_digits_keeps_its_schedule_by_epochs_and_its_best_checkpoint(lab, capsys
     assert launch(lab.path, ROOT / "examples/digits/digits.py", "--epochs=2") == 0
     assert [row["step_size"] for row in lab.out.rounds] == [0.01] * 23 + [0.01 * 0.7] * 23
     printed = float(capsys.readouterr().out.split()[-1])
-    assert printed == pytest.approx(lab.out.summary["best"]["value"])
-    assert {"fit_loss", "val_accuracy"} < lab.out.summary["metrics"].keys()
+    (best,) = lab.path.glob("tuned/*/*/checkpoints/*.ckpt")
+    (kept,) = torch.load(best, weights_only=False)["callbacks"].values()
+    assert printed == pytest.approx(kept["best_model_score"].item()) and printed < 0.5

@@ -1,6 +1,6 @@
-"""A script's parts on our own loop, which local steps need, and runs that 0.1.0 began.
+"""A trainer's own loop that follows a run, as it does when the workers take local steps.
 
-Where a step has all the rows, the script must give what it gives under `python`.
+Where a step has all the rows and the server takes it, the script must end as under `python`.
 """
 
 import json
@@ -13,11 +13,11 @@ from unittest import mock
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import rennala
-from rennala.scripts.runs import run_to_resume
 from rennala_core.problems.scripts.imports import after_import
-from support.harness import Folder, wait_for
+from support.harness import wait_for
 from support.scripts import launch
 
 pytestmark = pytest.mark.skipif(not find_spec("peft"), reason="the scripts need the extra `dev`")
@@ -79,8 +79,23 @@ torch.save((model.state_dict(), [trainer.global_step, trainer.current_epoch]), "
 SUBCLASS = """
 class Trainer(Trainer):
     def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-        self.log({"own": 7})
-        return 3 * super().compute_loss(model, inputs, num_items_in_batch=num_items_in_batch)
+        loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
+        return (loss, outputs) if return_outputs else 3 * loss
+"""
+STOPPED = """
+class Stop(transformers.TrainerCallback):
+    def on_evaluate(self, args, state, control, metrics, **_):
+        print(state.global_step, round(metrics["eval_loss"], 4), file=open("seen", "a"))
+        control.should_training_stop = state.global_step == 4
+keys |= dict(eval_strategy="steps", eval_steps=1, eval_delay=2, save_steps=2)
+extra = {"callbacks": [Stop()], "eval_dataset": rows}
+"""
+AVERAGED = """
+from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
+def on_train_epoch_end(self):
+    print(self.global_step, f"{self.line.bias.item():.4f}", file=open("seen", "a"))
+Model.on_train_epoch_end = on_train_epoch_end
+keys["callbacks"] = [EMAWeightAveraging(decay=0.5), ModelCheckpoint("saved", save_top_k=-1)]
 """
 GIVEN = """
 sgd = torch.optim.SGD(model.parameters(), 0.1, 0.9)
@@ -93,51 +108,124 @@ def write(lab, script, change=""):
     return "train.py"
 
 
+def outcome(folder):
+    seen = (folder / "seen").read_text() if (folder / "seen").exists() else ""
+    saved = sorted(each.name for each in folder.glob("saved/*"))
+    return torch.load(folder / "result"), (seen, saved, (folder / "log").read_text())
+
+
+def under_python(lab, *argv):
+    (folder := lab.path / "plain").mkdir()
+    with chdir(folder), mock.patch("sys.argv", ["train.py", *map(str, argv)]):
+        runpy.run_path("../train.py", run_name="__main__")
+    return outcome(folder)
+
+
 @pytest.mark.parametrize(
     ("script", "change"),
-    [(TRAINER, ""), (TRAINER, SUBCLASS), (TRAINER, GIVEN), (LIGHTNING, "")],
-    ids=["Trainer", "a subclass", "its own optimizer", "Lightning"],
+    [(TRAINER, SUBCLASS + STOPPED), (TRAINER, GIVEN), (LIGHTNING, AVERAGED)],
+    ids=["callbacks", "its own optimizer", "Lightning"],
 )
-def test_a_script_ends_as_under_python_and_its_later_lines_run_once(lab, script, change):
+def test_a_script_evaluates_saves_and_ends_as_under_python(lab, script, change):
     assert launch(lab.path, write(lab, script, change), 2) == 0
-    ours = torch.load(lab.path / "result")
-    assert (lab.path / "log").read_text() == "trained\n" and not lab.out.summary["notes"]
-    assert change != SUBCLASS or lab.out.summary["metrics"]["own"] == 7
-    with chdir(lab.path), mock.patch("sys.argv", ["train.py", "4"]):
-        runpy.run_path("train.py", run_name="__main__")
-    torch.testing.assert_close(ours, torch.load(lab.path / "result"), atol=1e-5, rtol=1e-4)
+    ours, expected = outcome(lab.path), under_python(lab, 4)
+    assert ours[1] == expected[1] and ours[1][1] and not lab.out.summary["notes"]
+    torch.testing.assert_close(ours[0], expected[0], atol=1e-5, rtol=1e-4)
+
+
+def test_a_script_goes_on_from_a_checkpoint_of_its_own(lab):
+    write(lab, LIGHTNING.replace("Adam(", "SGD("), AVERAGED + "keys['callbacks'].pop(0)")
+    text = (lab.path / "train.py").read_text().replace("steps)", "steps, cycle_momentum=False)")
+    (lab.path / "train.py").write_text(text)
+    expected, _ = under_python(lab, 4)
+    resumed = text.replace(
+        "model, trainer =", "resume = 'plain/saved/epoch=2-step=3.ckpt'\nmodel, trainer ="
+    )
+    (lab.path / "train.py").write_text(resumed)
+    assert launch(lab.path, "train.py", 2) == 0 and len(lab.out.rounds) == 5
+    torch.testing.assert_close(outcome(lab.path)[0], expected, atol=1e-5, rtol=1e-4)
+
+
+def test_under_adapt_the_script_ends_with_the_runs_model_and_its_seed_counts(lab):
+    models = []
+    for seed in 1, 2:
+        script = write(lab, LIGHTNING, f"torch.manual_seed({seed}); Model.setup = reset")
+        reset = "reset = lambda self, stage: [p.data.zero_() for p in self.parameters()]\n"
+        (lab.path / script).write_text(reset + (lab.path / script).read_text())
+        assert launch(lab.path, script, 1, out=str(seed), adapt=True) == 0
+        models.append(load_file(lab.path / str(seed) / "model.safetensors"))
+        torch.testing.assert_close(dict(outcome(lab.path)[0][0]), models[-1], atol=0, rtol=0)
+    assert not torch.equal(models[0]["line.weight"], models[1]["line.weight"])
+
+
+def test_rows_that_are_grouped_by_length_are_each_used_once_an_epoch(lab):
+    change = """import threading
+rows = [{"input_ids": row} for row in rows]
+keys |= dict(train_sampling_strategy="group_by_length", num_train_epochs=1)
+def collate(some, whole=collate):
+    return whole([row["input_ids"] for row in some])
+class Trainer(Trainer):
+    is_copy = threading.current_thread() is not threading.main_thread()
+    def training_step(self, model, inputs, count):
+        if self.is_copy:
+            print(*(inputs["labels"] >= 0).sum(1).tolist(), file=open("seen", "a"))
+        return super().training_step(model, inputs, count)
+"""
+    workers = [{"power": 10}, {"power": 1}]
+    assert launch(lab.path, write(lab, TRAINER, change), 1, workers=workers) == 0
+    assert set(map(int, (lab.path / "seen").read_text().split())) == set(range(2, 10))
+    assert sum(row["gradients"] for row in lab.out.rounds) == 4
+
+
+HOOK = """
+class Own(transformers.TrainerCallback):
+    def {}(*_, **k): {}
+extra = {{"callbacks": [Own()]}}
+"""
+WEIGHED = """
+step = Model.training_step
+Model.weight = 1.0
+Model.training_step = lambda self, *given: step(self, *given)["loss"] * ({})
+"""
 
 
 @pytest.mark.parametrize(
     ("script", "change", "said"),
     [
+        (TRAINER, HOOK.format("on_pre_optimizer_step", "pass"), "Own.on_pre_optimizer_step"),
         (
             TRAINER,
-            "class Own(transformers.TrainerCallback):\n def on_step_end(*_, **__): pass\n"
-            "extra = {'callbacks': [Own()]}",
-            "Own's on_step_end is never called",
+            HOOK.format("on_step_end", "model.lm_head.weight.data.mul_(0.9)"),
+            "change to `lm_head.weight`",
         ),
-        (LIGHTNING, "Model.on_train_epoch_end = lambda self: None", "Model's on_train_epoch_end"),
-    ],
-    ids=["Trainer", "Lightning"],
-)
-def test_a_hook_that_would_be_left_out_is_refused_by_name(lab, script, change, said):
-    with pytest.raises(rennala.InputError, match=said):
-        launch(lab.path, write(lab, script, change), 1)
-
-
-@pytest.mark.parametrize(
-    ("script", "change", "said"),
-    [
-        (TRAINER, "resume = 'elsewhere'", "it did not write that checkpoint"),
-        (LIGHTNING, "Model.automatic_optimization = False; keys = {}", "manual optimization"),
+        (
+            TRAINER,
+            HOOK.format("on_epoch_end", "k['optimizer'].param_groups[0]['lr'] = 1.0"),
+            "a learning rate that the loop sets, at step 2",
+        ),
+        (TRAINER, GIVEN + "sgd.register_step_post_hook(print)", "a given optimizer's hooks"),
+        (LIGHTNING, WEIGHED.format("1 + self.current_epoch"), "the trainer's step, epoch"),
+        (
+            LIGHTNING,
+            WEIGHED.format("self.weight")
+            + "Model.on_train_epoch_start = lambda self: setattr(self, 'weight', 2.0)",
+            "depends on `.*weight`",
+        ),
         (LIGHTNING, "Model.optimizer_step = lambda *_: None", "Model.optimizer_step"),
+        (
+            LIGHTNING,
+            "loader = DataLoader(loader.dataset, 2, sampler=[0, 1, 2, 3])",
+            "epochs over this loader",
+        ),
         (LIGHTNING, "keys['strategy'] = 'fsdp'", "the strategy fsdp"),
         ("import sys; sys.exit(0)", "", "rennala trained nothing"),
     ],
-    ids=["checkpoint", "manual", "own step", "strategy", "plain loop"],
+    ids=[
+        *("gradient hook", "weights", "rate", "step hook", "epoch", "attribute", "own step"),
+        *("sampler", "strategy", "plain loop"),
+    ],
 )
-def test_what_cannot_be_honoured_is_refused_by_name(lab, script, change, said):
+def test_what_the_workers_would_not_see_is_refused_by_name(lab, script, change, said):
     with pytest.raises(rennala.InputError, match=said):
         launch(lab.path, write(lab, script, change), 1)
 
@@ -159,48 +247,39 @@ def test_other_settings_train(lab, change):
 
 
 @pytest.mark.thorough
-def test_another_process_joins_and_a_checkpoint_leads_back_to_its_run(lab):
+def test_a_real_run_is_joined_killed_stopped_and_resumed_and_then_stopped_by_its_script(lab):
     change = """import os, time
-Model.on_after_batch_transfer = lambda _, batch, index: time.sleep(0.05) or batch
+Model.on_after_batch_transfer = lambda _, batch, index: time.sleep(0.02) or batch
+def on_train_epoch_end(self):
+    print(self.current_epoch, file=open("seen", "a"))
+    self.trainer.should_stop = os.path.exists("enough")
+Model.on_train_epoch_end = on_train_epoch_end
 assert "SET_BY_THE_SCRIPT" not in os.environ
-os.environ["SET_BY_THE_SCRIPT"], keys["max_epochs"], resume = "1", 10**5, "last"
+os.environ["SET_BY_THE_SCRIPT"], keys["max_epochs"] = "1", 10**5
 """
     script = write(lab, LIGHTNING, change)
-    flags = "--set=workers.0.count=1", "--set=adapt=true", "--listen=127.0.0.1:0"
-    run = lab.start("launch", *flags, script, 4, env=None)
+    file = lab.write(workers=[{"count": 1}], adapt=True, checkpoint_every=0.2)
+    flags = "--experiment", file, "--listen=127.0.0.1:0"
+    run = lab.start("launch", *flags, "--out=out", script, 4, env=None)
     joiner = lab.start("launch", "--join", run.address, script, 4, env=None)
-    folder = Folder(wait_for(lambda: next(lab.path.glob("runs/*"), None)))
-    folder.wait_for_gradients(0, 1)
+    lab.out.wait_for_gradients(0, 1)
+    (server,) = (each for each in run.descendants if "server" in each.cmdline())
+    wait_for(lambda: lab.out.summary["rounds"])
+    server.kill()
+    wait_for(lambda: lab.out.events("resume") and len(lab.out.rounds) > 20)
     lab.call("stop", run.address)
-    run.wait()
+    run.wait(130)
     joiner.wait()
-    assert (lab.path / "log").read_text() == "trained\n"
-    assert torch.load(lab.path / "result")[1][0] > 0
-    (checkpoint,) = lab.path.glob("lightning_logs/*/checkpoints/*.ckpt")
-    with chdir(lab.path):
-        for resume in True, checkpoint:
-            asking = mock.Mock(resume=resume, output=lab.path)
-            assert run_to_resume(asking, f"{lab.path / script}:__main__").samefile(folder.path)
-
-
-def test_lightning_itself_goes_on_from_the_last_checkpoint(lab):
-    constant = "Model.configure_optimizers = lambda self: torch.optim.Adam(self.parameters())\n"
-    launch(lab.path, write(lab, LIGHTNING, constant), 1)
-    (checkpoint,) = lab.path.glob("lightning_logs/*/checkpoints/*.ckpt")
-    write(lab, LIGHTNING, f"{constant}keys['max_epochs'], resume = 10, {str(checkpoint)!r}")
-    with chdir(lab.path), mock.patch("sys.argv", ["train.py", "2"]):
-        runpy.run_path("train.py", run_name="__main__")
-    assert torch.load(lab.path / "result")[1] == [20, 10]
-
-
-def test_rows_that_differ_between_the_processes_are_warned_of(lab):
-    change = """import threading
-if threading.current_thread() is threading.main_thread():
-    loader.dataset.add_(1)
-"""
-    with mock.patch("rennala.scripts.runs.log") as log:
-        launch(lab.path, write(lab, LIGHTNING, change), 1)
-    assert "other training rows" in log.warning.call_args[0][0]
+    stopped_at = len(lab.out.rounds)
+    run = lab.start("launch", *flags, "--resume=out", script, 4, env=None)
+    wait_for(lambda: len(lab.out.rounds) > stopped_at + 3)
+    (lab.path / "enough").touch()
+    run.wait()
+    assert (lab.out.summary["status"], lab.out.summary["reason"]) == (
+        "finished",
+        "the script ended its training",
+    )
+    assert torch.load(lab.path / "result")[1][0] > 20
 
 
 def test_two_patches_of_a_module_that_is_imported_later_both_act(tmp_path, monkeypatch):
