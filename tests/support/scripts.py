@@ -8,7 +8,8 @@ from unittest import mock
 
 from rennala.loop.launch import ScriptLaunch
 from rennala.script_request import Request
-from rennala_core.folder.model_feed import ModelFeed, Span
+from rennala_core.folder.model_feed import ModelFeed
+from rennala_core.loop.fed_model import Span
 from rennala_core.loop.handover import HANDOVER
 from rennala_core.runs.simulate import Simulation
 from rennala_core.spec.loading import from_document

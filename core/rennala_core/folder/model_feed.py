@@ -5,28 +5,14 @@ each when it has gone past it. So a server that is killed takes none of them wit
 """
 
 import json
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 from rennala_core.folder import files
 from rennala_core.folder.tensors import load_tensors
+from rennala_core.loop.fed_model import FedModel, Span
 
 _SUFFIX = ".safetensors"
-
-
-class Span(NamedTuple):
-    """The steps that a model stands for: the nominal rounds done before its round, and after."""
-
-    before: float
-    done: float
-    train_loss: float | None
-
-
-class FedModel(NamedTuple):
-    path: Path
-    span: Span
 
 
 class ModelFeed:
@@ -41,7 +27,8 @@ class ModelFeed:
         partial = self._folder / "partial"
         with files.writing(self._folder):
             save(partial, {"span": json.dumps(span)})
-            partial.rename(self._folder / f"{time.monotonic_ns():024}{_SUFFIX}")
+            last = max((int(path.stem) for path in self._paths()), default=0)
+            partial.rename(self._folder / f"{last + 1:012}{_SUFFIX}")
 
     def oldest(self) -> FedModel | None:
         """Remove its file to go on to the next."""

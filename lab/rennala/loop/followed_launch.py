@@ -19,9 +19,10 @@ from rennala.processes.runtime import BAD_INPUT
 from rennala.script_request import Request
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
-from rennala_core.folder.model_feed import FedModel, ModelFeed, Span
+from rennala_core.folder.model_feed import ModelFeed
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.summary import Status
+from rennala_core.loop.fed_model import FedModel, Span
 from rennala_core.loop.libraries.follower import Follower
 from rennala_core.loop.libraries.layer import Layer, Outline
 from rennala_core.loop.passes import Steps

@@ -6,10 +6,11 @@ from functools import partial
 
 from rennala_core.coordinator.commands import Step
 from rennala_core.errors import RunError
-from rennala_core.folder.model_feed import ModelFeed, Span
+from rennala_core.folder.model_feed import ModelFeed
 from rennala_core.folder.records import Delays
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
+from rennala_core.loop.fed_model import Span
 from rennala_core.runs.writer import RunWriter
 from rennala_core.spec.experiment import Experiment
 from rennala_core.timing.progress import rounds_before, rounds_done

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rennala_core.folder.model_feed import FedModel
 from rennala_core.loop import audit
+from rennala_core.loop.fed_model import FedModel
 from rennala_core.loop.libraries.layer import Layer, Outline, Report
 from rennala_core.loop.nests import copy_of
 from rennala_core.loop.passes import Accumulation, StepInputs, StepResult
