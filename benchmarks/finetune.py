@@ -10,6 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from huggingface_hub.constants import HF_HOME
+
 import rennala
 from support import sshd
 from workloads import spread
@@ -36,8 +38,11 @@ def compare(name, seed, folder):
             machine.boot()
         workers = f"[{{count = 2, link = {{bandwidth = {BANDWIDTHS[name]}, delay = 0.025}}}}]"
         flags = "--out=run", "--hosts=alpha,beta", "--ssh", ssh, "--set=adapt=true"
-        launch = sys.executable, "-m", "rennala", "launch", *flags, f"--set=workers={workers}"
-        ours = score([*home.prefix, *launch, *script], folder)
+        flags += f"--set=workers={workers}", "--env=HF_HOME", "--env=HF_HUB_OFFLINE"
+        launch = sys.executable, "-m", "rennala", "launch", *flags
+        # The namespaces reach no hub, so they use what the plain run has cached.
+        cached = "env", f"HF_HOME={HF_HOME}", "HF_HUB_OFFLINE=1"
+        ours = score([*home.prefix, *cached, *launch, *script], folder)
     run = rennala.Result(folder / "run")
     sent = max(each["bytes_sent"] + each["bytes_received"] for each in run.summary["workers"])
     print(f"{name}, seed {seed}: {ours:.4f} against {plain:.4f}, after {len(run.rounds)} rounds")
