@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from rennala_core.loop import flat
-from rennala_core.loop.packing import Unsendable, pack, unpack
+from rennala_core.loop.packing import pack, unpack
+from rennala_core.packing import Unsendable
 
 Pair = namedtuple("Pair", "x y")
 
