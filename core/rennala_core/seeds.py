@@ -22,6 +22,10 @@ class Purpose(IntEnum):
     EPOCH = 9
     STEP = 10
     FINGERPRINT = 11
+    COST = 12
+    ALGORITHM = 13
+    RESULT = 14
+    SAMPLE = 15
 
 
 def gradient_rng(seed: int, worker: int, round: int, index: int) -> np.random.Generator:

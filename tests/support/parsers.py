@@ -52,7 +52,7 @@ def packets(data, folder):
     traces._open.cache_clear()
     link = {"bandwidth": {"kind": "packets", "file": str(folder / "trace")}}
     link = rennala.load({"workers": [{"link": link}]}).workers[0].link
-    assert Conditions(link.as_plain_data(0)).paths["up"].bandwidth.work(10) >= 0
+    assert Conditions(link.as_plain_data(0, 0)).paths["up"].bandwidth.work(10) >= 0
 
 
 def times(data, folder):

@@ -17,6 +17,7 @@ from itertools import chain, count, takewhile
 
 from rennala_core import limits
 from rennala_core.errors import InputError
+from rennala_core.power.cost import Cost, CostKey
 from rennala_core.power.piece import Piece
 
 TIE = 1e-11
@@ -144,10 +145,14 @@ class Curve:
 
 @dataclass(frozen=True, slots=True)
 class Power:
-    """One worker's power: a curve times a scale, so that a group of workers can use one curve."""
+    """One worker's power: a curve times a scale, so that a group of workers can use one curve.
+
+    Each gradient takes one unit of work, unless the worker has a `cost`.
+    """
 
     curve: Curve
     scale: float = 1.0
+    cost: Cost | None = None
 
     @staticmethod
     def fixed(rate: float) -> "Power":
@@ -157,15 +162,22 @@ class Power:
     def peak(self) -> float:
         return self.curve.peak * self.scale
 
+    @property
+    def fastest(self) -> float:
+        """An upper bound on the gradients that it finishes in a second."""
+        if not (self.cost and self.peak):
+            return self.peak
+        return self.peak / self.cost.least if self.cost.least else math.inf
+
     def rate(self, time: float) -> float:
         return self.curve.rate(time) * self.scale
 
     def work(self, time: float) -> float:
         return self.curve.work(time) * self.scale
 
-    def begin(self, start: float) -> "Work":
-        """Returns the work of a job that begins at `start`."""
-        return Work(self, start)
+    def begin(self, start: float, key: CostKey = CostKey()) -> "Work":  # noqa: B008
+        """Returns the work of a job that begins at `start`. `key` names the draws of its costs."""
+        return Work(self, start, key)
 
     def pieces(self, start: float) -> Iterator[Piece]:
         return (piece.scaled(self.scale) for piece in self.curve.pieces(start))
@@ -173,16 +185,18 @@ class Power:
     def then(self, time: float, other: "Power") -> "Power":
         """Returns a power that follows this one until `time`, and `other` from then on."""
         before = list(takewhile(lambda piece: piece.start < time, self.pieces(0.0)))
-        return Power(Curve(chain(before, other.pieces(time)), max(self.peak, other.peak)))
+        curve = Curve(chain(before, other.pieces(time)), max(self.peak, other.peak))
+        return Power(curve, cost=self.cost)
 
 
 class Work:
     """Times the gradients that a worker computes one after another, from a start time."""
 
-    __slots__ = ("_base", "_noise", "_power", "_start")
+    __slots__ = ("_base", "_costs", "_noise", "_power", "_start")
 
-    def __init__(self, power: Power, start: float) -> None:
+    def __init__(self, power: Power, start: float, key: CostKey) -> None:
         self._power = power
+        self._costs = power.cost.of_job(key) if power.cost else None
         self._start = start
         self._base = power.work(start)
         # A relative rounding error in `start` shifts the work by that error times this much.
@@ -195,17 +209,22 @@ class Work:
     def most(self) -> int | None:
         """Returns how many gradients will ever finish, or None if there is no known limit."""
         total = self._power.curve.total
-        return None if total == math.inf else self._whole(total * self._power.scale)
+        if total == math.inf:
+            return self._costs.before_endless() if self._costs else None
+        return self._whole(total * self._power.scale)
 
     def finish(self, gradients: float) -> float:
         """Returns when that many gradients have finished. Infinity means never."""
         scale = self._power.scale
-        work = self._base + gradients
+        work = self._base + (self._costs.total(int(gradients)) if self._costs else gradients)
+        if work == math.inf:
+            return work
         return max(self._start, self._power.curve.reach(work / scale, self._slack(work) / scale))
 
     def _whole(self, work: float) -> int:
         """Returns the whole gradients that are finished when V has reached `work`."""
-        return max(0, math.floor(work - self._base + self._slack(work)))
+        done = work - self._base + self._slack(work)
+        return self._costs.within(done) if self._costs else max(0, math.floor(done))
 
     def _slack(self, work: float) -> float:
         """Returns how far V may fall short of `work`, in gradients, and still count as a tie.

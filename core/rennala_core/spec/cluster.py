@@ -1,6 +1,7 @@
 """Expands an experiment's groups of workers into each rank's own power, link and faults."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from rennala_core.errors import InputError
 from rennala_core.power.schedule import Power
@@ -25,6 +26,10 @@ def powers_of(experiment: Experiment) -> dict[int, Power]:
     for group, workers in groups_of(experiment):
         if group.power is not None:
             powers |= group_powers(group.power, experiment.seed, workers, group.decay)
+        if group.cost:
+            for worker in workers:
+                cost = group.cost.of_worker(experiment.seed, worker)
+                powers[worker] = replace(powers[worker], cost=cost)
     return powers
 
 

@@ -72,11 +72,11 @@ class Port(Table):
         """Returns the keys whose values vary over time, with their tables."""
         return {key: value for key, value in self if isinstance(value, PowerTable)}
 
-    def as_plain_data(self, worker: int) -> Self:
+    def as_plain_data(self, seed: int, worker: int) -> Self:
         """Returns this worker's equivalent table, which names no file or code and may be sent."""
         ways = {key: value for key, value in self if isinstance(value, Port)}
-        plain: dict[str, Table] = {k: v.as_plain_data(worker) for k, v in ways.items()}
-        plain |= {key: table.as_plain_data(worker) for key, table in self.tables().items()}
+        plain: dict[str, Table] = {k: v.as_plain_data(seed, worker) for k, v in ways.items()}
+        plain |= {key: table.as_plain_data(seed, worker) for key, table in self.tables().items()}
         return self.model_copy(update=plain)
 
 

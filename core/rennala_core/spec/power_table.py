@@ -27,7 +27,7 @@ class PowerTable(Table):
         """Returns a curve for each worker of a group, and the factor to multiply them by."""
         return [self._curve()] * len(workers), self.scale
 
-    def as_plain_data(self, worker: int) -> "PowerTable":
+    def as_plain_data(self, seed: int, worker: int) -> "PowerTable":
         """Returns that worker's power as a table that names no file and no code.
 
         A server may send only such a table, because it never names anything for a worker to load.

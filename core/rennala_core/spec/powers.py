@@ -4,8 +4,10 @@ A power is a worker's speed over time, in gradients a second. In the file it is 
 whose `kind` chooses one of these classes.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count, groupby
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -14,8 +16,9 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, TypeAdapter, model_
 from rennala_core import limits
 from rennala_core.errors import InputError, user_code
 from rennala_core.plugins import load_object
+from rennala_core.power.cost import Cost, Distribution
 from rennala_core.power.piece import Piece
-from rennala_core.power.schedule import Curve
+from rennala_core.power.schedule import Curve, Power
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.base import (
     Arguments,
@@ -127,10 +130,54 @@ class Walk(OwnCurveTable):
             yield Piece(tick * self.interval, rate)
 
 
+class Drawn(PowerTable):
+    """A constant power, which is drawn once for each worker from a distribution of scipy.stats."""
+
+    kind: Literal["drawn"] = "drawn"
+    distribution: str
+    args: Arguments = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_distribution(self.distribution, self.args)
+        return self
+
+    def curves(self, seed: int, workers: range) -> tuple[list[Curve], float]:
+        distribution = Distribution(self.distribution, self.args)
+        drawn = (distribution.draw(rng_for(seed, Purpose.POWER, w), 1)[0] for w in workers)
+        return [Power.fixed(min(value, limits.POWER)).curve for value in drawn], self.scale
+
+
+class CostTable(Table):
+    """The work that one gradient takes, which is drawn afresh each time that a gradient begins."""
+
+    distribution: str | None = None
+    function: Code | None = None
+    args: Arguments = {}
+    never: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.distribution is None) == (self.function is None):
+            raise ValueError("give either a distribution or a function")
+        if self.distribution:
+            _check_distribution(self.distribution, self.args)
+        return self
+
+    def of_worker(self, seed: int, worker: int) -> Cost:
+        return Cost(seed, worker, self.distribution, self.function, self.args, self.never)
+
+
+def _check_distribution(name: str, args: dict[str, Any]) -> None:
+    if Distribution(name, args).least() < 0:
+        raise ValueError(f"{name} can be negative with these args; raise `loc`, or choose another")
+
+
 class Function(OwnCurveTable):
     """A power that the user's `function(time, worker, **args)` gives.
 
     The function is sampled every `interval` seconds, and the samples are joined by straight lines.
+    A function that has a parameter named `seed` is given the run's.
     """
 
     is_plain_data: ClassVar[bool] = False
@@ -143,12 +190,15 @@ class Function(OwnCurveTable):
 
     def _pieces(self, seed: int, worker: int) -> Iterator[Piece]:
         function = load_object(self.function)
+        with user_code(self.function):
+            if "seed" in inspect.signature(function).parameters:
+                function = partial(function, seed=seed)
         times = (tick * self.interval for tick in range(int(self.until / self.interval) + 1))
         return joined((time, self._sample(function, time, worker)) for time in times)
 
-    def as_plain_data(self, worker: int) -> PowerTable:
+    def as_plain_data(self, seed: int, worker: int) -> PowerTable:
         # Keep only the first of consecutive pieces that are alike, as on a level stretch.
-        pieces = [next(same) for _, same in groupby(self._pieces(seed=0, worker=worker), _line)]
+        pieces = [next(same) for _, same in groupby(self._pieces(seed, worker), _line)]
         times = [piece.start for piece in pieces]
         values = [piece.level for piece in pieces]
         return Points(kind="linear", times=times, values=values, scale=self.scale)
@@ -176,6 +226,7 @@ read_power_table = by_kind(
         "sine": Sine,
         "outages": Outages,
         "walk": Walk,
+        "drawn": Drawn,
         "trace": Trace,
         "pool": Pool,
         "python": Function,

@@ -35,7 +35,7 @@ class FilePower(PowerTable):
     speedup: Annotated[float, Field(ge=1e-6, le=1e9)] = 1.0
     repeat: bool = False
 
-    def as_plain_data(self, worker: int) -> PowerTable:
+    def as_plain_data(self, seed: int, worker: int) -> PowerTable:
         return self._steps
 
     def samples(self) -> Samples:

@@ -11,10 +11,12 @@ gradients inside in order.
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import count
 from typing import NamedTuple
 
 from rennala_core.methods.base import Method
 from rennala_core.methods.counts import ENDLESS, Counts
+from rennala_core.power.cost import CostKey
 from rennala_core.power.schedule import TIE, Power, Work
 
 
@@ -23,31 +25,35 @@ class Predictor:
 
     def __init__(self, method: Method, powers: Mapping[int, Power]) -> None:
         self._method = method
-        self._fastest_first = sorted(powers.items(), key=lambda item: -item[1].peak)
-        self._constant = all(power.curve.constant for power in powers.values())
+        self._fastest_first = sorted(powers.items(), key=lambda item: -item[1].fastest)
+        self._constant = all(each.curve.constant and not each.cost for each in powers.values())
         self._duration: float | None = None  # the last round's, as a first guess at the next
 
-    def round_end(self, start: float) -> float:
-        """Returns when a round that began at `start` ends. Infinity means never."""
+    def round_end(self, start: float, round: int = 1) -> float:
+        """Returns when a round that began at `start` ends. Infinity means never.
+
+        The round's number matters only to workers with a cost, whose draws it keys.
+        """
         if start == math.inf:
             return start
         if self._constant:
             # Every round takes the same time, so one search is enough.
-            self._duration = self._duration or self._search(0.0)
+            self._duration = self._duration or self._search(0.0, round)
             return start + self._duration
-        end = self._search(start)
+        end = self._search(start, round)
         self._duration = end - start if end < math.inf else None
         return end
 
     def times(self) -> Iterator[float]:
         """Yields t̄_1, t̄_2, and so on without end."""
         time = 0.0
-        while True:
-            time = self.round_end(time)
+        for round in count(1):
+            time = self.round_end(time, round)
             yield time
 
-    def _search(self, start: float) -> float:
-        return _Search(self._method, self._fastest_first, start).run(guess=self._duration or 1e-3)
+    def _search(self, start: float, round: int) -> float:
+        search = _Search(self._method, self._fastest_first, start, CostKey(round))
+        return search.run(guess=self._duration or 1e-3)
 
 
 class _Sample(NamedTuple):
@@ -62,9 +68,12 @@ class _Sample(NamedTuple):
 
 
 class _Search:
-    """Searches for the end of one round. `powers` must be sorted by peak, the fastest first."""
+    """Searches for the end of one round. `powers` must be sorted, the fastest first."""
 
-    def __init__(self, method: Method, powers: list[tuple[int, Power]], start: float) -> None:
+    def __init__(
+        self, method: Method, powers: list[tuple[int, Power]], start: float, key: CostKey
+    ) -> None:
+        self._key = key
         self._method = method
         self._powers = powers
         self._start = start
@@ -115,9 +124,9 @@ class _Search:
         """Adds the bracket's gradients in order of time, and returns when the rule first holds."""
         counts = low.counts
         inside = [
-            (self._work[worker].finish(count), worker)
-            for worker, count in high.counts.items()
-            if count > counts[worker]
+            (self._work[worker].finish(done), worker)
+            for worker, done in high.counts.items()
+            if done > counts[worker]
         ]
         for time, worker in sorted(inside):
             counts[worker] = high.counts[worker]
@@ -130,7 +139,7 @@ class _Search:
         found = {}
         for worker, power in self._powers:
             # 0.9 is one gradient, less room for rounding. `not >=` also catches the NaN of ∞ · 0.
-            if not power.peak * (time - self._start) >= 0.9:
+            if not power.fastest * (time - self._start) >= 0.9:
                 break  # this worker cannot have finished a gradient, nor can any slower worker
             found[worker] = self._work_of(worker, power).count(time)
         counts = Counts(found)
@@ -141,10 +150,10 @@ class _Search:
     def _can_end(self) -> bool:
         """Whether all the gradients that will ever be finished could meet the rule."""
         most = {worker: self._work_of(worker, power).most() for worker, power in self._powers}
-        counts = Counts({w: ENDLESS if count is None else count for w, count in most.items()})
+        counts = Counts({w: ENDLESS if each is None else each for w, each in most.items()})
         return bool(counts) and self._method.ready(counts)
 
     def _work_of(self, worker: int, power: Power) -> Work:
         if worker not in self._work:
-            self._work[worker] = power.begin(self._start)
+            self._work[worker] = power.begin(self._start, self._key)
         return self._work[worker]

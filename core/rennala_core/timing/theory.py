@@ -109,6 +109,8 @@ def theorem_time(experiment: Experiment, powers: dict[int, Power]) -> float | No
     """
     if experiment.theory is None or experiment.theory.setting != "nonconvex":
         return None
+    if any(power.cost for power in powers.values()):  # which the theorems do not cover
+        return None
     epsilon, variance, *_ = _exact(experiment.theory)
     n = experiment.size
     if _is_homogeneous(experiment):
@@ -124,6 +126,8 @@ def lower_bound(experiment: Experiment, powers: dict[int, Power]) -> float | Non
     of the paper's proofs. Returns None in any other setting.
     """
     if experiment.theory is None or experiment.theory.setting != "nonconvex":
+        return None
+    if any(power.cost for power in powers.values()):  # which the theorems do not cover
         return None
     epsilon, variance, smoothness, gap = _exact(experiment.theory)
     n = experiment.size

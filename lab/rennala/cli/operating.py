@@ -82,7 +82,7 @@ def power(
 
     table = read_power(parse_value(power), "the command line")
     if isinstance(table, FilePower):  # the server opens no file for a client, so send the steps
-        steps = to_document(table.as_plain_data(worker)).items()
+        steps = to_document(table.as_plain_data(seed=0, worker=worker)).items()
         power = "{" + ",".join(f"{key}={json.dumps(value)}" for key, value in steps) + "}"
     with _operator(address, key) as (stub, pb):
         reply = stub.SetPower(pb.SetPowerRequest(worker=worker, power=power), timeout=_TIMEOUT)

@@ -45,8 +45,9 @@ class Faults:
     def emulation_for(self, worker: int) -> str:
         """Returns the worker's link and faults, as JSON."""
         emulation = self._emulations[worker]
-        link = emulation.link.as_plain_data(worker) if emulation.link else None
-        faults = [fault.as_plain_data(worker) for fault in emulation.faults]
+        seed = self._run.experiment.seed
+        link = emulation.link.as_plain_data(seed, worker) if emulation.link else None
+        faults = [fault.as_plain_data(seed, worker) for fault in emulation.faults]
         plain = emulation.model_copy(update={"link": link, "faults": faults})
         return plain.model_dump_json(exclude_none=True)
 
@@ -59,7 +60,8 @@ class Faults:
                 # A supervisor that is away just now will find the fault in its emulation.
                 self._emulations[worker].faults.append(fault)
                 if supervisor := self._ranks.supervisor(worker):
-                    text = fault.as_plain_data(worker).model_dump_json(exclude_none=True)
+                    plain = fault.as_plain_data(self._run.experiment.seed, worker)
+                    text = plain.model_dump_json(exclude_none=True)
                     supervisor.send(pb.ToWorker(strike=pb.Strike(fault=text)))
 
     def strike(self, supervisor: Session, fault: Fault | None) -> asyncio.Future[float]:

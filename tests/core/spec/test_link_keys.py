@@ -45,17 +45,17 @@ def test_a_trace_of_packets_repeats_however_it_was_saved(tmp_path, saved):
     (tmp_path / "trace.up").write_bytes(saved)
     table = {"kind": "packets", "file": str(tmp_path / "trace.up")}
     link = with_link({"bandwidth": table}).workers[0].link
-    for each in link, link.as_plain_data(0):
+    for each in link, link.as_plain_data(0, 0):
         work = Conditions(each).paths["up"].bandwidth.work
         packets = [work(ms / 1000) / 1500 for ms in (1, 2, 3, 4, 401)]
         assert packets == pytest.approx([2, 2, 4, 4, 402])
-    assert "trace.up" not in link.as_plain_data(0).model_dump_json()
+    assert "trace.up" not in link.as_plain_data(0, 0).model_dump_json()
 
 
 def test_a_link_from_the_users_code_is_sent_as_numbers(tmp_path):
     (tmp_path / "ramp.py").write_text("def f(time, worker):\n    return worker + min(time, 2)\n")
     table = {"kind": "python", "function": f"{tmp_path}/ramp.py:f", "until": 1000}
-    plain = with_link({"delay": table}).workers[0].link.as_plain_data(3)
+    plain = with_link({"delay": table}).workers[0].link.as_plain_data(0, 3)
     assert len(plain.delay.times) < 30
     assert [Conditions(plain).paths["up"].latency(t) for t in (0.55, 900)] == pytest.approx(
         [3.55, 5]
