@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from rennala.api import Prediction, Result, load, predict, run, simulate
     from rennala.loop.distribute import distribute
     from rennala_core.errors import InputError, RunError
+    from rennala_core.methods.algorithm import Algorithm
     from rennala_core.methods.base import AsyncMethod, Method
     from rennala_core.methods.updates import Update
 
 __all__ = [
+    "Algorithm",
     "AsyncMethod",
     "InputError",
     "Method",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Algorithm": "rennala_core.methods.algorithm",
     "AsyncMethod": "rennala_core.methods.base",
     "Method": "rennala_core.methods.base",
     "InputError": "rennala_core.errors",

@@ -1,8 +1,10 @@
-"""The base classes of the two kinds of method. A user's own method subclasses one of them."""
+"""The base classes of methods that only weigh gradients. `algorithm.py` has the general one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TypeAlias
 
+from rennala_core.methods.algorithm import Algorithm
 from rennala_core.methods.counts import Counts
 from rennala_core.methods.traits import Traits
 
@@ -86,3 +88,6 @@ class AsyncMethod(ABC):
     def built_in_traits(self) -> Traits:
         """Returns what a built-in method supports. A user's method is never asked."""
         return Traits()
+
+
+AnyMethod: TypeAlias = Method | AsyncMethod | Algorithm

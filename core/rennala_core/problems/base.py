@@ -184,6 +184,10 @@ class Problem(ABC):
         """The number of entries at the end of a point that the optimizer does not train."""
         return self.statistics + self.counters
 
+    def shapes(self, x: Array) -> list[tuple[int, ...]]:
+        """Returns the shape of each trained tensor in the point `x`."""
+        return [x.shape]
+
     @cached_property
     def remarks(self) -> deque[Remark]:
         """A queue of messages for the user. The problem's owner empties it, from any thread."""

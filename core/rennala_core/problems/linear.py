@@ -125,6 +125,10 @@ class LinearObjective(Problem):
     def initial_point(self) -> Array:
         return self.linear.initial_point()
 
+    def shapes(self, x: Array) -> list[tuple[int, ...]]:
+        features, outputs = self.linear.shape
+        return [(features - 1, outputs), (outputs,)]
+
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         return self._exact_gradient(x)
 

@@ -26,6 +26,8 @@ class Recipe:
     split: str | float | None = None  # how rows are sharded: "iid", "label" or a Dirichlet's α
     args: dict[str, Any] = field(default_factory=dict)  # the user's own, for the factory
     code: str = ""  # a digest of the file of the server's factory
+    # Under an algorithm, whose `work` it is: "default", a built-in's name, or a digest of its file.
+    work: str = ""
     per_round: int = 1  # gradients in a typical round
     gradients: int = 0  # gradients that the whole run is expected to use
     has_epochs: bool = False

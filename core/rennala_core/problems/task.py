@@ -29,6 +29,7 @@ from rennala_core.problems.linear import Linear, LinearObjective
 from rennala_core.problems.recipe import Recipe
 from rennala_core.problems.shards import hold_out, row_weights, shard
 from rennala_core.problems.worker_problem import WorkerInputs, assemble, fingerprint_of
+from rennala_core.spec.algorithms import work_of
 from rennala_core.spec.epochs import gradients_per_round, rounds_in_epoch, rounds_of
 from rennala_core.spec.experiment import (
     Experiment,
@@ -49,7 +50,9 @@ def recipe_of(experiment: Experiment) -> Recipe:
     """Returns what the server tells workers about the problem. It names no file or code."""
     table = experiment.problem.model_dump(exclude={"data", "factory"})
     table |= {"per_round": gradients_per_round(experiment), "has_epochs": bool(experiment.epochs)}
-    return Recipe(seed=experiment.seed, workers=experiment.listed, **table)
+    return Recipe(
+        seed=experiment.seed, workers=experiment.listed, work=work_of(experiment), **table
+    )
 
 
 class Start(NamedTuple):

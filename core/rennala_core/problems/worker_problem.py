@@ -1,7 +1,7 @@
 """Builds a `Problem` from the server's recipe and the worker's own command line."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
@@ -13,7 +13,7 @@ from rennala_core.arrays import Array, Tensors, frozen
 from rennala_core.data.profiles import Encoding, check_fits, profile_of
 from rennala_core.data.rows import Rows
 from rennala_core.errors import InputError
-from rennala_core.plugins import load_object, script_in
+from rennala_core.plugins import code_digest, load_object, script_in
 from rennala_core.problems.base import Problem
 from rennala_core.problems.linear import Linear
 from rennala_core.problems.recipe import Recipe
@@ -32,6 +32,17 @@ class WorkerInputs(NamedTuple):
     local_rank: Callable[[int], int] | None = None
     own_code: bool = False  # --own-code: the factory is meant to differ from the server's
     micro_batch: int | None = None  # --micro-batch, by which this worker alone cuts its pieces
+    plugins: Sequence[str] = ()  # the user's algorithm and cost functions, if the run needs them
+
+    def plugin_like(self, digest: str, what: str) -> str:
+        """Returns the worker's own copy of the code that the server has named by a digest."""
+        for reference in self.plugins:
+            if code_digest(reference) == digest:
+                return reference
+        raise InputError(
+            f"this worker needs the run's {what}, which the server never sends; give it the same "
+            "files, and start it with --problem experiment.toml"
+        )
 
 
 def assemble(recipe: Recipe, worker: int | None, sent: Tensors, own: WorkerInputs) -> Problem:

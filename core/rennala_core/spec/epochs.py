@@ -6,14 +6,14 @@ steps.
 
 import math
 
-from rennala_core.methods.base import AsyncMethod
+from rennala_core.methods.base import Method
 from rennala_core.spec.experiment import Experiment, method_of, traits_of
 from rennala_core.spec.problems import RowsTable
 
 
 def gradients_per_round(experiment: Experiment) -> int:
     """Returns how many gradients a round uses when all the workers are equally fast."""
-    if isinstance(method_of(experiment), AsyncMethod):
+    if not isinstance(method_of(experiment), Method):
         return 1
     return traits_of(experiment).gradients_per_round or experiment.method.batch_size
 

@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.base import AnyMethod, Method
 
 if TYPE_CHECKING:
     from rennala_core.spec.method import MethodTable
@@ -99,15 +99,15 @@ class Exchange:
             return rounds
         return gradients / self.nominal_batch_size
 
-    def uploads_sums(self, method: Method | AsyncMethod, model_bytes: int) -> bool:
+    def uploads_sums(self, method: AnyMethod, model_bytes: int) -> bool:
         """Whether workers are told to send sums, and not single gradients."""
-        if isinstance(method, AsyncMethod):
+        if not isinstance(method, Method):
             return False
         if self.upload == "auto":
             return model_bytes > LARGEST_SINGLE_UPLOAD
         return self.upload == "sum"
 
-    def may_sum_on_slow_links(self, method: Method | AsyncMethod) -> bool:
+    def may_sum_on_slow_links(self, method: AnyMethod) -> bool:
         """Whether a worker that sends single gradients may turn to sums when its link is full."""
         return self.upload == "auto" and isinstance(method, Method)
 
@@ -197,9 +197,9 @@ def _check_local_steps(
     """Raises ValueError if another key conflicts with `[local]`."""
     if has_theory:
         raise ValueError("local: the theorems do not cover local steps; remove one of the tables")
-    if isinstance(method.build(workers), AsyncMethod):
+    if not isinstance(method.build(workers), Method):
         raise ValueError(
-            f"local: {method.name} is asynchronous, and local steps need rounds; "
+            f"local: {method.name} has no common rounds, which this table's local steps need; "
             "use rennala, malenia or minibatch"
         )
     if local.overlap and not method.traits(workers).uses_every_delivery:

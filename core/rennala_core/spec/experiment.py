@@ -8,14 +8,14 @@ from pydantic import Field, model_validator
 
 from rennala_core import limits
 from rennala_core.data.sources import AT_WORKERS
-from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.base import AnyMethod
 from rennala_core.methods.traits import Traits
 from rennala_core.spec.base import Duration, FilePath, NonNegative, Positive, Table, Whole, one_of
 from rennala_core.spec.exchange import Exchange, resolve_exchange
 from rennala_core.spec.faults import Chaos, Fault
 from rennala_core.spec.links import Link, ServerLink
 from rennala_core.spec.method import DEFAULT_FOR_SHARDS, MethodTable
-from rennala_core.spec.powers import Constant, PowerSpec
+from rennala_core.spec.powers import Constant, CostTable, PowerSpec
 from rennala_core.spec.problems import LinearTable, ProblemSpec, RowsTable
 from rennala_core.spec.update import LocalTable, UpdateTable
 
@@ -29,12 +29,15 @@ class WorkerGroup(Table):
     count: Workers = 1
     power: PowerSpec | None = None  # None leaves the workers unthrottled
     decay: Annotated[float, Field(ge=0, le=10)] = 0.0  # the j-th worker has power / j^decay
+    cost: CostTable | None = None
     link: Link | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.decay and self.power is None:
             raise ValueError("decay divides the power, so give the group a power")
+        if self.cost and self.power is None:
+            raise ValueError("cost is work for the power to do, so give the group a power")
         return self
 
 
@@ -251,7 +254,7 @@ def split_of(experiment: Experiment) -> str | float | None:
     return problem.split
 
 
-def method_of(experiment: Experiment) -> Method | AsyncMethod:
+def method_of(experiment: Experiment) -> AnyMethod:
     """Builds a new instance of the experiment's method."""
     return experiment.method.build(experiment.size)
 

@@ -4,6 +4,7 @@ Keys that belong to other methods are accepted and ignored, so that one file can
 `name`.
 """
 
+from copy import deepcopy
 from numbers import Integral
 from typing import Annotated, Any
 
@@ -12,8 +13,9 @@ from pydantic import Field
 from rennala_core import limits
 from rennala_core.errors import InputError, user_code
 from rennala_core.methods import updates
+from rennala_core.methods.algorithm import BUILT_IN, Algorithm
 from rennala_core.methods.asynchronous import Async, Picky, Ringmaster
-from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.base import AnyMethod, AsyncMethod, Method
 from rennala_core.methods.malenia import Malenia
 from rennala_core.methods.minibatch import Minibatch
 from rennala_core.methods.rennala import Rennala
@@ -38,7 +40,7 @@ Count = Annotated[Whole, Field(ge=1, le=limits.BATCH_SIZE)]
 class MethodTable(UpdateTable):
     """The method, its settings, and the server's update, whose keys are inherited."""
 
-    name: Annotated[str, one_of_or_code(*METHODS)] = "rennala"
+    name: Annotated[str, one_of_or_code(*METHODS, *BUILT_IN)] = "rennala"
     batch_size: Count = 32
     upload: Annotated[str, one_of("auto", "each", "sum")] = "auto"
     precision: Annotated[str, one_of("full", "bfloat16", "int8")] = "full"
@@ -51,10 +53,10 @@ class MethodTable(UpdateTable):
 
     average: bool = False  # the result is the mean of the points, and not the last point
 
-    args: Arguments = {}  # for a user's own method
+    args: Arguments = {}  # for an algorithm, or a user's own method
     update_args: Arguments = {}  # for a user's own update rule
 
-    def build(self, workers: int) -> Method | AsyncMethod:
+    def build(self, workers: int) -> AnyMethod:
         """Returns a new instance of the method. A user's own class is loaded and checked."""
         sizes = (workers, self.batch_size)
         match self.name:
@@ -70,7 +72,12 @@ class MethodTable(UpdateTable):
                 return Picky(*sizes, self.max_distance)
             case "ringmaster":
                 return Ringmaster(*sizes, self.max_delay or self.batch_size)
-        own: Method | AsyncMethod = _instance(self.name, (Method, AsyncMethod), sizes, self.args)
+        cls = _class_of(BUILT_IN.get(self.name, self.name), (Algorithm, Method, AsyncMethod))
+        with user_code(self.name):
+            if issubclass(cls, Algorithm):
+                algorithm: Algorithm = cls(**deepcopy(self.args))
+                return algorithm
+            own: Method | AsyncMethod = cls(*sizes, **self.args)
         _check_count(own, self.name, "quota" if isinstance(own, Method) else "max_delay")
         remedy = "a method must depend only on its arguments, or its times and a resume are wrong"
         keep_stateless(own, self.name, ["ready", "weights", "progress", "step_factor"], remedy)
@@ -78,8 +85,8 @@ class MethodTable(UpdateTable):
 
     def traits(self, workers: int) -> Traits:
         """Returns what the method supports with that many workers. This loads no user's code."""
-        if self.name in METHODS:
-            return self.build(workers).built_in_traits()
+        if self.name in METHODS and not isinstance(method := self.build(workers), Algorithm):
+            return method.built_in_traits()
         return Traits()
 
     def update_keys(self) -> dict[str, Any]:
@@ -94,7 +101,8 @@ class MethodTable(UpdateTable):
         """Returns a new instance of the update rule, which here may be a user's own class."""
         if ":" not in self.update:
             return super().build_update()
-        own: updates.Update = _instance(self.update, (updates.Update,), (), self.update_args)
+        with user_code(self.update):
+            own: updates.Update = _class_of(self.update, (updates.Update,))(**self.update_args)
         remedy = "keep it as an array in `state`, or a resume would lose it"
         keep_stateless(own, self.update, ["step", "point"], remedy)
         return own
@@ -110,13 +118,10 @@ def _check_count(method: object, reference: str, name: str) -> None:
         )
 
 
-def _instance(
-    reference: str, bases: tuple[type, ...], sizes: tuple[int, ...], args: dict[str, Any]
-) -> Any:
-    """Loads the user's class, checks that it extends one of `bases`, and makes an instance."""
+def _class_of(reference: str, bases: tuple[type, ...]) -> Any:
+    """Loads the user's class, and checks that it extends one of `bases`."""
     cls = load_object(reference)
     if not (isinstance(cls, type) and issubclass(cls, bases)):
         expected = " or ".join(f"rennala.{base.__name__}" for base in bases)
         raise InputError(f"{reference} must be a subclass of {expected}")
-    with user_code(reference):
-        return cls(*sizes, **args)
+    return cls

@@ -137,7 +137,7 @@ def test_a_simulation_under_chaos_verifies(lab, seed):
 @pytest.mark.parametrize(
     ("document", "words"),
     [
-        ({"method": {"name": "async"}}, "asynchronous"),
+        ({"method": {"name": "async"}}, "async has no common rounds"),
         ({"theory": {}}, "theorems do not cover"),
         ({"local": {"update": "mine.py:Rule"}}, "not known"),
     ],

@@ -98,6 +98,9 @@ class TorchProblem(Problem):
     def initial_point(self) -> Array:
         return self._layout.point() if self._first_point is None else self._first_point.copy()
 
+    def shapes(self, x: Array) -> list[tuple[int, ...]]:
+        return [tuple(parameter.shape) for parameter in self._layout.trained.values()]
+
     def gradient(self, x: Array, rng: np.random.Generator) -> Array:
         return self.sample(x, rng).flat()
 
