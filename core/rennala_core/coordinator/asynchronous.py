@@ -1,5 +1,6 @@
 """The coordinator of the asynchronous methods, in which a round is one step on one gradient."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 
@@ -14,6 +15,9 @@ class AsyncCoordinator(Coordinator):
     The method may scale the step or drop the gradient. Either way, the worker then gets a new job
     at the current point. Other workers stay at their older points, unless their delay reaches the
     method's `max_delay`. A worker's delay is the number of steps taken since it got its point.
+
+    The workers that have delivered nothing yet form a *cohort* with one job. Restarting them all is
+    one command, so thousands of workers that are too slow to matter cost nothing.
     """
 
     def __init__(
@@ -23,28 +27,36 @@ class AsyncCoordinator(Coordinator):
         self._method = method
         self._distance = distance
         self._jobs: OrderedDict[int, Job] = OrderedDict()  # the oldest point first
+        self._cohort: set[int] = set()  # they have `_common_job`, and are not in `_jobs`
+        self._common_job = Job(id=0, round=first_round, first=0, limit=1)
         # The index of each worker's next gradient at the current point, so that a dropped or failed
         # gradient is not computed again.
         self._skipped: dict[int, int] = {}
 
     def job_of(self, worker: int) -> Job | None:
-        return self._jobs.get(worker)
+        return self._common_job if worker in self._cohort else self._jobs.get(worker)
 
     def rounds_in_use(self) -> set[int]:
-        return {self.round, *(job.round for job in self._jobs.values())}
+        common = self._common_job.round if self._cohort else self.round
+        return {self.round, common, *(job.round for job in self._jobs.values())}
 
     def waiting_for(self) -> list[int]:
         return []
 
     def check(self) -> None:
         super().check()
-        assert not self.started or self._jobs.keys() == self.present - self.resting
+        assert not self.started or self._jobs.keys() ^ self._cohort == self.present - self.resting
         rounds = [job.round for job in self._jobs.values()]
         assert rounds == sorted(rounds)
-        assert not self._has_overdue_job()
+        assert not any(map(self._is_overdue, filter(None, map(self.job_of, self.present))))
 
     def _begin(self) -> list[Command]:
-        return [command for worker in sorted(self.present) for command in self._assign(worker)]
+        self._cohort = set(self.present)
+        return [self._restart_cohort()]
+
+    def _restart_cohort(self) -> Compute:
+        self._common_job = self._new_job(first=0, limit=1)
+        return Compute(None, self._common_job, frozenset(self._jobs.keys() | self.resting))
 
     def _assign(self, worker: int) -> list[Command]:
         self._withdraw(worker)
@@ -54,11 +66,12 @@ class AsyncCoordinator(Coordinator):
 
     def _withdraw(self, worker: int) -> None:
         self._jobs.pop(worker, None)
+        self._cohort.discard(worker)
 
     def _accept(
         self, worker: int, count: int, divisible: bool, segments: tuple[Segment, ...]
     ) -> list[Command]:
-        job = self._jobs[worker]
+        job = self._current(worker)
         factor = self._method.step_factor(self.round - job.round, lambda: self._distance(job.round))
         if factor is None:  # the method drops this gradient
             self._skip(worker, 1)
@@ -68,25 +81,25 @@ class AsyncCoordinator(Coordinator):
         self._next_round()
         self._skipped.clear()
         commands: list[Command] = [Keep(worker, 1), step, *self._assign(worker), *self.wake()]
-        while self._has_overdue_job():
-            most_delayed = next(iter(self._jobs))
+        if self._cohort and self._is_overdue(self._common_job):
+            commands.append(self._restart_cohort())
+        while self._is_overdue(self._jobs[most_delayed := next(iter(self._jobs))]):
             commands += self._assign(most_delayed)
         return commands
 
-    def _has_overdue_job(self) -> bool:
-        """Whether the oldest job's delay has reached `max_delay`."""
-        if not self._method.max_delay or not self._jobs:
-            return False
-        oldest_job = next(iter(self._jobs.values()))
-        return self.round - oldest_job.round >= self._method.max_delay
+    def _is_overdue(self, job: Job) -> bool:
+        return self.round - job.round >= (self._method.max_delay or math.inf)
+
+    def _current(self, worker: int) -> Job:
+        return self._jobs.get(worker, self._common_job)
 
     def _skip(self, worker: int, count: int) -> None:
-        job = self._jobs[worker]
+        job = self._current(worker)
         if job.round == self.round:
             self._skipped[worker] = job.first + count
 
     def _next_index(self, worker: int) -> int:
-        return self._jobs[worker].first
+        return self._current(worker).first
 
     def _can_end(self) -> bool:
-        return bool(self._jobs)
+        return bool(self._jobs or self._cohort)

@@ -102,8 +102,7 @@ class Coordinator(ABC):
         """
         if not self.wants(worker, job, first):
             return []
-        self._failures.pop(worker, None)
-        self._not_finite.discard(worker)
+        self._forgive(worker)
         return self._accept(worker, count, divisible, segments)
 
     def failed(self, worker: int, job: int, count: int, not_finite: bool = False) -> list[Command]:
@@ -189,13 +188,21 @@ class Coordinator(ABC):
     def _can_end(self) -> bool:
         """Whether the workers that have a job could end the round by themselves."""
 
+    def _forgive(self, worker: int) -> None:
+        """Forgets a worker's failures, since it has delivered."""
+        self._failures.pop(worker, None)
+        self._not_finite.discard(worker)
+
     def _wake_if_needed(self) -> list[Command]:
         """Wakes all resting workers if the round cannot end without them."""
         return self.wake() if self.resting and not self._can_end() else []
 
     def _new_job(self, first: int, limit: int | None) -> Job:
+        return Job(self._new_id(), self.round, first, limit)
+
+    def _new_id(self) -> int:
         self._jobs_issued += 1
-        return Job(self._jobs_issued, self.round, first, limit)
+        return self._jobs_issued
 
     def _next_round(self) -> None:
         self.round += 1

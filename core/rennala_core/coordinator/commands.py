@@ -4,15 +4,18 @@ The driver is the server or the simulator, and must carry the commands out in or
 round, `Compute` sends the point to the workers. `Upload` asks each worker for its sum of gradients.
 `Keep` adds each delivery to the server's sums, and `Step` ends the round.
 
-No command holds a tensor. A gradient is named by its worker, the round of its point, and its index
-among that worker's gradients at that point. The name is enough to compute the gradient again, which
-is how the simulator and `verify` work.
+No command holds a gradient. A gradient is named by its worker, the round of its point, and its
+index among that worker's gradients at that point. The name is enough to compute the gradient again,
+which is how the simulator and `verify` work.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
+
+from rennala_core.coordinator.job_args import JobArgs
+from rennala_core.power.cost import CostKey
 
 
 class Plan(NamedTuple):
@@ -43,6 +46,9 @@ class Job(NamedTuple):
 
     Under overlap a job lasts from round to round, and is sent again with each point. `first` then
     says how many of the job's steps have been delivered.
+
+    An algorithm's job has `args` in place of the point. `first` and `limit` then count results,
+    each of which may take several gradients.
     """
 
     id: int
@@ -50,6 +56,13 @@ class Job(NamedTuple):
     first: int
     limit: int | None
     plan: Plan | None = None
+    args: JobArgs | None = None
+    attempt: int = 0  # how many jobs the algorithm had given this worker in that round
+    spent: int = 0  # the gradients of the results before `first`
+
+    @property
+    def cost_key(self) -> CostKey:
+        return CostKey(self.round, self.spent if self.args else self.first, self.attempt)
 
 
 class Segment(NamedTuple):
@@ -175,6 +188,15 @@ class Keep:
     damping: float = 1.0  # multiply the delivery by this first
 
 
+class Call(NamedTuple):
+    """One call of an algorithm: with a worker's result, or else its start or its next timer."""
+
+    time: float
+    worker: int | None = None
+    number: int = 0  # of the result in its job
+    seconds: float = 0.0
+
+
 @dataclass(frozen=True, slots=True)
 class Step:
     """End `round`: step on Σ weights[i]·(sum of worker i), by `factor` times the step size.
@@ -191,11 +213,20 @@ class Step:
     # Under `epochs`, these two are filled in after the step has been taken.
     epochs: float | None = None  # how many epochs the run was to have at that time
     span: tuple[float, float] | None = None  # the nominal rounds done before and after the step
+    calls: tuple[Call, ...] = ()  # of an algorithm, since its last step. `verify` makes them again
 
     @property
     def counts(self) -> dict[int, int]:
         """Each worker's gradients in this step, without the late ones."""
         return count_up(draws for draws in self.used if not draws.late)
+
+    @property
+    def staleness(self) -> int:
+        """The most steps by which a gradient of this round was out of date."""
+        rounds = [draws.round for draws in self.used]
+        if self.plan:  # under overlap, one delivery may have steps from several points
+            rounds += [s.round for d in self.used for s in d.segments if s.end > d.first]
+        return self.round - min(rounds, default=self.round)
 
     @property
     def late(self) -> dict[int, int]:

@@ -12,7 +12,7 @@ from statistics import median
 from typing import NamedTuple
 
 from rennala_core.coordinator.commands import Speculation
-from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.base import AnyMethod, Method
 from rennala_core.methods.counts import Counts
 from rennala_core.spec.exchange import Exchange
 
@@ -80,13 +80,11 @@ class Speculator:
         return False
 
 
-def speculator_for(
-    exchange: Exchange, method: Method | AsyncMethod, model_bytes: int
-) -> Speculator | None:
+def speculator_for(exchange: Exchange, method: AnyMethod, model_bytes: int) -> Speculator | None:
     """Returns a speculator if workers send sums of gradients, and otherwise None.
 
     Local steps must always be asked for, because only a request trims the worker's step log.
     """
-    if isinstance(method, AsyncMethod) or exchange.has_local_steps:
+    if not isinstance(method, Method) or exchange.has_local_steps:
         return None
     return Speculator(method) if exchange.uploads_sums(method, model_bytes) else None

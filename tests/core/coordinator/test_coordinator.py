@@ -119,13 +119,15 @@ def test_picky_drops_a_gradient_from_too_far_away():
     c = started(Picky(2, 1, max_distance=1.0), lambda round: c.round - round)
     give(c, 0)
     give(c, 0)
-    assert give(c, 1) == [Compute(1, Job(5, round=3, first=0, limit=1))]
+    assert give(c, 1) == [Compute(1, Job(4, round=3, first=0, limit=1))]
 
 
 def test_ringmaster_restarts_a_worker_as_its_delay_reaches_the_limit():
     c = started(Ringmaster(2, 1, max_delay=2))
     assert [command.worker for command in give(c, 0)[2:]] == [0]
-    assert [command.worker for command in give(c, 0)[2:]] == [0, 1]
+    assert c.job_of(1).round == 1
+    give(c, 0)
+    assert c.job_of(1).round == 3
 
 
 def test_a_worker_whose_sum_is_on_its_way_is_not_asked_for_it_again_and_again():
