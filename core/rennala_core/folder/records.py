@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict, cast
 
-from rennala_core.coordinator.commands import Draws, Plan, Segment, Step
+from rennala_core.coordinator.commands import Call, Draws, Plan, Segment, Step
 from rennala_core.errors import printable
 from rennala_core.folder import files
 from rennala_core.spec.faults import Fault, Target
@@ -157,6 +157,8 @@ class Entry(NamedTuple):
             fields["plan"] = step.plan._asdict()
         if step.epochs:
             fields["epochs"] = step.epochs
+        if step.calls:
+            fields["calls"] = [call[:1] if call.worker is None else call for call in step.calls]
         return files.to_json(fields).replace(" ", "") + "\n"
 
     @staticmethod
@@ -166,7 +168,8 @@ class Entry(NamedTuple):
         plan = Plan(**fields["plan"]) if "plan" in fields else None
         weights = dict(fields["weights"])
         epochs = fields.get("epochs")
-        step = Step(fields["round"], used, weights, fields["factor"], plan, epochs)
+        calls = tuple(Call(*each) for each in fields.get("calls", ()))
+        step = Step(fields["round"], used, weights, fields["factor"], plan, epochs, calls=calls)
         delays = Delays(*fields["delays"])
         return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"])
 

@@ -76,6 +76,8 @@ def save_checkpoint(
         tensors["point"] = model.point
     if model.mean is not None:
         tensors["mean"] = model.mean
+    if model.algorithm is not None:
+        tensors["algorithm"] = model.algorithm
     for worker, position in model.positions.items():
         tensors[f"{_POSITION}{worker}"] = np.frombuffer(position, np.uint8)
     metadata = {"format": str(files.FORMAT), "round": str(model.rounds), "time": repr(time)}
@@ -99,6 +101,7 @@ def load_checkpoint(folder: Path) -> Checkpoint:
             # worker load the state, where 0 would mean the start of the stream.
             positions[int(worker)] = Position(number=1, state=each.tobytes()).to_bytes()
         model = Model(rounds, x, tensors.get("point", x), state, tensors.get("mean"), positions)
+        model = model._replace(algorithm=tensors.get("algorithm"))
         unscored = [
             Unscored(
                 round, time, model.result if round == rounds else tensors[f"{_UNSCORED}{round}"]

@@ -38,6 +38,8 @@ class Accumulator(ABC):
 
     one_at_a_time = False  # each gradient must be kept before the next is computed
 
+    extra = 0  # gradients beyond one that the last `compute` took
+
     @property
     def unstepped(self) -> int:
         """How many kept gradients still await their local step, under overlap with `epochs`."""
@@ -222,6 +224,14 @@ class WorkerLearner:
         if sums and (total := self.problem.device_total()):
             return DeviceSum(gradient, total, allocate or partial(np.empty_like, point))
         return Sum(gradient, allocate) if sums else Each(gradient)
+
+    def begin_job(
+        self, job: Job, point: Array, sums: bool, assignment: Assignment | None
+    ) -> Accumulator:
+        return self.begin(point, job.round, sums, assignment)
+
+    def interrupt_when(self, cancelled: Callable[[], bool]) -> None:
+        self.problem.interrupt_when(cancelled)
 
     @property
     def is_spoilt(self) -> bool:

@@ -44,7 +44,12 @@ class Cursors:
 
 
 def cursors_for(task: Task) -> Cursors | None:
-    """Returns the run's cursors, or None if cancels cannot bias its samples.
+    """Returns the run's cursors, if it needs any. An algorithm's engine keeps its own."""
+    return Cursors() if may_bias_samples(task) and not task.recipe.work else None
+
+
+def may_bias_samples(task: Task) -> bool:
+    """Whether cancels could favour the quick samples.
 
     Cancels are harmless in four cases. A worker with a power gives every gradient the same work, as
     in the paper. A built-in problem's samples all cost the same. Overlap cancels nothing. Under
@@ -58,4 +63,4 @@ def cursors_for(task: Task) -> Cursors | None:
         and recipe.has_factory
         and not (experiment.epochs or experiment.exchange.overlap)
     )
-    return Cursors() if is_exposed and recipe.conventions.retries_cancelled else None
+    return is_exposed and recipe.conventions.retries_cancelled

@@ -31,6 +31,7 @@ class Model(NamedTuple):
     state: Tensors  # the update rule's; see `Optimizer.snapshot`
     mean: Array | None  # of every earlier x, if the method's `average` is set
     positions: Mapping[int, bytes] = {}  # in a snapshot: where each worker's data stream stands
+    algorithm: Array | None = None  # in a snapshot: an algorithm's packed state, jobs and timers
 
     @property
     def result(self) -> Array:
@@ -102,11 +103,14 @@ class Optimizer:
             return self._scheduled.reach(rounds)
         return (self._local or self._table).step_size_at(rounds, self._rounds)
 
-    def advance(self, model: Model, gradient: Array, stats: LossStats, step: Step) -> Model | None:
+    def advance(
+        self, model: Model, gradient: Array, stats: LossStats, step: Step, *, is_point: bool = False
+    ) -> Model | None:
         """Returns the model after a step, or None if it is not finite. Overwrites `gradient`.
 
         The trained entries follow the update rule. The rest of `gradient` holds changes to the
-        buffers, which are added as they are, unless they are stale.
+        buffers, which are added as they are, unless they are stale. With `is_point`, the trained
+        entries are the new x itself.
         """
         x = model.x
         k = model.rounds
@@ -117,7 +121,10 @@ class Optimizer:
                 state[_IDLE] = np.array(k + 1 - _steps(k, state))
             else:
                 x = self.allocate(x)
-                self._step(model, gradient[:size], stats, step, state, x[:size])
+                if is_point:
+                    x[:size] = gradient[:size]
+                else:
+                    self._step(model, gradient[:size], stats, step, state, x[:size])
                 if self._untrained:
                     x[size:] = model.x[size:] + self._damped(gradient[size:], step)
             mean = None
@@ -171,7 +178,7 @@ class Optimizer:
 
         A running average would overshoot if it were moved by the whole of a stale change.
         """
-        delay = step.round - max(draws.round for draws in step.used)
+        delay = step.round - max((draws.round for draws in step.used), default=step.round)
         changes[: len(changes) - self._counters] /= 1 + delay
         return changes
 

@@ -56,6 +56,10 @@ class Sampler:
             with suppress(UserCodeError):
                 self.problem.sample(point, rng, batch)
             return Gradient(np.zeros_like(point), _NOTHING)
+        return self.sample(point, rng, batch)
+
+    def sample(self, point: Array, rng: np.random.Generator, batch: Batch | None) -> Gradient:
+        """Returns the gradient on these samples, or zeros if it is skipped."""
         gradient = self.problem.sample(point, rng, batch)
         nothing = self._instead_of(gradient.stats, gradient.is_finite)
         return gradient if nothing is None else Gradient(np.zeros_like(point), nothing)
