@@ -25,6 +25,9 @@ class Progress:
     codec: Codec
 
     computed: int = 0
+    extra: int = (
+        0  # gradients beyond one that an algorithm's results have taken. A driver adds them
+    )
     released: int = 0
     announced: int = 0
     sent: int = 0

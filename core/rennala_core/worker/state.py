@@ -218,7 +218,9 @@ class WorkerState(Generic[P]):
             return [failure]
         was_blocked = not progress.may_release
         size = progress.holds
-        if self._uplink and not progress.sums:
+        if progress.job.args:  # an algorithm's results differ in size, and go one by one
+            size = 1
+        elif self._uplink and not progress.sums:
             # Single gradients count only when their message is whole, so it is kept short.
             size = min(size, self._uplink.rows_at_once(progress.codec.row_bytes))
         first = progress.job.first + progress.sent
@@ -376,7 +378,8 @@ class WorkerState(Generic[P]):
         old = orphan.job
         remaining = None if old.limit is None else old.limit - orphan.sent
         is_next = new.first == old.first + orphan.sent and new.limit == remaining
-        return is_next and (self._overlap or new.round == old.round)
+        is_same = (new.round, new.attempt) == (old.round, old.attempt)
+        return is_next and (self._overlap or is_same)
 
 
 def _gradient_time(progress: P, now: float) -> float:
