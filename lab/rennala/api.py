@@ -21,10 +21,11 @@ from rennala_core.folder.summary import Summary
 from rennala_core.folder.tensors import load_checkpoint
 from rennala_core.problems.linear import Linear
 from rennala_core.problems.task import Task
-from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
+from rennala_core.runs.expected_times import ExpectedTimes, dry_runs_of, is_predictable
 from rennala_core.runs.simulate import Simulation
+from rennala_core.spec.algorithms import work_of
 from rennala_core.spec.cluster import all_powers_of
-from rennala_core.spec.experiment import Experiment, has_free_network, method_of
+from rennala_core.spec.experiment import Experiment, has_free_network
 from rennala_core.spec.loading import from_document, read_experiment
 from rennala_core.spec.problems import LinearTable
 from rennala_core.timing.theory import apply_theory, lower_bound, theorem_time
@@ -119,17 +120,20 @@ def predict(experiment: Experiment) -> Prediction:
     Nothing is trained.
     """
     method = _checked(experiment).method
-    if not is_predictable(method_of(experiment)):
+    if not is_predictable(experiment):
         raise InputError(
-            f"{method.name} has no t̄_k, because its steps depend on the gradients; "
+            f"{method.name} has no t̄_k, because its steps may depend on the gradients; "
             "use `rennala simulate` for its times"
         )
     powers = all_powers_of(experiment, "predict")
-    if experiment.epochs:  # the number of rounds then depends on the number of rows
-        experiment = Task(experiment).experiment
+    dry_run = None
+    if experiment.epochs or work_of(experiment):  # the rounds then depend on the problem's sizes
+        task = Task(experiment)
+        experiment = task.experiment
+        dry_run = dry_runs_of(task, task.problem.initial_point())
     if not has_free_network(experiment):
         log.warning("note: predict ignores links and faults; `rennala simulate` models them")
-    forecast = ExpectedTimes(experiment, powers)
+    forecast = ExpectedTimes(experiment, powers, dry_run=dry_run)
     times = [math.inf] * experiment.rounds
     for index in range(experiment.rounds):
         times[index] = forecast.next_round().predicted or 0.0

@@ -1,13 +1,19 @@
 """Works out when each round should end, so that a run can be measured against that time."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+from rennala_core.algorithms.in_process import InProcess, facts_of
+from rennala_core.arrays import Array
 from rennala_core.codecs.base import Codec
 from rennala_core.coordinator.commands import Step
 from rennala_core.folder.records import Event
-from rennala_core.methods.base import AsyncMethod, Method
+from rennala_core.methods.algorithm import BUILT_IN, Algorithm
+from rennala_core.methods.base import Method
 from rennala_core.power.schedule import Power
+from rennala_core.problems.task import Task
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.experiment import Experiment, has_free_network, method_of
 from rennala_core.timing.overlap_floor import overlap_floor
@@ -23,37 +29,61 @@ class Expected(NamedTuple):
     ideal: float | None = None  # the end of this round alone, from the measured end of the last
 
 
-def is_predictable(method: Method | AsyncMethod) -> bool:
-    """Whether the rounds' times follow from the powers, whatever the gradients turn out to be."""
+def is_predictable(experiment: Experiment) -> bool:
+    """Whether the rounds' times follow from the powers, whatever the gradients turn out to be.
+
+    That is known of the built-in algorithms, and cannot be known of a user's.
+    """
+    method = method_of(experiment)
+    if isinstance(method, Algorithm):
+        return experiment.method.name in BUILT_IN
     return isinstance(method, Method) or not method.uses_distance
+
+
+def dry_runs_of(task: Task, x: Array) -> Callable[[], InProcess] | None:
+    """Returns what makes an algorithm's run without gradients, or None for another method."""
+    if not task.recipe.work:
+        return None
+    return partial(InProcess.without_gradients, task.experiment, facts_of(task, x), x)
 
 
 class ExpectedTimes:
     """Gives the expected times round by round, and follows changes made during the run.
 
     The times are unknown unless every worker has a power. `codec` gives the sizes of the messages
-    on modelled links. If it is None, links and faults are not modelled.
+    on modelled links. If it is None, links and faults are not modelled. An algorithm's times are
+    unknown without `dry_run`.
     """
 
     def __init__(
-        self, experiment: Experiment, powers: dict[int, Power], codec: Codec | None = None
+        self,
+        experiment: Experiment,
+        powers: dict[int, Power],
+        codec: Codec | None = None,
+        dry_run: Callable[[], InProcess] | None = None,
     ) -> None:
         self._method = method_of(experiment)
         self._powers = dict(powers)
-        self._known = len(powers) == experiment.size and is_predictable(self._method)
+        self._known = len(powers) == experiment.size and is_predictable(experiment)
+        self._known &= bool(dry_run) or not isinstance(self._method, Algorithm)
         self._experiment = experiment
         self._predicted = 0.0
-        self._rounds = 0  # so far, under overlap
-        self._batch_sizes = 0  # the sum over those rounds
+        self._rounds = 0  # so far
+        self._batch_sizes = 0  # the sum over those rounds, under overlap
         self._predictor: Predictor | None = None
-        self._ideal: _Timeline | None = None  # predicts an asynchronous method
+        self._ideal: _Timeline | None = None  # predicts a method that has no common rounds
         self._modelled: _Timeline | None = None
         if not self._known:
             return
-        if isinstance(self._method, AsyncMethod):
-            self._ideal = _Timeline(experiment, Cluster(experiment, powers))
+
+        def timeline(codec: Codec | None) -> _Timeline:
+            algorithm = dry_run() if dry_run else None
+            return _Timeline(experiment, Cluster(experiment, powers, codec, algorithm=algorithm))
+
+        if not isinstance(self._method, Method):
+            self._ideal = timeline(None)
         if codec and not has_free_network(experiment):
-            self._modelled = _Timeline(experiment, Cluster(experiment, powers, codec))
+            self._modelled = timeline(codec)
 
     def change_power(self, worker: int, time: float, power: Power) -> None:
         if self._known:
@@ -86,10 +116,10 @@ class ExpectedTimes:
             return Expected()
         ideal = None
         experiment = self._experiment
-        if self._ideal:  # an asynchronous method
+        self._rounds += 1
+        if self._ideal:
             self._predicted = self._ideal.next_time()
         elif isinstance(self._method, Method) and experiment.exchange.overlap:
-            self._rounds += 1
             self._batch_sizes += (step.plan if step and step.plan else self._method).batch_size
             # Under overlap, the prediction is the least time in which the powers allow these
             # rounds.
@@ -98,10 +128,12 @@ class ExpectedTimes:
         elif isinstance(self._method, Method):
             predictor = self._predictor = self._predictor or Predictor(self._method, self._powers)
             start = self._predicted
-            self._predicted = predictor.round_end(self._predicted)
+            self._predicted = predictor.round_end(self._predicted, self._rounds)
             if measured_start is not None:
                 on_time = math.isclose(measured_start, start, rel_tol=1e-12)
-                ideal = self._predicted if on_time else predictor.round_end(measured_start)
+                ideal = self._predicted
+                if not on_time:
+                    ideal = predictor.round_end(measured_start, self._rounds)
         if not self._modelled:
             modelled = self._predicted
         elif experiment.exchange.counts_gradients and step:

@@ -5,6 +5,7 @@ from rennala_core.coordinator.overlap import continues, damping
 from rennala_core.errors import RunError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
+from rennala_core.methods.algorithm import Algorithm
 from rennala_core.methods.base import AsyncMethod
 from rennala_core.methods.counts import Counts
 from rennala_core.methods.rennala import Rennala
@@ -50,6 +51,7 @@ class _Rules:
         # For some methods, the recorded counts do not show whether the stop rule held.
         self._can_check_rule = traits_of(experiment).record_meets_rule
         self._exchange = experiment.exchange
+        self._size = experiment.size
         # By worker and the round of a point: the index after the last gradient that was used.
         self._ends: dict[tuple[int, int], int] = {}
         # Under overlap, by worker: its optimizer's life, and the index after its last used step.
@@ -59,6 +61,8 @@ class _Rules:
     def flaw_in(self, step: Step) -> str | None:
         """Returns what is wrong with the next step, in words, or None."""
         method = self._method
+        if isinstance(method, Algorithm):  # its own code is asked, as the run is repeated
+            return None
         for draws in step.used:
             if not self._can_exist(draws, step.round):
                 return f"the record names gradients that cannot exist: {draws[:4]}"
@@ -109,7 +113,7 @@ class _Rules:
 
     def _can_exist(self, draws: Draws, round: int) -> bool:
         """Whether a real worker could have computed these gradients by `round`."""
-        exists = 0 <= draws.worker < self._method.workers and draws.size > 0
+        exists = 0 <= draws.worker < self._size and draws.size > 0
         is_sound = draws.has_sound_segments(self._exchange.has_local_steps, self._exchange.overlap)
         return exists and 0 < draws.round <= round and is_sound
 

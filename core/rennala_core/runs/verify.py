@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from safetensors import SafetensorError
 
+from rennala_core.algorithms.in_process import InProcess
+from rennala_core.algorithms.replay import AlgorithmReplay
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
@@ -56,7 +58,11 @@ def verify(run: RunFolder) -> Verified:
         task.go_on_from(start)
     except InputError as error:
         raise RunError(str(error)) from None
-    replay = Replay(task, start, may_skip=np.inf)
+    replay: Replay | AlgorithmReplay
+    if task.recipe.work:
+        replay = AlgorithmReplay(InProcess.of_task(task, start, may_skip=np.inf))
+    else:
+        replay = Replay(task, start, may_skip=np.inf)
     tolerance = TOLERANCE[replay.model.x.dtype.name]
     worst = 0.0
     gradients = 0
@@ -74,9 +80,10 @@ def verify(run: RunFolder) -> Verified:
             )
         worst = max(worst, difference)
         gradients += sum(d.size for d in entry.step.used)
-        # Keep the new point, and the older points that a later round still needs.
-        last_use.setdefault(number + 1, number + 1)
-        replay.points.keep_only(lambda: [k for k in replay.points if last_use.get(k, 0) > number])  # noqa: B023
+        if isinstance(replay, Replay):  # keep the new point, and those that a later round needs
+            last_use.setdefault(number + 1, number + 1)
+            points = replay.points
+            points.keep_only(lambda: [k for k in points if last_use.get(k, 0) > number])  # noqa: B023
     _compare(files.CHECKPOINT, checkpoint.x, replay.model.x, tolerance)
     if ended:
         _compare_result(run, task, replay.model.result, tolerance)

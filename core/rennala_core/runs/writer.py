@@ -21,14 +21,14 @@ from rennala_core.folder.summary import Account, Status, Summary
 from rennala_core.folder.tensors import Unscored, save_checkpoint, save_start
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
-from rennala_core.methods.base import AsyncMethod
+from rennala_core.methods.base import Method
 from rennala_core.problems.task import Start, Task
 from rennala_core.runs.best_model import BestModel
 from rennala_core.runs.choice_notes import ChoiceNotes
 from rennala_core.runs.estimated_powers import save_hindsight
 from rennala_core.runs.evaluations import Evaluations
 from rennala_core.runs.evaluator import Evaluator
-from rennala_core.runs.expected_times import ExpectedTimes, is_predictable
+from rennala_core.runs.expected_times import ExpectedTimes, dry_runs_of, is_predictable
 from rennala_core.runs.notes import Notes
 from rennala_core.runs.replay_file import save_replay_file
 from rennala_core.spec.cluster import powers_of
@@ -61,11 +61,11 @@ class RunWriter:
         self.experiment = experiment
         self.task = task
         simulated = self._simulated = clock is None
-        # An asynchronous method's times are predicted by simulating it with no links or faults. If
+        # A method with no common rounds is predicted by simulating it with no links or faults. If
         # this run is that very simulation, its own times are the prediction.
         method = method_of(experiment)
         ideal = has_free_network(experiment)
-        asynchronous = isinstance(method, AsyncMethod) and is_predictable(method)
+        asynchronous = not isinstance(method, Method) and is_predictable(experiment)
         self._predicts_itself = simulated and ideal and asynchronous
         powers = {} if self._predicts_itself else powers_of(experiment)
         codec = None
@@ -73,7 +73,7 @@ class RunWriter:
             codec = codec_for(experiment.exchange, experiment.seed, model.x, task.problem)
         applied = [f for f in experiment.faults if server_faults or not f.strikes_server_process]
         modelled = experiment.model_copy(update={"faults": applied})
-        self.expected_times = ExpectedTimes(modelled, powers, codec)
+        self.expected_times = ExpectedTimes(modelled, powers, codec, dry_runs_of(task, model.x))
         self.summary = Summary(simulated=simulated)
         self.summary.workers = [Account(worker) for worker in range(experiment.size)]
         self.notes = Notes(self.summary.notes)
@@ -84,7 +84,7 @@ class RunWriter:
         self.evaluations = Evaluations(
             experiment, task, evaluator, self.summary, self._logs, self.notes, self._best
         )
-        has_size = traits_of(experiment).reports_batch_size and not isinstance(method, AsyncMethod)
+        has_size = traits_of(experiment).reports_batch_size and isinstance(method, Method)
         self._batch_size = experiment.method.batch_size if has_size else None
         self._choices = ChoiceNotes(experiment, self.notes)
         self.missed = 0  # batches that the run's epochs have ended without

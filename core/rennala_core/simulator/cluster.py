@@ -1,28 +1,32 @@
 """Simulates a server and its workers in virtual time.
 
-The simulation says when each step happens, and which gradients it uses. It computes no gradient:
-the caller does that afterwards.
+The simulation says when each step happens, and which gradients it uses. The caller computes
+those gradients afterwards. Only an algorithm's results are computed as they fall due.
 
 A *linked* worker has a simulated link, and faults can strike it. Every other worker is *ideal*, and
-its messages take no time. At the start of a round, the ideal workers are *sleepers*. They are woken
-in order of peak power, each at the earliest moment it could finish a gradient. So a worker that is
-too slow to matter to a round costs the simulation nothing.
+its messages take no time. When a job goes to all of them, the ideal workers are *sleepers*. They
+are woken, the fastest first, each at the earliest moment it could finish a gradient. So a worker
+that gets another job before then costs the simulation nothing.
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from rennala_core.algorithms.coordinator import AlgorithmCoordinator
+from rennala_core.algorithms.in_process import InProcess
 from rennala_core.codecs.base import Codec, Identity
 from rennala_core.codecs.deltas import DeltaHistory
-from rennala_core.coordinator import coordinator_for
-from rennala_core.coordinator.commands import Cancel, Command, Compute, Job, Step, Upload
+from rennala_core.coordinator import Coordinator, coordinator_for
+from rennala_core.coordinator.commands import Cancel, Command, Compute, Diverged, Job, Step, Upload
+from rennala_core.coordinator.job_args import ArgsEncoder
 from rennala_core.coordinator.speculation import Speculator
 from rennala_core.learning.learner import workload_of
+from rennala_core.methods.algorithm import Algorithm
 from rennala_core.network.adaptation import plans_for
 from rennala_core.network.conditions import Conditions
 from rennala_core.network.planner import LinkPlanner
@@ -41,7 +45,7 @@ from rennala_core.timing.scheduled_end import scheduled_end
 
 @dataclass(eq=False)
 class _Broadcast:
-    """The job that began the round, and when it went out."""
+    """The last job for all the workers, and when it went out."""
 
     job: Job
     time: float
@@ -53,7 +57,7 @@ class Cluster:
     Given a `codec`, by which it sizes its messages, the cluster has the experiment's links and
     faults. Without a codec it is ideal: messages are free, and nothing fails. `distance(k)` says
     how far the point of round k is from the newest point. `is_proportional` tells `adapt` that a
-    step grows with its gradient, as under SGD.
+    step grows with its gradient, as under SGD. If the method is an algorithm, give `algorithm`.
 
     The real server predicts counts only for workers that have no power, and every simulated worker
     has one. So only tests pass a `speculator`, which then predicts for the workers behind links.
@@ -68,6 +72,7 @@ class Cluster:
         log: Log = lambda time, event, worker, fault: None,
         is_proportional: bool = False,
         speculator: Speculator | None = None,
+        algorithm: InProcess | None = None,
     ) -> None:
         exchange = experiment.exchange
         method = method_of(experiment)
@@ -88,14 +93,19 @@ class Cluster:
         plans = plans_for(
             experiment, used=0, workload=workload, links=self.planner.links, clock=self._now
         )
-        self.coordinator = coordinator_for(
-            method,
-            first_round=1,
-            distance=distance,
-            late=exchange.lateness,
-            planner=self.planner,
-            plans=plans,
-        )
+        self.coordinator: Coordinator
+        if isinstance(method, Algorithm):
+            assert algorithm is not None
+            self.coordinator = AlgorithmCoordinator(algorithm.engine, experiment.size, self._now)
+        else:
+            self.coordinator = coordinator_for(
+                method,
+                first_round=1,
+                distance=distance,
+                late=exchange.lateness,
+                planner=self.planner,
+                plans=plans,
+            )
 
         port = Conditions(experiment.server_link if has_links else None, experiment.seed).paths
         # Where messages are free, a sum would only add events and change nothing else.
@@ -115,6 +125,7 @@ class Cluster:
             own_point=1 if self._workers_have_start else None,
             sums=needs_sums and exchange.uploads_sums(method, codec.point_bytes),
             may_sum=exchange.may_sum_on_slow_links(method),
+            algorithm=algorithm,
         )
         emulations = _emulations_of(experiment) if has_links else {}
         self.linked = {w: LinkedWorker(context, powers[w], each) for w, each in emulations.items()}
@@ -125,6 +136,11 @@ class Cluster:
 
         self._broadcast: _Broadcast | None = None
         self._broadcast_bytes = 0  # that each worker with an ideal link has received
+        self._not_received: Counter[int] = Counter()  # of those, by a worker that was left out
+        self._encoder = ArgsEncoder()
+        self._alarm: int | None = None  # the event that wakes the next sleeper
+        self._timer: tuple[float, int | None] = math.inf, None  # an algorithm's, and its event
+        self.has_diverged = False
         self._steps: deque[tuple[float, Step]] = deque()
         self._recall = math.inf  # when the next worker that was left out is called back
         self._faults = ClusterFaults(experiment, self.events, self.linked, log)
@@ -143,18 +159,18 @@ class Cluster:
         last_step_time = 0.0
         self.deadline = timeout
         while True:
-            upcoming = self.events.next_time
+            while self._steps:
+                last_step_time, step = self._steps.popleft()
+                self.deadline = last_step_time + timeout
+                yield last_step_time, step
+                self._faults.round_ended(step.round)
+            upcoming = math.inf if self.has_diverged else self.events.next_time
             if upcoming > self.deadline:
                 # A round that the powers themselves make long is no stall.
                 self.deadline = max(self.deadline, self._scheduled_end(last_step_time) + timeout)
             if upcoming == math.inf or upcoming > min(self.deadline, until * (1 + TIE)):
                 return
             self.events.run_next()
-            while self._steps:
-                last_step_time, step = self._steps.popleft()
-                self.deadline = last_step_time + timeout
-                yield last_step_time, step
-                self._faults.round_ended(step.round)
 
     def rounds_in_use(self) -> set[int]:
         """Returns the rounds whose points a later step may need."""
@@ -168,7 +184,7 @@ class Cluster:
         """Returns the worker's gradients computed, bytes sent and bytes received."""
         computed, sent, received = self.workers[worker].totals()
         if worker not in self.linked:
-            received += self._broadcast_bytes
+            received += self._broadcast_bytes - self._not_received[worker]
         return computed, sent, received
 
     def set_power(self, worker: int, power: Power) -> None:
@@ -194,6 +210,25 @@ class Cluster:
                 case Upload(worker):
                     ask = partial(self.workers[worker].ask_for_sum, command)
                     self.events.add(self.events.now, ask)
+                case Diverged():
+                    self.has_diverged = isinstance(self.coordinator, AlgorithmCoordinator)
+        if isinstance(self.coordinator, AlgorithmCoordinator):
+            self._await_timer(self.coordinator)
+
+    def _await_timer(self, coordinator: AlgorithmCoordinator) -> None:
+        """Schedules the algorithm's next timer, to run after the results of the same instant."""
+        time = coordinator.engine.timers.next_time
+        if time == self._timer[0]:
+            return
+
+        def ring() -> None:
+            if self._timer == (time, event):
+                self._timer = math.inf, None
+                self.execute(coordinator.ring())
+
+        self.events.forget(self._timer[1])
+        event = self.events.add(time, ring, priority=len(self.workers))
+        self._timer = time, event
 
     def _end_round(self, step: Step) -> None:
         self._steps.append((self.events.now, step))
@@ -203,14 +238,10 @@ class Cluster:
 
     def _begin_round(self, job: Job, left_out: frozenset[int]) -> None:
         """Sends the round's job to the workers behind links, and sets the first sleeper's alarm."""
-        behind: int | None  # the age in rounds of the point that an ideal worker has, if any
-        if self._broadcast:
-            behind = 1
-        elif self._workers_have_start:
-            behind = 0
-        else:
-            behind = None
-        self._broadcast_bytes += self._deltas.bytes_for(behind)
+        size = self._bytes_of(job)
+        self._broadcast_bytes += size
+        for worker in left_out:
+            self._not_received[worker] += size
         self._broadcast = _Broadcast(job, self.events.now)
         self._set_alarm(self._broadcast, index=0)
         present = self.coordinator.present
@@ -222,28 +253,41 @@ class Cluster:
                 linked.send_job(job, predicted.get(worker))
         self._await_recall()
 
+    def _bytes_of(self, job: Job) -> int:
+        """Returns the bytes of a job for the ideal workers, given that they hold the last job."""
+        last = self._broadcast.job if self._broadcast else None
+        if job.args:
+            return len(self._encoder.encode(job.id, job.args, last.id if last else None)[1])
+        if last:
+            return self._deltas.bytes_for(job.round - last.round)
+        return self._deltas.bytes_for(0 if self._workers_have_start else None)
+
     def _sort_sleepers(self) -> None:
-        """Orders the ideal workers by peak power. Rounding lets nearly equal peaks tie."""
+        """Orders the ideal workers, the fastest first. Rounding lets nearly equal ones tie."""
         ideal = (each for each in self.workers if each.worker not in self.linked)
         working = (each for each in ideal if each.power.peak > 0)
-        self._sleepers = sorted(working, key=lambda each: -float(f"{each.power.peak:.12g}"))
+        self._sleepers = sorted(working, key=lambda each: -float(f"{each.power.fastest:.12g}"))
 
     def _set_alarm(self, broadcast: _Broadcast, index: int) -> None:
-        """Wakes sleeper number `index` when it could have finished a gradient at its peak power."""
+        """Wakes sleeper number `index` when it could have finished a gradient at the earliest."""
         if index < len(self._sleepers):
             each = self._sleepers[index]
             wake = partial(self._wake, broadcast, index)
-            self.events.add(broadcast.time + 1 / each.power.peak, wake, priority=each.worker)
+            time = broadcast.time + 1 / each.power.fastest
+            self.events.forget(self._alarm)
+            self._alarm = self.events.add(time, wake, priority=each.worker)
 
     def _wake(self, broadcast: _Broadcast, index: int) -> None:
         if broadcast is self._broadcast:
-            self._sleepers[index].begin(broadcast.job, broadcast.time)
+            if self.coordinator.job_of(self._sleepers[index].worker) is broadcast.job:
+                self._sleepers[index].begin_common(broadcast.job, broadcast.time)
             self._set_alarm(broadcast, index + 1)
 
     def _scheduled_end(self, start: float) -> float:
         """Returns when the powers should end a round begun at `start`, or `start` if never."""
         present = {w: self.workers[w].power for w in self.coordinator.present}
-        end = scheduled_end(self._method, present, start)
+        batch_size = self._experiment.method.batch_size
+        end = scheduled_end(self._method, present, start, self.coordinator.round, batch_size)
         return end if end < math.inf else start
 
     def _now(self) -> float:

@@ -11,6 +11,7 @@ from rennala_core.power.schedule import TIE
 Action: TypeAlias = Callable[[], None]
 
 MESSAGE = -1  # the priority of every event but a gradient's, so that it runs first in its instant
+_FEW = 64  # unwanted actions, which are not worth a pass over the queue
 
 
 class EventQueue:
@@ -28,13 +29,25 @@ class EventQueue:
         self._instant: list[tuple[int, int, float, Action]] = []
         self._instant_ends = 0.0
         self._order = count()
+        self._unwanted: set[int] = set()
 
-    def add(self, time: float, action: Action, priority: int = MESSAGE) -> None:
-        """Schedules an action. An action at infinity never runs."""
+    def add(self, time: float, action: Action, priority: int = MESSAGE) -> int:
+        """Schedules an action, and returns its number. An action at infinity never runs."""
+        number = next(self._order)
         if time <= self._instant_ends:
-            heapq.heappush(self._instant, (priority, next(self._order), time, action))
+            heapq.heappush(self._instant, (priority, number, time, action))
         elif time < math.inf:
-            heapq.heappush(self._later, (time, priority, next(self._order), action))
+            heapq.heappush(self._later, (time, priority, number, action))
+        return number
+
+    def forget(self, number: int | None) -> None:
+        """Lets an action be dropped, so that those far ahead do not pile up. It may yet run."""
+        if number is not None:
+            self._unwanted.add(number)
+        if len(self._unwanted) > len(self._later) / 2 + _FEW:
+            self._later = [each for each in self._later if each[2] not in self._unwanted]
+            heapq.heapify(self._later)
+            self._unwanted.clear()
 
     @property
     def next_time(self) -> float:

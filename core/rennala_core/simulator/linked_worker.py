@@ -14,7 +14,7 @@ from rennala_core.seeds import Purpose, rng_for
 from rennala_core.simulator.connection import OnArrival, SimulatedConnection
 from rennala_core.simulator.event_queue import EventQueue
 from rennala_core.simulator.link import Route
-from rennala_core.simulator.workers import Context, IdealWorker
+from rennala_core.simulator.workers import Context, IdealWorker, point_of
 from rennala_core.spec.faults import Emulation, Fault
 from rennala_core.worker.state import WorkerState
 
@@ -78,7 +78,7 @@ class LinkedWorker(IdealWorker):
 
     def send_job(self, job: Job, speculation: Speculation | None = None) -> None:
         assert self._points is not None, "only a worker that is present gets a job"
-        self._points.offer(job.id, job.round, partial(self._encode_point, job, speculation))
+        self._points.offer(job.id, point_of(job), partial(self._encode_point, job, speculation))
         self._connection.points.flow()
 
     def cancel(self, job: int) -> None:
@@ -217,14 +217,14 @@ class LinkedWorker(IdealWorker):
 
     def _point_arrived(self, job: Job, speculation: Speculation | None) -> None:
         assert self._points is not None
-        self._points.confirmed(job.id, job.round)
+        self._points.confirmed(job.id, point_of(job))
         self._coming = [
             each for each in self._coming if (each.id, each.round) > (job.id, job.round)
         ]
         if plans := self._context.plans:
             confirm = partial(plans.point_arrived, self.worker, job.round)
             self._connection.to_server.send(MESSAGE_BYTES, confirm)
-        self._held = job.round
+        self._held = point_of(job)
         self.begin(job, self._events.now, speculation)
         self._flow()
 
@@ -233,9 +233,8 @@ class LinkedWorker(IdealWorker):
         now = self._events.now
         if not sender.can_begin(now) or (deliver := self._take_upload()) is None:
             return False
-        size = deliver.bytes
-        arrival = OnArrival(of_tensor=partial(self._upload_arrived, deliver, size))
-        sender.begin_upload(Tensor(arrival, size), deliver.job, now)
+        size, arrive = self._upload(deliver)
+        sender.begin_upload(Tensor(OnArrival(of_tensor=arrive), size), deliver.job, now)
         return True
 
     def _is_up_to_date(self, job: Job) -> bool:

@@ -1,14 +1,22 @@
-"""Drives the worker's state machine in virtual time. It counts gradients, and computes none."""
+"""Drives the worker's state machine in virtual time.
 
+It counts gradients, and computes none. Only an algorithm's results are computed as they fall due.
+"""
+
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeAlias
 
+from rennala_core.algorithms.coordinator import AlgorithmCoordinator
+from rennala_core.algorithms.in_process import InProcess
+from rennala_core.arrays import Array
 from rennala_core.codecs.base import Codec
 from rennala_core.codecs.deltas import DeltaHistory
 from rennala_core.coordinator import Coordinator
 from rennala_core.coordinator.commands import Command, Job, Speculation, Upload, is_divisible
+from rennala_core.coordinator.job_args import ArgsEncoder
 from rennala_core.coordinator.overlap import RoundPlans
 from rennala_core.coordinator.speculation import Speculator
 from rennala_core.network.planner import LinkPlanner
@@ -43,6 +51,7 @@ class Context:
     own_point: int | None  # the round of the point that a new process has without being sent it
     sums: bool  # workers keep a sum until the server asks for it, and send no single gradients
     may_sum: bool  # a worker may switch to a sum if its link cannot keep up with single gradients
+    algorithm: InProcess | None  # computes its results, since the next event depends on them
 
 
 @dataclass(eq=False, kw_only=True)
@@ -50,6 +59,20 @@ class TimedJob(do.Progress):
     """A job at a simulated worker."""
 
     work: Work  # says when each of the job's gradients ends
+    # An algorithm's results that have not been sent: the bytes of each, and its seconds.
+    answers: deque[Array] = field(default_factory=deque)
+    seconds: deque[float] = field(default_factory=deque)
+    last_ended: float | None = None
+
+    @property
+    def is_answered(self) -> bool:
+        """Whether the result that is under way has been computed."""
+        return len(self.answers) > len(self.seconds)
+
+
+def point_of(job: Job) -> int:
+    """Names a job's point: by its round, or under an algorithm by the job itself."""
+    return job.id if job.args else job.round
 
 
 class IdealWorker:
@@ -64,13 +87,15 @@ class IdealWorker:
         self._computed = 0
         self._bytes_sent = 0
         self._bytes_received = 0
-        self._held = context.own_point  # the round of the last point that it has received
+        self._held = context.own_point  # names the last point that it has received
+        self._encoder = ArgsEncoder()
+        self._finishing: int | None = None  # the event that ends the gradient under way
 
     # The simulated server calls these.
 
     def send_job(self, job: Job, speculation: Speculation | None = None) -> None:
         self._bytes_received += self._point_bytes(job, self._held)
-        self._held = job.round
+        self._held = point_of(job)
         self.begin(job, self._events.now, speculation)
 
     def begin(self, job: Job, time: float, speculation: Speculation | None = None) -> None:
@@ -83,9 +108,14 @@ class IdealWorker:
             may_sum=context.may_sum,
             speculation=speculation,
             codec=context.codec,
-            work=self.power.begin(time),
+            work=self.power.begin(time, job.cost_key),
         )
         self._obey(self.state.point_arrived(new))
+
+    def begin_common(self, job: Job, time: float) -> None:
+        """Starts a job that went to all the ideal workers, whose bytes are counted for them all."""
+        self._held = job.round if job.args is None else None
+        self.begin(job, time)
 
     def ask_for_sum(self, request: Upload) -> None:
         self._tell(partial(self.state.asked, request.job, request.recorded))
@@ -96,7 +126,7 @@ class IdealWorker:
     def set_power(self, power: Power) -> None:
         self.power = power
         if current := self.state.current:
-            current.work = power.begin(current.began)
+            current.work = power.begin(current.began, current.job.cost_key)
             self._compute_next(current)
 
     def totals(self) -> tuple[int, int, int]:
@@ -130,14 +160,34 @@ class IdealWorker:
         if timed.wants_more and timed.computed == timed.released:
             self.state.before_gradient(timed)
             finish = partial(self._finish, timed, timed.work)
-            self._events.add(timed.work.finish(timed.computed + 1), finish, priority=self.worker)
+            time = timed.work.finish(timed.computed + timed.extra + 1)
+            self._events.forget(self._finishing)
+            self._finishing = self._events.add(time, finish, priority=self.worker)
 
     def _finish(self, timed: TimedJob, work: Work) -> None:
         """Ends a gradient, unless its job was stopped or the power has changed since it began."""
         if timed is self.state.current and work is timed.work and self._is_up_to_date(timed.job):
+            if self._context.algorithm and self._takes_longer(timed, self._context.algorithm):
+                return
             self.state.finished(timed)
             self._computed += 1
             self._release(timed)
+
+    def _takes_longer(self, timed: TimedJob, algorithm: InProcess) -> bool:
+        """Computes a result when its first gradient ends. Returns whether it needs more of them."""
+        if not timed.is_answered:
+            data = algorithm.answer(self.worker, timed.job, timed.job.first + timed.computed)
+            timed.answers.append(data)
+            if extra := algorithm.read(data).gradients - 1:
+                timed.extra += extra
+                self._compute_next(timed)
+                return True
+        else:
+            self._computed += algorithm.read(timed.answers[-1]).gradients - 1
+        now = self._events.now
+        timed.seconds.append(now - (timed.last_ended or timed.began))
+        timed.last_ended = now
+        return False
 
     def _release(self, timed: TimedJob) -> None:
         """Lets a finished gradient count and begins the next, unless the link's queue is full."""
@@ -162,7 +212,9 @@ class IdealWorker:
     # Sending and receiving
 
     def _point_bytes(self, job: Job, held: int | None) -> int:
-        """Returns the bytes of the job's point, for a worker that holds round `held`'s point."""
+        """Returns the bytes of the job's point, for a worker that holds the point `held`."""
+        if job.args:
+            return len(self._encoder.encode(job.id, job.args, held)[1])
         return self._context.deltas.bytes_for(None if held is None else job.round - held)
 
     def _tell(self, event: Callable[[], object]) -> None:
@@ -173,9 +225,9 @@ class IdealWorker:
     def _flow(self) -> None:
         """Sends what the state machine has for the server."""
         if deliver := self._take_upload():
-            size = deliver.bytes
+            size, arrive = self._upload(deliver)
             self._bytes_sent += size
-            self._upload_arrived(deliver, size)
+            arrive()
         elif announce := self._take_announcement():
             self._announcement_arrived(announce)
 
@@ -192,6 +244,22 @@ class IdealWorker:
             return None
         self._obey(commands)
         return announce
+
+    def _upload(self, deliver: do.Deliver[TimedJob]) -> tuple[int, Callable[[], None]]:
+        """Returns an upload's bytes, and what to do when it arrives."""
+        timed = deliver.progress
+        if not timed.answers:
+            return deliver.bytes, partial(self._upload_arrived, deliver, deliver.bytes)
+        data, seconds = timed.answers.popleft(), timed.seconds.popleft()
+        return len(data), partial(self._result_arrived, deliver, data, seconds)
+
+    def _result_arrived(self, deliver: do.Deliver[TimedJob], data: Array, seconds: float) -> None:
+        context, coordinator = self._context, self._context.coordinator
+        assert context.algorithm and isinstance(coordinator, AlgorithmCoordinator)
+        answer = context.algorithm.read(data)
+        context.execute(
+            coordinator.answered(self.worker, deliver.job, deliver.first, answer, seconds)
+        )
 
     def _upload_arrived(self, deliver: do.Deliver[TimedJob], size: int) -> None:
         """Does what the server does with an upload."""
