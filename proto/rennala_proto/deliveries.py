@@ -67,7 +67,16 @@ def job_in(order: pb.Compute) -> Job:
             workers=sent.workers,
             used=sent.used,
         )
-    return Job(order.job, order.round, order.first, order.limit or None, plan)
+    return Job(
+        order.job,
+        order.round,
+        order.first,
+        order.limit or None,
+        plan,
+        None,
+        order.attempt,
+        order.spent,
+    )
 
 
 def speculation_in(order: pb.Compute) -> Speculation | None:

@@ -80,7 +80,7 @@ class Hello(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., identity: _Optional[str] = ..., role: _Optional[_Union[Hello.Role, str]] = ..., rank: _Optional[int] = ..., insist: bool = ..., private: bool = ..., run: _Optional[str] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "rank", "session", "recipe", "emulation", "time", "patience", "opening", "sharing_port", "point_bytes", "colocated_port", "start", "exchange")
+    __slots__ = ("run", "rank", "session", "recipe", "emulation", "time", "patience", "opening", "sharing_port", "point_bytes", "colocated_port", "start", "exchange", "cost")
     RUN_FIELD_NUMBER: _ClassVar[int]
     RANK_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
@@ -94,6 +94,7 @@ class Welcome(_message.Message):
     COLOCATED_PORT_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     EXCHANGE_FIELD_NUMBER: _ClassVar[int]
+    COST_FIELD_NUMBER: _ClassVar[int]
     run: str
     rank: int
     session: str
@@ -107,7 +108,8 @@ class Welcome(_message.Message):
     colocated_port: int
     start: bytes
     exchange: str
-    def __init__(self, run: _Optional[str] = ..., rank: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., emulation: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., colocated_port: _Optional[int] = ..., start: _Optional[bytes] = ..., exchange: _Optional[str] = ...) -> None: ...
+    cost: str
+    def __init__(self, run: _Optional[str] = ..., rank: _Optional[int] = ..., session: _Optional[str] = ..., recipe: _Optional[str] = ..., emulation: _Optional[str] = ..., time: _Optional[float] = ..., patience: _Optional[float] = ..., opening: _Optional[str] = ..., sharing_port: _Optional[int] = ..., point_bytes: _Optional[int] = ..., colocated_port: _Optional[int] = ..., start: _Optional[bytes] = ..., exchange: _Optional[str] = ..., cost: _Optional[str] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ()
@@ -429,7 +431,7 @@ class BandwidthProbe(_message.Message):
     def __init__(self) -> None: ...
 
 class Compute(_message.Message):
-    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan", "assignment", "speculation", "cursor", "position", "goes_on")
+    __slots__ = ("job", "round", "first", "limit", "sums", "issued", "epoch", "quiet", "base", "may_sum", "lengths", "plan", "assignment", "speculation", "cursor", "position", "goes_on", "attempt", "spent")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
@@ -447,6 +449,8 @@ class Compute(_message.Message):
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     GOES_ON_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    SPENT_FIELD_NUMBER: _ClassVar[int]
     job: int
     round: int
     first: int
@@ -464,7 +468,9 @@ class Compute(_message.Message):
     cursor: int
     position: bytes
     goes_on: bool
-    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., assignment: _Optional[_Union[BatchAssignment, _Mapping]] = ..., speculation: _Optional[_Union[Speculation, _Mapping]] = ..., cursor: _Optional[int] = ..., position: _Optional[bytes] = ..., goes_on: bool = ...) -> None: ...
+    attempt: int
+    spent: int
+    def __init__(self, job: _Optional[int] = ..., round: _Optional[int] = ..., first: _Optional[int] = ..., limit: _Optional[int] = ..., sums: bool = ..., issued: _Optional[float] = ..., epoch: _Optional[float] = ..., quiet: _Optional[float] = ..., base: _Optional[int] = ..., may_sum: bool = ..., lengths: _Optional[_Iterable[int]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., assignment: _Optional[_Union[BatchAssignment, _Mapping]] = ..., speculation: _Optional[_Union[Speculation, _Mapping]] = ..., cursor: _Optional[int] = ..., position: _Optional[bytes] = ..., goes_on: bool = ..., attempt: _Optional[int] = ..., spent: _Optional[int] = ...) -> None: ...
 
 class Speculation(_message.Message):
     __slots__ = ("size", "rest", "seconds")

@@ -4,15 +4,18 @@ import asyncio
 from collections.abc import Callable
 from contextlib import closing
 
+from rennala_core.algorithms.coordinator import AlgorithmCoordinator
 from rennala_core.errors import HiddenShards
 from rennala_core.folder import files
 from rennala_server.host import Host
 from rennala_server.members.fingerprints import Fingerprints, Reference
 from rennala_server.members.welcome import ProblemTensors, Welcomer
+from rennala_server.rounds.algorithm_executor import AlgorithmExecutor
 from rennala_server.rounds.command_executor import CommandExecutor
 from rennala_server.rounds.delivery_receiver import DeliveryReceiver
 from rennala_server.rounds.link_advisor import LinkAdvisor
 from rennala_server.rounds.membership import Membership
+from rennala_server.rounds.result_receiver import ResultReceiver
 from rennala_server.rounds.watchdog import Watchdog
 from rennala_server.rpc.follow_service import FollowService
 from rennala_server.rpc.operator_service import OperatorService
@@ -34,7 +37,14 @@ class HostedRun(Host):
         super().__init__(run, on_fault)
         members = self._members
         self._run = run
-        executor = CommandExecutor(run, members)
+        executor: CommandExecutor
+        deliveries: DeliveryReceiver
+        if isinstance(coordinator := run.coordinator, AlgorithmCoordinator):
+            executor = AlgorithmExecutor(run, members, coordinator)
+            deliveries = ResultReceiver(run, members, executor)
+        else:
+            executor = CommandExecutor(run, members)
+            deliveries = DeliveryReceiver(run, members, executor)
         self._executor = executor
         self._advisor = LinkAdvisor(run, members)
         self._watchdog = Watchdog(run, members, executor, on_start)
@@ -47,7 +57,7 @@ class HostedRun(Host):
             run,
             members,
             welcomer=Welcomer.of_training(run, port),
-            deliveries=DeliveryReceiver(run, members, executor),
+            deliveries=deliveries,
             problem=ProblemChecks(ProblemTensors(run), self._fingerprints),
             on_join=self._membership.joined,
             on_cancelled=self.operator.acknowledged,
@@ -76,7 +86,7 @@ class HostedRun(Host):
             try:
                 if recorder.error:
                     raise recorder.error  # the logs may stop short, so no checkpoint can follow
-                learner = self._run.learner
+                learner = self._run.trainer
                 if isinstance(error, HiddenShards) and not learner.model.rounds:
                     # The workers turned out to have different data, and nothing was trained. Empty
                     # the folder, so that a corrected command can use it.

@@ -97,11 +97,11 @@ class ComputeThread(threading.Thread):
         with _one_gradient_at_a_time:
             if self._driver.start(job, is_spoilt=learner.is_spoilt):
                 learner.restart_optimizer()
-            accumulator = learner.begin(job.point, order.round, order.sums, assignment_in(order))
+            accumulator = learner.begin_job(job.job, job.point, order.sums, assignment_in(order))
             self._driver.accumulate_in(job, accumulator)
             # If the problem reads a stream of batches, go to where this job begins in it.
             learner.problem.seek(order.position, order.goes_on)
-            learner.problem.interrupt_when(partial(self._must_stop, job))
+            learner.interrupt_when(partial(self._must_stop, job))
 
     def _move(self, job: ActiveJob) -> None:
         """Moves to the newest point, under overlap.
@@ -118,15 +118,12 @@ class ComputeThread(threading.Thread):
 
     def _compute_burst(self, job: ActiveJob, quiet_until: float) -> None:
         """Computes one gradient, and then all those that are due by `quiet_until`."""
-        last_due = self._driver.deadline(job, job.computed)
         due = self._driver.deadline(job, job.computed + 1)
         if job.point.nbytes > FRAME_BYTES:
             self._spend_spare_time(job, due)
         while True:
             seconds = self._last_seconds = self._compute_one(job)
-            allowed = due - last_due  # the seconds that the power gives this gradient
-            last_due = due
-            due = self._driver.finished(job, seconds, allowed)
+            due = self._driver.finished(job, seconds)
             if job.is_stopped:
                 raise Interrupted
             is_full = job.computed - job.released >= job.most_unsent

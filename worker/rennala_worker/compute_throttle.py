@@ -32,11 +32,11 @@ class Throttle:
         self._work = None
         self.since = min(self.since, at)
 
-    def deadline(self, start: float, gradients: int) -> float:
-        """Returns the time at which that many gradients, begun at `start`, may be released."""
-        if self._power is None or gradients <= 0:
+    def deadline(self, start: float, work: float) -> float:
+        """Returns the time at which that much work, begun at `start`, may be released."""
+        if self._power is None or work <= 0:
             return start
         if self._work is None or self._work_start != start:
             self._work = self._power.begin(start)
             self._work_start = start
-        return self._work.finish(gradients)
+        return self._work.finish(work)

@@ -16,10 +16,12 @@ from typing import NamedTuple
 
 from rennala_core.arrays import Array, frozen
 from rennala_core.codecs.base import Codec
+from rennala_core.coordinator.job_args import JobArgs
 from rennala_core.errors import printable
 from rennala_core.learning.accumulators import Accumulator, Delivery
 from rennala_core.limits import FRAME_BYTES
 from rennala_core.network.flow import Window
+from rennala_core.power.cost import Cost, JobCosts
 from rennala_core.power.piece import Piece
 from rennala_core.problems.base import Remark
 from rennala_core.spec.exchange import Exchange
@@ -47,8 +49,14 @@ class ActiveJob(do.Progress):
     released_at: float = 0.0
     moved_at: float | None = None  # when it last moved, if it has a power
     overrun: float = 0.0  # seconds by which the last released gradient missed its deadline
-    # Deadlines count from this time. It is paired with the number of gradients released by then.
-    paced_from: tuple[float, int] | None = None
+    # Deadlines count from this time. It is paired with the work that was released by then.
+    paced_from: tuple[float, float] | None = None
+    costs: JobCosts | None = None
+
+    def work(self, computed: int) -> float:
+        """Returns the work of the job's first gradients, or of an algorithm's first results."""
+        gradients = computed + self.extra
+        return self.costs.total(gradients) if self.costs else gradients
 
 
 class PendingUpload(NamedTuple):
@@ -71,6 +79,7 @@ class JobDriver:
 
     def __init__(self, exchange: Exchange, rank: int) -> None:
         self.clock = Clock()
+        self.cost: Cost | None = None  # set before the first job
         self.uplink = Window(0.0, colocated=True)
         # The first optimizer's life gets a random number, which no earlier process of this rank is
         # likely to have used.
@@ -110,10 +119,19 @@ class JobDriver:
         with self._changed:
             self._carry_out(self._state.point_coming(job_in(order)))
 
-    def begin(self, order: pb.Compute, point: Array, codec: Codec, arrived: float) -> None:
-        """A job's point has arrived whole."""
+    def begin(
+        self,
+        order: pb.Compute,
+        point: Array,
+        codec: Codec,
+        arrived: float,
+        args: JobArgs | None = None,
+    ) -> None:
+        """A job's point has arrived whole. Under an algorithm, that holds its `args`."""
+        job = job_in(order)._replace(args=args)
         new = ActiveJob(
-            job=job_in(order),
+            job=job,
+            costs=self.cost.of_job(job.cost_key) if self.cost else None,
             began=arrived,
             sums=order.sums,
             may_sum=order.may_sum,
@@ -231,7 +249,7 @@ class JobDriver:
             job.is_moving = False
             if job.paced_from:  # count from here, so that the throttle may forget the past
                 job.moved_at = self._deadline(job, job.computed)
-                job.paced_from = (job.moved_at, job.computed)
+                job.paced_from = (job.moved_at, job.work(job.computed))
             self._carry_out([])
 
     def deadline(self, job: ActiveJob, gradients: int) -> float:
@@ -239,14 +257,14 @@ class JobDriver:
         with self._changed:
             return self._deadline(job, gradients)
 
-    def finished(self, job: ActiveJob, seconds: float, allowed: float) -> float:
-        """Counts a gradient that took `seconds` to compute. Its power gave it `allowed` seconds.
-
-        Returns the deadline of the job's next gradient.
-        """
+    def finished(self, job: ActiveJob, seconds: float) -> float:
+        """Counts a gradient that took `seconds` to compute. Returns the deadline of the next."""
         with self._changed:
+            began = self._deadline(job, job.computed)
+            job.extra += job.accumulator.extra
             self._state.finished(job)
-            self._effort.computed += 1
+            allowed = self._deadline(job, job.computed) - began
+            self._effort.computed += 1 + job.accumulator.extra
             self._effort.busy += seconds
             if job.paced_from and seconds > allowed:
                 self._effort.overdue += 1
@@ -332,9 +350,9 @@ class JobDriver:
         if job.paced_from is None:
             if self._throttle.since == math.inf:  # the worker is unthrottled
                 return job.began
-            job.paced_from = (max(job.began, self._throttle.since), job.released)
-        start, released_before = job.paced_from
-        return self._throttle.deadline(start, gradients - released_before)
+            job.paced_from = (max(job.began, self._throttle.since), job.work(job.released))
+        start, done_before = job.paced_from
+        return self._throttle.deadline(start, job.work(gradients) - done_before)
 
     def _take_gradients(self, deliver: do.Deliver[ActiveJob]) -> PendingUpload:
         """Takes a delivery's gradients from their job, to be encoded later without the lock."""

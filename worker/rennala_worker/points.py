@@ -9,9 +9,14 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from rennala_core.algorithms.results import ResultLearner
 from rennala_core.arrays import Array
 from rennala_core.codecs import Codec, codec_for
+from rennala_core.codecs.base import Identity
 from rennala_core.codecs.deltas import split_deltas
+from rennala_core.coordinator.job_args import ArgsDecoder, JobArgs
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.network.flow import Meter
@@ -45,6 +50,7 @@ class PointDecoder:
         self._learner = learner
         self._codec: Codec | None = None  # made with the first point, whose size it needs
         self._held: _Held | None = None
+        self._args = ArgsDecoder() if isinstance(learner, ResultLearner) else None
 
     async def held_round(self, start_digest: bytes) -> int:
         """Returns the round of a point that the server need not send, or 0.
@@ -57,6 +63,10 @@ class PointDecoder:
             own_start = partial(self._own_start, start_digest)
             self._held = await asyncio.wrap_future(in_thread(own_start))
         return self._held.round if self._held and self._exchange.bits else 0
+
+    def decode_args(self, order: pb.Compute, row: Array) -> JobArgs | None:
+        """Returns the arguments of an algorithm's job, or None under any other method."""
+        return self._args.decode(order.job, order.base, row) if self._args else None
 
     async def decode(self, order: pb.Compute, row: Array) -> tuple[Array, Codec]:
         """Returns the order's point, and the run's codec.
@@ -161,9 +171,14 @@ class PointReceiver:
             self.pool_for_sums = self._pool if uploads_one_row else None
         else:
             row = rows[0]
-        point, codec = await decoder.decode(order, row)
-        # Applying deltas takes time, and work begins only when the point is whole.
-        self._driver.begin(order, point, codec, self._clock.now() if order.base else arrived)
+        if args := decoder.decode_args(order, row):
+            # Results go up as they are. This codec only says that they are about as large as x.
+            like_x = np.broadcast_to(args.buffers.dtype.type(0), args.trained)
+            self._driver.begin(order, row, Identity(learner.seed, like_x, 0), arrived, args)
+        else:
+            point, codec = await decoder.decode(order, row)
+            # Applying deltas takes time, and work begins only when the point is whole.
+            self._driver.begin(order, point, codec, self._clock.now() if order.base else arrived)
         self._confirm(order, row.nbytes)
 
     def _confirm(self, order: pb.Compute, size: int) -> None:

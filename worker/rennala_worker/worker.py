@@ -20,11 +20,14 @@ from typing import Any, NamedTuple, TypeVar
 import grpc
 from safetensors.numpy import load
 
+from rennala_core.algorithms.results import ResultLearner, Work
 from rennala_core.arrays import Array, Tensors
 from rennala_core.errors import InputError
 from rennala_core.learning.accumulators import WorkerLearner
 from rennala_core.learning.sampler import Sampler
+from rennala_core.methods.algorithm import BUILT_IN, DEFAULT_WORK, Algorithm
 from rennala_core.plugins import code_digest, in_thread, load_object, script_in
+from rennala_core.power.cost import Cost, CostKey
 from rennala_core.problems.base import Problem
 from rennala_core.problems.digests import digest_of
 from rennala_core.problems.recipe import Recipe
@@ -204,8 +207,11 @@ class Worker:
             if recipe.kind != "loop":  # there the script's process audits this worker instead
                 await self._check_problem(channel, welcome, recipe, problem)
             exchange = Exchange.from_json(welcome.exchange)
+            own = self._settings.own
             sampler = Sampler(problem, recipe.seed, welcome.rank)
-            learner = await _threaded(partial(learner_for, recipe, exchange, sampler))
+            learner = await _threaded(partial(learner_for, recipe, exchange, sampler, own))
+            if welcome.cost:
+                driver.cost = await _threaded(partial(_cost_in, welcome, recipe.seed, own))
             self._ready = Ready(learner, PointDecoder(exchange, learner))
             ComputeThread(driver, learner).start()
         return self._ready
@@ -314,8 +320,28 @@ def _copy_of_script(recipe: Recipe, own: WorkerInputs) -> Problem:
     return copy_of_script(script, argv, recipe.seed, recipe.args.get("batches"), own.micro_batch)
 
 
-def learner_for(recipe: Recipe, exchange: Exchange, sampler: Sampler) -> WorkerLearner:
-    """Returns the learner that the run calls for: a script's shares, gradients or local steps."""
+def _cost_in(welcome: pb.Welcome, seed: int, own: WorkerInputs) -> Cost:
+    table = json.loads(welcome.cost)
+    if digest := table.get("function"):
+        table["function"] = own.plugin_like(digest, "cost function")
+    cost = Cost(seed, welcome.rank, **table)
+    cost.of_job(CostKey()).total(1)  # which imports what it needs, before any job waits for that
+    return cost
+
+
+def _work_named(name: str, own: WorkerInputs) -> Work:
+    if name == DEFAULT_WORK:
+        return Algorithm.work
+    work: Work = load_object(BUILT_IN.get(name) or own.plugin_like(name, "algorithm")).work
+    return work
+
+
+def learner_for(
+    recipe: Recipe, exchange: Exchange, sampler: Sampler, own: WorkerInputs
+) -> WorkerLearner:
+    """Returns the run's kind of learner: for results, a script's shares, gradients or steps."""
+    if recipe.work:
+        return ResultLearner(sampler, _work_named(recipe.work, own))
     if recipe.kind == "loop":
         from rennala_worker.shares import ShareLearner
 

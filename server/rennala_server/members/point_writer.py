@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple
 
+from rennala_core.coordinator.job_args import ArgsEncoder, JobArgs
 from rennala_core.network.flow import Ack, Window
 from rennala_core.network.sender import PointSender, Tensor
 from rennala_proto import rennala_pb2 as pb
@@ -28,6 +29,7 @@ class PointWriter:
         self.shares = False  # whether the worker reads points from shared memory
         self._sender: PointSender[Message] = PointSender(Window(0.0, colocated=True))
         self._on_begin: Callable[[int, int], None] = lambda round, size: None
+        self._args = ArgsEncoder()
         self._lent: deque[_Lent] = deque()
         self._may_send = asyncio.Event()
 
@@ -58,6 +60,17 @@ class PointWriter:
         """Queues a job whose tensor has only one form, whatever the worker holds."""
         tensor = Message(header, outgoing).as_tensor()
         self._sender.offer(header.compute.job, header.compute.round, lambda held: tensor)
+        self._may_send.set()
+
+    def send_args(self, header: pb.Header, args: JobArgs) -> None:
+        """Queues an algorithm's job. To the sender, each such job has a round of its own."""
+        order = header.compute
+
+        def encode(held: int | None) -> Tensor[Message]:
+            order.base, data = self._args.encode(order.job, args, held)
+            return Message(header, Outgoing(data)).as_tensor()
+
+        self._sender.offer(order.job, order.job, encode)
         self._may_send.set()
 
     def withdraw(self) -> None:

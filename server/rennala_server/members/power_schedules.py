@@ -69,16 +69,18 @@ class PowerSchedules:
         self._pending: dict[int, _Change] = {}
         self._numbers = count(1)
 
-    def round_end(self, workers: Iterable[int], start: float) -> float:
+    def round_end(self, workers: Iterable[int], start: float, round: int) -> float:
         """Returns when these workers alone would end a round begun at `start`, or infinity.
 
         This tells when a round is overdue. A worker with no power is unthrottled, so it counts as
         having the highest power allowed. The set of workers varies, so no predictor is kept.
         """
         powers = {worker: self._powers.get(worker, _UNTHROTTLED) for worker in workers}
-        return scheduled_end(self._method, powers, start)
+        return scheduled_end(
+            self._method, powers, start, round, self._run.experiment.method.batch_size
+        )
 
-    def shortest_round(self, start: float) -> float:
+    def shortest_round(self, start: float, round: int) -> float:
         """Returns the least seconds that a round begun at `start` can take, or 0 if unknown.
 
         Workers stay quiet for this long, so it must be a lower bound. A worker with no power could
@@ -88,7 +90,7 @@ class PowerSchedules:
         if not isinstance(self._method, Method) or len(self._powers) < self._run.experiment.size:
             return 0.0
         self._predictor = self._predictor or Predictor(self._method, self._powers)
-        return self._predictor.round_end(start) - start
+        return self._predictor.round_end(start, round) - start
 
     def open(self, session: Session) -> None:
         """Sends a new session the start of its schedule, if its rank has a power."""

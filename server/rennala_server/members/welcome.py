@@ -1,6 +1,7 @@
 """Prepares what a joining worker needs: the run's settings, and the tensors of its problem."""
 
 import asyncio
+import json
 import re
 import secrets
 from functools import cached_property
@@ -8,6 +9,7 @@ from functools import cached_property
 from safetensors.numpy import save
 
 from rennala_core.folder.tensors import load_start
+from rennala_core.plugins import code_digest
 from rennala_core.problems.digests import digest_of
 from rennala_core.problems.recipe import Recipe
 from rennala_proto import rennala_pb2 as pb
@@ -38,6 +40,7 @@ class Welcomer:
         shares: bool,
     ) -> None:
         experiment = run.experiment
+        self._powers = run.powers
         port = 0 if experiment.server_link else port  # behind a link, no worker is colocated
         self._common = pb.Welcome(
             run=run.summary.id,
@@ -55,7 +58,7 @@ class Welcomer:
     def of_training(run: Run, port: int) -> "Welcomer":
         model, exchange = run.learner.model, run.experiment.exchange
         # Shared memory carries only whole, unencoded tensors.
-        is_whole = exchange.codec == "full" and not exchange.overlap
+        is_whole = exchange.codec == "full" and not (exchange.overlap or run.engine)
         # Before round 1, a worker whose own x⁰ has our digest need not be sent the first point.
         may_use_own_start = run.learner.codec.holds_points and not model.rounds
         return Welcomer(
@@ -82,6 +85,10 @@ class Welcomer:
             rank=session.worker, session=session.key, time=now, emulation=emulation
         )
         welcome.MergeFrom(self._common)
+        if (power := self._powers.get(session.worker)) and (cost := power.cost):
+            table = {"distribution": cost.distribution, "args": cost.args, "never": cost.never}
+            function = cost.function and code_digest(cost.function)
+            welcome.cost = json.dumps(table | {"function": function})
         return welcome
 
 

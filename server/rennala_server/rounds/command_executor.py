@@ -27,7 +27,7 @@ _ARITHMETIC = do.Keep, do.Step  # the commands that touch tensors; the others se
 Kept = list[tuple[do.Keep, Delivery]]
 
 
-class _RoundResult(NamedTuple):
+class RoundResult(NamedTuple):
     """What a step produced. `stepped` is None if the step was not finite."""
 
     ended: float
@@ -55,7 +55,7 @@ class CommandExecutor:
         self._faults = members.faults
         self.dispatcher = JobDispatcher(run, members.schedules)
         self._waiting: deque[_Queued] = deque()
-        self._learning: asyncio.Future[_RoundResult | None] | None = None
+        self._learning: asyncio.Future[RoundResult | None] | None = None
         self._thread = ThreadPoolExecutor(1, "learner")
         # `learner.points` keeps past points, for a method that measures distances between them. The
         # coordinator reads them on the event loop, so such a run never steps in the thread.
@@ -120,7 +120,7 @@ class CommandExecutor:
             kept.append((command, delivery))
         return kept, None
 
-    def _learn(self, kept: Kept, step: do.Step | None, now: float) -> _RoundResult | None:
+    def _learn(self, kept: Kept, step: do.Step | None, now: float) -> RoundResult | None:
         """Adds the deliveries to the round's sums, and takes the step. It may run in the thread."""
         learner = self._run.learner
         while kept:
@@ -130,9 +130,9 @@ class CommandExecutor:
         self._run.recorder.wait_for_room(learner.model.x.nbytes, self._run.outcome.ended.is_set)
         stepped = learner.step(step)
         snapshot = learner.snapshot() if stepped and self._run.recorder.wants_checkpoint else None
-        return _RoundResult(now, step, stepped, snapshot)
+        return RoundResult(now, step, stepped, snapshot)
 
-    def _back_from_thread(self, learning: "asyncio.Future[_RoundResult | None]") -> None:
+    def _back_from_thread(self, learning: "asyncio.Future[RoundResult | None]") -> None:
         self._learning = None
         try:
             self._record(learning.result())
@@ -140,7 +140,7 @@ class CommandExecutor:
         except Exception as error:
             self._run.outcome.fail(error)
 
-    def _record(self, result: _RoundResult | None) -> None:
+    def _record(self, result: RoundResult | None) -> None:
         """Tells the server's other parts that a round has ended, and ends the run if it is done."""
         if result is None:
             return

@@ -21,7 +21,7 @@ from rennala_server.run import Run
 
 log = logging.getLogger("rennala")
 
-_NOT_FINITE = "it is not finite"
+NOT_FINITE = "it is not finite"
 
 
 class DeliveryReceiver:
@@ -62,8 +62,7 @@ class DeliveryReceiver:
         if header.HasField("shared") and not session.shares:
             raise ProtocolError("this connection does not share memory")
         gradients = header.gradients
-        # Gradients for a job show that the job's point has arrived.
-        session.points.confirmed(gradients.job, gradients.round)
+        self._confirm(session, gradients)
         self._accounts.note_effort(session, gradients.effort)
         if (job := self._job_for(session, gradients)) is None:
             return False
@@ -101,7 +100,7 @@ class DeliveryReceiver:
             return self._came_to_nothing(session)
         if flaw:
             error = f"a gradient was refused: {flaw}"
-            self._refuse(session, job.id, count, error, not_finite=flaw is _NOT_FINITE)
+            self._refuse(session, job.id, count, error, not_finite=flaw is NOT_FINITE)
             return self._came_to_nothing(session)
         if job is self._coordinator.job_of(worker):  # and not an older job, with late steps
             self._run.timer.arrived(worker, gradients)
@@ -115,6 +114,10 @@ class DeliveryReceiver:
         commands = self._coordinator.delivered(worker, job.id, first, count, divisible, segments)
         return self._execute(commands, delivery)
 
+    def _confirm(self, session: Session, gradients: pb.Gradients) -> None:
+        """Gradients for a job show that the job's point has arrived."""
+        session.points.confirmed(gradients.job, gradients.round)
+
     def _fetch_and_check(self, session: Session, header: pb.Header, rows: Array) -> str | None:
         """Returns what is wrong with the rows, or None.
 
@@ -127,7 +130,7 @@ class DeliveryReceiver:
             except Unshared as error:
                 raise ProtocolError(f"its shared memory cannot be read: {error}") from None
         try:
-            return None if self._codec.is_finite(rows) else _NOT_FINITE
+            return None if self._codec.is_finite(rows) else NOT_FINITE
         except Malformed as error:
             return str(error)
 

@@ -56,8 +56,8 @@ class JobDispatcher:
         self._learner.make_points_with(self._pool.allocate)
 
     def give(self, job: Job, worker: int | None, sessions: list[Session]) -> None:
-        """Sends the job to these sessions. `worker` is None for the job that begins a round."""
-        now = self._timer.issued(worker)
+        """Sends the job to these sessions. `worker` is None for a job that is common to them."""
+        now = self._timer.issued(each.worker for each in sessions)
         order = pb.Compute(
             job=job.id,
             round=job.round,
@@ -71,7 +71,7 @@ class JobDispatcher:
         )
         predicted: dict[int, Speculation] = {}
         if worker is None:
-            order.quiet = min(self._schedules.shortest_round(now), _LONGEST_QUIET)
+            order.quiet = min(self._schedules.shortest_round(now, job.round), _LONGEST_QUIET)
             predicted = self._predict(sessions)
         common = pb.Header(compute=order)
         for session in sessions:

@@ -191,7 +191,7 @@ class Watchdog:
             # Work starts afresh when a worker joins or is woken, which changes the situation.
             same_round = self._situation is not None and self._situation.round_began == began
             start = self._run.clock.now() if same_round else began
-            self._due = self._schedules.round_end(working, start)
+            self._due = self._schedules.round_end(working, start, coordinator.round)
             self._situation = situation
         return self._due
 

@@ -2,11 +2,14 @@
 
 import math
 
+from rennala_core.algorithms.coordinator import AlgorithmCoordinator
+from rennala_core.algorithms.engine import Engine
 from rennala_core.arrays import Array
-from rennala_core.coordinator import coordinator_for
+from rennala_core.coordinator import Coordinator, coordinator_for
 from rennala_core.coordinator.commands import Step
 from rennala_core.folder.records import Event
 from rennala_core.learning.learner import Learner, workload_of
+from rennala_core.methods.algorithm import Algorithm
 from rennala_core.network.adaptation import plans_for
 from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import Power
@@ -31,11 +34,13 @@ class Run(BaseRun):
         clock: RunClock,
         powers: dict[int, Power],
         stored_fingerprints: dict[int, Array],
+        engine: Engine | None,
     ) -> None:
         experiment = writer.experiment
         super().__init__(experiment, writer.folder, writer.summary, writer.notes, clock, powers)
         self.task = writer.task
         self.learner = learner
+        self.engine = engine  # an algorithm's, which takes the steps in the learner's place
         self.stored_fingerprints = stored_fingerprints  # by rank, from before a resume
         self.timer = RoundTimer(clock)
         self.recorder = Recorder(writer, self.outcome.fail_from_thread)
@@ -52,14 +57,24 @@ class Run(BaseRun):
         )
         if learner.dealer:
             self.rounds_done = learner.dealer.rounds_done
-        self.coordinator = coordinator_for(
-            method_of(experiment),
-            learner.model.rounds + 1,
-            learner.distance,
-            experiment.exchange.lateness,
-            self.planner,
-            self.plans,
-        )
+        self.coordinator: Coordinator
+        if isinstance(method := method_of(experiment), Algorithm):
+            assert engine is not None
+            self.coordinator = AlgorithmCoordinator(engine, experiment.size, clock.now)
+        else:
+            self.coordinator = coordinator_for(
+                method,
+                learner.model.rounds + 1,
+                learner.distance,
+                experiment.exchange.lateness,
+                self.planner,
+                self.plans,
+            )
+
+    @property
+    def trainer(self) -> Learner | Engine:
+        """Whichever holds the state that a checkpoint needs."""
+        return self.engine or self.learner
 
     @property
     def is_done(self) -> bool:

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rennala_core.algorithms.engine import Engine
+from rennala_core.algorithms.in_process import facts_of
 from rennala_core.arrays import Array
 from rennala_core.errors import InputError
 from rennala_core.folder import files
@@ -52,7 +54,8 @@ def open_run(
     writer = RunWriter(folder, experiment, task, model, time.monotonic, launched)
     writer.create(start, optimizer.snapshot(model), run_id=secrets.token_hex(8))
     learner = Learner(task, optimizer, model, dealer_for(task))
-    return Run(writer, learner, RunClock(), powers_of(experiment), stored_fingerprints={})
+    engine = _engine_for(task, optimizer, model, saved=None)
+    return Run(writer, learner, RunClock(), powers_of(experiment), {}, engine)
 
 
 def _reopen(
@@ -98,6 +101,7 @@ def _reopen(
             missed = dealer.advance(entry.step).missed
         dealer.aim_for(experiment.epochs or dealer.epochs)
     model = optimizer.restore(saved, int(dealer.rounds_done) if dealer else None)
+    engine = _engine_for(task, optimizer, model, saved.algorithm)
     writer = RunWriter(stored.path, experiment, task, model, time.monotonic, launched)
     writer.reopen(model, saved_at, unscored, missed)
     clock = RunClock(saved_at, epoch)
@@ -108,7 +112,17 @@ def _reopen(
         for entry in stored.entries():
             learner.cursors.advance(entry.step)
     fingerprints = {} if is_changed else _fingerprints_in(stored.events)
-    return Run(writer, learner, clock, stored.powers(), fingerprints)
+    return Run(writer, learner, clock, stored.powers(), fingerprints, engine)
+
+
+def _engine_for(
+    task: Task, optimizer: Optimizer, model: Model, saved: Array | None
+) -> Engine | None:
+    if not task.recipe.work:
+        return None
+    if model.rounds and saved is None:
+        raise InputError("the run diverged, and its algorithm's state is lost; start a new run")
+    return Engine(task.experiment, facts_of(task, model.x), optimizer, model, saved)
 
 
 def _fingerprints_in(events: list[Event]) -> dict[int, Array]:

@@ -1,5 +1,6 @@
 """Times the current round: when it began, and where its time goes."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from rennala_core.folder.records import Delays
@@ -32,7 +33,7 @@ class RoundTimer:
     def __init__(self, clock: RunClock) -> None:
         self.clock = clock
         self.round_began = clock.now()
-        self._issued: dict[int | None, float] = {}  # when each worker, or all, last got a point
+        self._issued: dict[int, float] = {}  # when each worker last got a point
         self._stepping = 0.0  # seconds that the last step took
         self._overrun = 0.0  # the longest that a gradient of this round missed its deadline by
         self._last = _Trip()  # of the last delivery
@@ -63,16 +64,15 @@ class RoundTimer:
         self.clock.start()
         self.round_began = self.clock.now()
 
-    def issued(self, worker: int | None) -> float:
-        """Notes that a job goes out now, to one worker or with None to all. Returns the time."""
-        if worker is None:
-            self._issued.clear()
-        now = self._issued[worker] = self.clock.now()
+    def issued(self, workers: Iterable[int]) -> float:
+        """Notes that a job goes out to these workers now. Returns the time."""
+        now = self.clock.now()
+        self._issued.update(dict.fromkeys(workers, now))
         return now
 
     def arrived(self, worker: int, gradients: pb.Gradients) -> None:
         """Notes the times of a delivery that has just arrived."""
-        issued = self._issued.get(worker) or self._issued.get(None, 0.0)
+        issued = self._issued.get(worker, 0.0)
         now = self.clock.now()
         self._last = _Trip(issued, gradients.began, gradients.released, now)
         self._overrun = max(self._overrun, gradients.overrun)
