@@ -190,13 +190,19 @@ def worker(
 
     if data and not data.exists():
         raise InputError(f"{data}: there is no such file; check --data")
+    plugins = []
     if problem and problem.endswith(".toml"):
+        from rennala_core.spec.algorithms import plugins_for_workers
         from rennala_core.spec.loading import read_experiment
 
-        problem = getattr(read_experiment(Path(problem)).problem, "factory", None)
+        experiment = read_experiment(Path(problem))
+        problem = getattr(experiment.problem, "factory", None)
+        plugins = plugins_for_workers(experiment)
     if problem and split_reference(problem)[0].endswith(".py"):
         problem = str(Path(problem).absolute())  # the user's code may change directory
-    own = WorkerInputs(problem, str(data.absolute()) if data else None, device, own_code=own_code)
+    own = WorkerInputs(
+        problem, str(data.absolute()) if data else None, device, own_code=own_code, plugins=plugins
+    )
     settings = WorkerSettings(dialer_from(address, key, insecure=insecure), own, id_, wait=wait)
     exit_after(lambda: work(settings))
 

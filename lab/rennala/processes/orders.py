@@ -4,6 +4,7 @@ A child's *orders* say which role it plays, and with what settings. A server sen
 its launcher.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rennala_proto.address import Address
@@ -30,6 +31,7 @@ class WorkerOrders(NamedTuple):
     terminated: int = 0  # its exit code after SIGTERM
     run: str = ""  # the id of its supervisor's run
     own_code: bool = False
+    plugins: Sequence[str] = ()  # as in `WorkerInputs`
 
     @staticmethod
     def from_supervisor(settings: "WorkerSettings", relay: Address, quiet: bool) -> "WorkerOrders":
@@ -47,6 +49,7 @@ class WorkerOrders(NamedTuple):
             quiet=quiet,
             argv=settings.own.argv,
             own_code=settings.own.own_code,
+            plugins=settings.own.plugins,
             run=settings.run,
         )
 
@@ -56,7 +59,14 @@ class WorkerOrders(NamedTuple):
         from rennala_worker.worker import WorkerSettings
 
         dialer = Dialer(Address.parse(self.address), credentials_in(self.key), self.token)
-        own = WorkerInputs(self.factory, self.data, self.device, self.argv, own_code=self.own_code)
+        own = WorkerInputs(
+            self.factory,
+            self.data,
+            self.device,
+            self.argv,
+            own_code=self.own_code,
+            plugins=self.plugins,
+        )
         if self.identity:
             return WorkerSettings(
                 dialer,

@@ -12,6 +12,7 @@ from rennala.processes.keeping import Keeper
 from rennala.processes.orders import WorkerOrders
 from rennala_core import limits
 from rennala_core.errors import InputError
+from rennala_core.spec.algorithms import plugins_for_workers
 from rennala_core.spec.experiment import Experiment
 from rennala_proto.address import Address
 
@@ -79,11 +80,12 @@ class LocalPlacement(Placement):
 
     def start(self, address: Address) -> None:
         factory = getattr(self._experiment.problem, "factory", None)
+        plugins = plugins_for_workers(self._experiment)
         for rank in range(self._first, self._experiment.listed):
             orders = WorkerOrders(
                 str(address.from_here), rank, self.token, self._worker_key, factory
             )
-            self._keepers.append(Keeper(orders._replace(device=self.device)))
+            self._keepers.append(Keeper(orders._replace(device=self.device, plugins=plugins)))
 
     def exit_codes(self) -> list[int | None]:
         return [None] * self._first + [keeper.poll(self.run_has_begun) for keeper in self._keepers]

@@ -21,7 +21,7 @@ from rennala.processes.keeping import keep_worker
 from rennala.processes.orders import WorkerOrders
 from rennala.processes.placement import Placement
 from rennala.processes.ray_cluster import connected
-from rennala.processes.shipping import code_to_ship, unpack
+from rennala.processes.shipping import Shipped, code_for_workers, with_code
 from rennala_core.spec.experiment import Experiment
 from rennala_proto.address import Address
 
@@ -31,7 +31,7 @@ class RayPlacement(Placement):
 
     def __init__(self, experiment: Experiment, listen: Address | None, cluster: str) -> None:
         self._experiment = experiment
-        self._factory, self._code = code_to_ship(getattr(experiment.problem, "factory", None))
+        self._code = code_for_workers(experiment)
         self._tasks: list[Any] = []
         self._codes: dict[Any, int] = {}  # the exit code of each task that has ended
         self._held = ExitStack()
@@ -59,9 +59,7 @@ class RayPlacement(Placement):
         for rank in range(size):
             self._tasks.append(
                 task.remote(
-                    WorkerOrders(
-                        str(address), rank, key=key, factory=self._factory, device=self.device
-                    ),
+                    WorkerOrders(str(address), rank, key=key, device=self.device),
                     code,
                 )
             )
@@ -95,10 +93,9 @@ def gpu_fraction(gpus: float, workers: int) -> float:
     return math.floor(1e4 / math.ceil(workers / gpus)) / 1e4 if gpus >= 1 else 0.0
 
 
-def _hold_rank(orders: WorkerOrders, code: dict[str, bytes]) -> int:
+def _hold_rank(orders: WorkerOrders, code: list[Shipped]) -> int:
     """Keeps one rank's worker going on a Ray node, and returns the worker's exit code."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
         del os.environ["CUDA_VISIBLE_DEVICES"]  # none was reserved, but a factory may pick one
     with tempfile.TemporaryDirectory(prefix="rennala-") as folder:
-        factory = unpack(orders.factory, code, Path(folder))
-        return keep_worker(orders._replace(factory=factory), threading.Event()) or 0
+        return keep_worker(with_code(orders, code, Path(folder)), threading.Event()) or 0

@@ -5,13 +5,17 @@ Modules are found by parsing import statements, and not by running them.
 
 import ast
 import os
+from base64 import b64decode, b64encode
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
+from typing import Any, NamedTuple
 
+from rennala.processes.orders import WorkerOrders
 from rennala_core.errors import user_code
 from rennala_core.plugins import load_object, split_reference
+from rennala_core.spec.algorithms import plugins_for_workers
 from rennala_core.spec.experiment import Experiment
 from rennala_core.spec.loading import from_document, to_document
 
@@ -38,6 +42,38 @@ def files_named_by(experiment: Experiment) -> set[Path]:
         elif path.suffix == ".py" and path.is_file():
             named.update(_with_their_imports({path: path.parent}, path.parent))
     return set(filter(Path.is_file, named))
+
+
+class Shipped(NamedTuple):
+    """A reference to the user's code, with the files that it needs. It can travel as JSON."""
+
+    reference: str | None
+    files: dict[str, str]  # in base 64
+    source: str  # the folder that the files came from
+
+    @staticmethod
+    def of(reference: str | None) -> "Shipped":
+        name, code = code_to_ship(reference)
+        files = {path: b64encode(content).decode() for path, content in code.items()}
+        source = str(Path(split_reference(reference)[0]).parent) if reference else ""
+        return Shipped(name, files, source)
+
+
+def code_for_workers(experiment: Experiment) -> list[Shipped]:
+    """Returns the factory, and then the other code that the workers run."""
+    factory = getattr(experiment.problem, "factory", None)
+    return [*map(Shipped.of, [factory, *plugins_for_workers(experiment)])]
+
+
+def with_code(orders: WorkerOrders, code: Iterable[Any], folder: Path) -> WorkerOrders:
+    """Lays out what `code_for_workers` has returned, and names it in the worker's orders."""
+    references = []
+    for number, (reference, files, source) in enumerate(code):
+        contents = {path: b64decode(text) for path, text in files.items()}
+        home = folder / f".plugin-{number}" if number else folder  # their files' names may clash
+        references.append(unpack(reference, contents, home, source))
+    factory, *plugins = references
+    return orders._replace(factory=factory, plugins=[*filter(None, plugins)])
 
 
 def code_to_ship(factory: str | None) -> tuple[str | None, dict[str, bytes]]:

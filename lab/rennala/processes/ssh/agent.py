@@ -15,7 +15,6 @@ import sys
 import tempfile
 import threading
 import time
-from base64 import b64decode
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -24,7 +23,7 @@ from typing import Any
 from rennala.processes.children import ONE_THREAD
 from rennala.processes.keeping import keep_worker
 from rennala.processes.orders import WorkerOrders
-from rennala.processes.shipping import unpack
+from rennala.processes.shipping import with_code
 from rennala.processes.ssh.messages import SILENCE, AgentOrders, build, marked
 from rennala_proto.address import Address
 from rennala_proto.credentials import Credentials
@@ -76,17 +75,12 @@ class Agent:
         os.environ.update(orders.environment)
         _divide_cores(len(orders.ranks))
         address = str(self._way_to_server(orders))
-        factory = self._factory(orders)
+        common = WorkerOrders(address, None, key=orders.key, device=orders.device)
+        common = with_code(common, orders.code, self._folder)
         for rank in orders.ranks:
-            worker = WorkerOrders(
-                address, rank, key=orders.key, factory=factory, device=orders.device
-            )
+            worker = common._replace(rank=rank)
             self._keepers.append(threading.Thread(target=self._keep, args=(worker,)))
             self._keepers[-1].start()
-
-    def _factory(self, orders: AgentOrders) -> str | None:
-        code = {name: b64decode(text) for name, text in orders.code.items()}
-        return unpack(orders.factory, code, self._folder, orders.source)
 
     def _way_to_server(self, orders: AgentOrders) -> Address:
         """Returns the server's address if it answers. Otherwise asks the launcher for a tunnel."""

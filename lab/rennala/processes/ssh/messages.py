@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rennala.processes.shipping import PACKAGES
+from rennala.processes.shipping import PACKAGES, Shipped
 
 MARK = "@rennala "  # sets an agent's lines apart from whatever a login shell prints
 HEARTBEAT = 2.0  # seconds between the launcher's empty lines
@@ -22,10 +22,8 @@ class AgentOrders(NamedTuple):
     host: str | None  # the server's; None means the host that ssh came from
     port: int
     key: str
-    factory: str | None
     device: str | None
-    code: dict[str, str]  # the factory's files, in base 64
-    source: str  # the folder that those files came from
+    code: list[Shipped]  # from `code_for_workers`
     folders: list[str]  # the agent works in the first of these that exists
     replaces: str | None  # the previous agent's temporary folder, which is to be removed
     environment: dict[str, str]  # variables for the workers, from --env

@@ -1,19 +1,17 @@
 """Places the workers on machines that ssh reaches. The ranks are dealt to the hosts in turn."""
 
 import time
-from base64 import b64encode
 from contextlib import ExitStack
 from pathlib import Path
 
 from rennala.console import log
 from rennala.keys import make_keys, offered_to_the_operator
 from rennala.processes.placement import Placement
-from rennala.processes.shipping import code_to_ship
+from rennala.processes.shipping import code_for_workers
 from rennala.processes.ssh.commands import Hosts
 from rennala.processes.ssh.machine import Machine
 from rennala.processes.ssh.messages import AgentOrders
 from rennala_core.errors import InputError
-from rennala_core.plugins import split_reference
 from rennala_core.spec.experiment import Experiment
 from rennala_proto.address import Address
 
@@ -41,8 +39,7 @@ class SshPlacement(Placement):
         self._experiment = experiment
         self._first = first
         self._environment = hosts.environment
-        self._own = getattr(experiment.problem, "factory", None)
-        self._factory, self._code = code_to_ship(self._own)
+        self._code = code_for_workers(experiment)
         self._keys = make_keys()
         self.key = self._keys["server"].text
         self.operator_key = self._keys["operator"].text
@@ -68,10 +65,8 @@ class SshPlacement(Placement):
             host=None if address.is_any else address.host,
             port=address.port,
             key=self._keys["worker"].text,
-            factory=self._factory,
             device=self.device,
-            code={name: b64encode(content).decode() for name, content in self._code.items()},
-            source=str(Path(split_reference(self._own)[0]).parent) if self._own else "",
+            code=self._code,
             folders=list(map(str, [here, *at_home])),
             replaces=None,
             environment=self._environment,
