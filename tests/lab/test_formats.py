@@ -11,7 +11,7 @@ from support.harness import ROOT
 SAMPLES = ROOT / "tests" / "formats"
 
 
-@pytest.mark.parametrize("name", [*range(1, FORMAT + 1), "3-adapt", "3-epochs"])
+@pytest.mark.parametrize("name", [*range(1, FORMAT + 1), "3-adapt", "3-epochs", "4-algorithm"])
 def test_a_stored_run_opens_reports_resumes_and_verifies(lab, name):
     shutil.copytree(SAMPLES / str(name), lab.out.path)
     before, result = lab.out.rounds, rennala.Result(lab.out.path)

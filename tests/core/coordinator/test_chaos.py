@@ -11,13 +11,18 @@ import numpy as np
 import pytest
 
 import rennala
+from rennala_core.algorithms.in_process import InProcess
+from rennala_core.algorithms.replay import AlgorithmReplay
 from rennala_core.coordinator.commands import Speculation, Upload
 from rennala_core.coordinator.speculation import Speculator
+from rennala_core.methods.algorithm import BUILT_IN
+from rennala_core.problems.task import Task
 from rennala_core.runs.expected_times import ExpectedTimes
 from rennala_core.simulator.cluster import Cluster
 from rennala_core.spec.cluster import powers_of
 from rennala_core.spec.experiment import method_of
 from rennala_core.timing.predictor import Predictor
+from support import algorithms
 from support.codecs import codec_of
 
 FIRST = int(os.environ.get("CHAOS_FIRST_SEED", "0"))
@@ -97,6 +102,9 @@ def meddle(cluster, rng, size):
             cluster.execute(coordinator.failed(worker, job.id, 1))
             if worker not in coordinator.present:
                 cluster.execute(coordinator.joined(worker))
+        case 2 if job.args:
+            for number, first in (job.id + 1000, job.first), (job.id, job.first - 1):
+                assert not coordinator.answered(worker, number, first, None, 1.0)
         case 2:
             for number, first in (job.id + 1, job.first), (job.id, job.first - 1):
                 commands = coordinator.delivered(worker, number, first, 1)
@@ -104,7 +112,7 @@ def meddle(cluster, rng, size):
                 cluster.execute(commands)
 
 
-def checked_cluster(experiment, rng, speculator=None):
+def checked_cluster(experiment, rng, speculator=None, algorithm=None):
     size = experiment.size
     codec = codec_of(experiment.exchange, np.zeros(100))
     cluster = Cluster(
@@ -113,6 +121,7 @@ def checked_cluster(experiment, rng, speculator=None):
         codec,
         lambda _: rng.uniform(0, 1.2),
         speculator=speculator,
+        algorithm=algorithm,
     )
     for _ in range(rng.randint(0, 12)):
         cluster.events.add(rng.uniform(0, HEALED), lambda: meddle(cluster, rng, size))
@@ -236,7 +245,35 @@ def check_overlap(seed):
     raise AssertionError("no progress after the faults had healed")
 
 
-@pytest.mark.parametrize("check", [check_seed, check_overlap, check_speculation])
+def check_algorithm(seed):
+    """A replay from the record must give the same points. Returns how many timers ran out."""
+    rng = random.Random(seed)
+    document = random_experiment(rng)
+    document.pop("local", None)
+    name = rng.choice(
+        [*sorted(BUILT_IN.keys() - {"freya"}), *[f"{algorithms.__file__}:Erratic"] * 9]
+    )
+    document["method"] = {"name": name, "batch_size": rng.randint(1, 6), "step_size": 0.01}
+    document["problem"] = {"kind": "quadratic", "dimension": 20, "noise": 0.1}
+    for group in document["workers"]:
+        group |= rng.choice([{}, {"cost": {"function": f"{algorithms.__file__}:two_or_half"}}])
+    task = Task(rennala.load(document))
+    played, again = (InProcess.of_task(task, task.start(), may_skip=0) for _ in range(2))
+    cluster, replay = (
+        checked_cluster(task.experiment, rng, algorithm=played),
+        AlgorithmReplay(again),
+    )
+    timers, after_healing = 0, 0
+    for time, step in cluster.steps():
+        replay.advance(step)
+        assert replay.model.x.tolist() == cluster.coordinator.ended.popleft().model.x.tolist()
+        timers += sum(call.worker is None and call.time > 0 for call in step.calls)
+        if (after_healing := after_healing + (time > HEALED)) == 5:
+            return timers
+    raise AssertionError("no progress after the faults had healed")
+
+
+@pytest.mark.parametrize("check", [check_seed, check_overlap, check_speculation, check_algorithm])
 @pytest.mark.parametrize("start", range(0, len(SEEDS), 100))
 def test_the_protocol_is_safe_under_faults_and_live_after_them(start, check):
     rare_events, seeds = 0, SEEDS[start : start + 100]
