@@ -5,7 +5,7 @@ INSTALL := PIP_CONSTRAINT=constraints.txt $(BIN)/pip install --quiet
 PROTO := proto/rennala_proto/rennala.proto
 PROTOC = .venv-proto/bin/python -m grpc_tools.protoc -Iproto $(PROTO)
 
-.PHONY: demo test test-scripts test-gpu lint constraints examples test-lowest fuzz chaos ssh slurm containers kubernetes soak bench proto proto-check
+.PHONY: demo test test-thorough test-gpu lint constraints examples test-lowest fuzz chaos ssh slurm containers kubernetes soak bench proto proto-check
 
 demo: .venv/.installed
 	$(BIN)/rennala run
@@ -13,8 +13,8 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n 5 --dist worksteal -q
 
-# The launched scripts that `make test` has no time for.
-test-scripts: .venv/.installed-dev
+# The launched scripts and the methods under faults that `make test` has no time for.
+test-thorough: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -q -m thorough
 
 # With the oldest version of each dependency that pyproject.toml allows, but today's PyTorch and Ray.
@@ -57,6 +57,8 @@ constraints:
 # Downloads two pretrained models.
 examples: .venv/.installed-dev
 	PYTHONPATH=tests $(BIN)/python benchmarks/finetune.py
+	$(BIN)/python examples/ringmaster.py docs/images/ringmaster.png
+	$(BIN)/python examples/heavy_tails.py docs/images/heavy-tails.png
 	$(BIN)/python examples/label_shards.py docs/images/label-shards.png
 	$(BIN)/python examples/quadratic_race.py docs/images/quadratic-race.png
 

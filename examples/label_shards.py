@@ -1,11 +1,16 @@
-"""Digits, sharded by label across uneven workers: Malenia against Rennala. Writes a figure.
+"""The methods for shards side by side, on digits that are split by label across uneven workers.
 
-Both get the same grid of step sizes and the same time. The optimum is scikit-learn's.
+Every method has the same time, and is tuned alike: its step size moves to a better power of two
+until there is none. Rennala and FedBuff are here to show what a method for shared data does. The
+optimum is scikit-learn's.
 """
 
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
+from statistics import fmean
 
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
@@ -15,7 +20,16 @@ from sklearn.metrics import log_loss
 import rennala
 
 L2 = 0.01
-STEP_SIZES = [2.0**power for power in range(2, -6, -1)]
+SECONDS = 20
+FIRST_STEP_SIZES = {
+    "malenia": 2,
+    "minibatch": 2,
+    "ringleader": 0.25,
+    "rescaled": 8,
+    "scaffold": 0.5,
+    "rennala": 1,
+    "fedbuff": 0.125,
+}
 
 
 def optimum():
@@ -26,31 +40,44 @@ def optimum():
     return log_loss(labels, chances) + L2 / 2 * (solver.coef_**2).sum()
 
 
+@cache
 def curve(name, step_size):
     experiment = {
         "rounds": 1_000_000,
-        "max_time": 30,
+        "max_time": SECONDS,
         "problem": {"data": "digits", "split": "label", "l2": L2},
-        "method": {"name": name, "batch_size": 50, "step_size": step_size},
-        "workers": [{"count": 10, "power": 200, "decay": 1}],
+        "method": {"name": name, "batch_size": 10, "step_size": step_size},
+        "workers": [{"count": 10, "power": 50, "decay": 1}],
     }
     with tempfile.TemporaryDirectory() as folder:
         rounds = rennala.simulate(rennala.load(experiment), folder, report=False).rounds
     return [(row["time"], row["loss"]) for row in rounds if row["loss"] is not None]
 
 
+def late_loss(points):
+    """The mean over the last tenth of the time, since one evaluation is noisy."""
+    return fmean(loss for time, loss in points if time >= 0.9 * points[-1][0])
+
+
+def tune(name):
+    step_size, before = FIRST_STEP_SIZES[name], None
+    while step_size != before:
+        before, near = step_size, (step_size, step_size / 2, step_size * 2)
+        step_size = min(near, key=lambda size: late_loss(curve(name, size)))
+    return step_size, curve(name, step_size)
+
+
 def main(figure_path):
     best = optimum()
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    figure = Figure(figsize=(6.6, 3.6), layout="constrained")
     axes = figure.add_subplot(yscale="log", xlabel="simulated seconds", ylabel="f − f*")
-    print(f"optimum    {best:.4f}")
-    for name in "rennala", "malenia":
-        curves = {step_size: curve(name, step_size) for step_size in STEP_SIZES}
-        step_size = min(curves, key=lambda size: curves[size][-1][1])
-        times, losses = zip(*curves[step_size], strict=True)
-        axes.plot(times, [loss - best for loss in losses], label=f"{name}, step size {step_size}")
-        print(f"{name:10} {losses[-1]:.4f} with step_size={step_size}")
-    axes.legend(frameon=False)
+    with ProcessPoolExecutor() as pool:
+        tuned = dict(zip(FIRST_STEP_SIZES, pool.map(tune, FIRST_STEP_SIZES), strict=True))
+    for name, (step_size, points) in tuned.items():
+        times, losses = zip(*points, strict=True)
+        axes.plot(times, [loss - best for loss in losses], label=name)
+        print(f"{name:11} f − f* = {late_loss(points) - best:.4f} with step_size={step_size}")
+    figure.legend(frameon=False, loc="outside right upper")
     figure.savefig(figure_path, dpi=130)
 
 
