@@ -123,6 +123,13 @@ class Faulty(Rennala):
     def keeps_a_lock(self, run):
         self.lock = threading.Lock()
 
+    def keeps_views(self, run):
+        self.table = np.zeros((2, 3))
+        self.views = list(self.table)
+
+    def keeps_a_list_twice(self, run):
+        self.lists = [[]] * 2
+
     def sends_a_function(self, run):
         run.send(0, print)
 
@@ -134,6 +141,11 @@ class Faulty(Rennala):
 
     def writes_to_x(self, run):
         run.x[0] = 1
+
+
+class NotStatic(Rennala):
+    def work(self, grad, x):
+        return grad(x)
 
 
 class TopOne(Rennala):

@@ -28,7 +28,7 @@ async def test_nothing_is_taken_from_a_moving_job_and_the_request_is_kept():
     driver.begin_move(job)
     driver.end_move(job)
     job.accumulator.compute(0)
-    driver.finished(job, 0.0, 0.0)
+    driver.finished(job, 0.0)
     assert driver.release(job, 0.0)
 
     send_point(2)

@@ -56,9 +56,9 @@ class AlgorithmCoordinator(Coordinator):
         return ()  # a job holds its own point
 
     def waiting_for(self) -> list[int]:
-        if len(self.present) == self._size:
-            return []
-        return [w for w in range(self._size) if w not in self.present and self.engine.jobs.of(w)]
+        """Returns the ranks that have a job, unless they all have and all are present."""
+        busy = [worker for worker in range(self._size) if self.engine.jobs.of(worker)]
+        return busy if len(busy) < self._size else [w for w in busy if w not in self.present]
 
     def check(self) -> None:
         super().check()

@@ -4,10 +4,7 @@ The engine does no I/O, and is given the time. It does not know which workers ar
 calls always lead to the same state, which is how `verify` repeats a run.
 """
 
-import inspect
 import math
-import re
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -15,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rennala_core.algorithms.results import Answer
-from rennala_core.algorithms.run_view import PLAIN, ProblemFacts, RunView
+from rennala_core.algorithms.run_view import ProblemFacts, RunView
 from rennala_core.algorithms.standing_jobs import StandingJobs
+from rennala_core.algorithms.state_check import check_state
 from rennala_core.algorithms.timers import Timers
 from rennala_core.arrays import Array
 from rennala_core.coordinator.commands import Call, Draws, Step, count_up
@@ -26,7 +24,7 @@ from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model, Optimizer
 from rennala_core.learning.sums import fingerprint
 from rennala_core.methods.algorithm import Algorithm
-from rennala_core.packing import Packer, Unpacker, Unsendable, packed_array
+from rennala_core.packing import Unpacker, packed_array
 from rennala_core.plugins import where
 from rennala_core.problems.gradient import LossStats
 from rennala_core.spec.experiment import Experiment, method_of
@@ -194,25 +192,11 @@ class Engine:
         return effects
 
     def _check_state(self) -> None:
-        for name, value in vars(self.algorithm).items():
-            try:
-                Packer().describe(value)
-            except Unsendable as error:
-                self.is_spoilt = True
-                raise InputError(
-                    f"{self._name} keeps a {error} in `self.{name}` ({self._line_of(name)}), which "
-                    f"cannot be checkpointed; keep only {PLAIN}"
-                ) from None
-
-    def _line_of(self, attribute: str) -> str | None:
-        """Returns the first line of the algorithm's class that names the attribute."""
-        cls = type(self.algorithm)
-        with suppress(OSError, TypeError):
-            lines, first = inspect.getsourcelines(cls)
-            for number, line in enumerate(lines, first):
-                if re.search(rf"self\.{attribute}\b", line):
-                    return f"{inspect.getfile(cls)}, line {number}"
-        return where(cls)
+        try:
+            check_state(self.algorithm)
+        except InputError:
+            self.is_spoilt = True
+            raise
 
     # The algorithm's calls of its `run` come here.
 

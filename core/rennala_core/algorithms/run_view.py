@@ -15,7 +15,7 @@ from rennala_core.packing import Packer, Unsendable
 from rennala_core.seeds import Purpose, rng_for
 from rennala_core.spec.experiment import Experiment
 
-PLAIN = "numbers, strings, arrays, and lists, tuples, sets and dicts of them"
+PLAIN = "numbers, strings, arrays, and plain lists, tuples, sets and dicts of them"
 
 
 class ProblemFacts(NamedTuple):

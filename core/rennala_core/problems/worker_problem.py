@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ class WorkerInputs(NamedTuple):
         for reference in self.plugins:
             if code_digest(reference) == digest:
                 return reference
+        if self.plugins:
+            own = ", ".join(Path(each).name for each in self.plugins)
+            raise InputError(
+                f"the run's {what} is not the same as this worker's {own}; copy the server's files"
+            )
         raise InputError(
             f"this worker needs the run's {what}, which the server never sends; give it the same "
             "files, and start it with --problem experiment.toml"
@@ -75,7 +81,8 @@ def fingerprint_of(problem: Problem, x: Array) -> Array | None:
 def _built_in(recipe: Recipe, sent: Tensors, own: WorkerInputs) -> Problem:
     kind = recipe.kind
     if own.factory:
-        raise InputError(f"the run's problem is the built-in {kind!r}; leave out --problem")
+        remedy = "give --problem experiment.toml" if recipe.work else "leave out --problem"
+        raise InputError(f"the run's problem is the built-in {kind!r}; {remedy}")
     if kind in ("logistic", "least-squares"):
         assert recipe.encoding is not None
         classes = len(recipe.encoding["classes"] or ())

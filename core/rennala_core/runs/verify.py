@@ -76,7 +76,9 @@ def verify(run: RunFolder) -> Verified:
         if not difference <= tolerance:
             raise RunError(
                 f"round {number}: the recomputed gradient differs from the recorded one by "
-                f"{difference:.2g} of its size, and the tolerance is {tolerance:g}"
+                f"{difference:.2g} of its size, and the tolerance is {tolerance:g}. The usual "
+                "causes are code or data that has changed, a random generator that rennala did not "
+                "seed, and state that a worker keeps between gradients"
             )
         worst = max(worst, difference)
         gradients += sum(d.size for d in entry.step.used)

@@ -1,8 +1,10 @@
 """What follows when the method is an `Algorithm`, and which of the user's code workers need."""
 
+import inspect
+
 from rennala_core.errors import InputError
 from rennala_core.methods.algorithm import BUILT_IN, DEFAULT_WORK, Algorithm
-from rennala_core.plugins import code_digest
+from rennala_core.plugins import code_digest, where
 from rennala_core.spec.experiment import Experiment, method_of
 
 
@@ -26,6 +28,12 @@ def work_of(experiment: Experiment) -> str:
         )
     if type(algorithm).work is Algorithm.work:
         return DEFAULT_WORK
+    work = type(algorithm).work
+    if next(iter(inspect.signature(work).parameters), None) == "self":
+        raise InputError(
+            f"{work.__qualname__} ({where(work)}) takes `self`, but it runs on a worker, which has "
+            "no instance; mark it @staticmethod, and give run.send() whatever it needs"
+        )
     return table.name if table.name in BUILT_IN else code_digest(table.name)
 
 

@@ -76,6 +76,8 @@ def line_of(text):
         ("raises", "KeyError", "the line that raises"),
         ("stalls", "has stalled in round 3", "super().result(run, result)"),
         ("keeps_a_lock", "self.lock", "self.lock ="),
+        ("keeps_views", "a part of `self.table` again in `self.views`", "self.views ="),
+        ("keeps_a_list_twice", "a part of itself again", "self.lists ="),
         ("sends_a_function", "cannot be sent", "run.send(0, print)"),
         ("names_nobody", "no worker 4", "run.send(run.n,"),
         ("steps_short", "needs shape", "run.step(run.x[1:])"),
@@ -117,3 +119,15 @@ def test_the_manual_shows_the_example_and_that_learns(tmp_path):
     assert all((folder / name).read_text() in page for name in ("deadline.py", "experiment.toml"))
     run = rennala.simulate(rennala.load(folder / "experiment.toml"), tmp_path, report=False)
     assert run.summary["metrics"]["accuracy"] > 0.85
+
+
+def test_work_must_be_a_static_method(tmp_path):
+    line = line_of("def work(self")
+    with pytest.raises(rennala.InputError, match=rf"line {line}.*@staticmethod"):
+        simulate(tmp_path, f"{FILE}:NotStatic")
+
+
+def test_a_stall_names_the_workers_whose_jobs_are_open(tmp_path):
+    workers = [{"power": 1}, {"power": 1, "cost": LOGNORMAL | {"never": 1}}]
+    summary = simulate(tmp_path, "scaffold", workers).summary
+    assert summary["status"] == "stalled" and summary["reason"].endswith("waiting for worker 1")
