@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -5,7 +6,12 @@ import sys
 
 import pytest
 
-from rennala.processes.shipping import code_to_ship, unpack
+import rennala
+from rennala.processes.orders import WorkerOrders
+from rennala.processes.shipping import code_for_workers, code_to_ship, unpack, with_code
+from rennala_core.plugins import code_digest
+from rennala_core.spec.algorithms import plugins_for_workers
+from support import algorithms
 from support.harness import PATIENCE
 
 FILES = {
@@ -61,3 +67,15 @@ def test_a_machine_with_the_same_folder_uses_it_with_its_data_files(here, tmp_pa
     (here / "first/mine/b.py").write_text("n = open(__file__[:-2] + 'txt').read()\n")
     (here / "first/mine/b.txt").write_text("7")
     assert load_elsewhere(code_to_ship("mine.a:n"), tmp_path / "there").strip() == "7"
+
+
+def test_an_algorithm_and_a_cost_travel_with_the_workers_orders(tmp_path):
+    (tmp_path / "here").mkdir()
+    file = shutil.copy(algorithms.__file__, tmp_path / "here" / "mine.py")
+    workers = [{"power": 1, "cost": {"function": f"{file}:two_or_half"}}]
+    experiment = rennala.load({"method": {"name": f"{file}:TopOne"}, "workers": workers})
+    sent = json.dumps(code_for_workers(experiment))
+    digests = [*map(code_digest, plugins_for_workers(experiment))]
+    shutil.rmtree(tmp_path / "here")
+    orders = with_code(WorkerOrders("127.0.0.1:1", 0), json.loads(sent), tmp_path / "there")
+    assert [*map(code_digest, orders.plugins)] == digests and len(digests) == 2

@@ -31,7 +31,7 @@ class RayPlacement(Placement):
 
     def __init__(self, experiment: Experiment, listen: Address | None, cluster: str) -> None:
         self._experiment = experiment
-        self._code = code_for_workers(experiment)
+        self._code = [each._replace(source=None) for each in code_for_workers(experiment)]
         self._tasks: list[Any] = []
         self._codes: dict[Any, int] = {}  # the exit code of each task that has ended
         self._held = ExitStack()

@@ -49,7 +49,7 @@ class Shipped(NamedTuple):
 
     reference: str | None
     files: dict[str, str]  # in base 64
-    source: str  # the folder that the files came from
+    source: str | None  # their folder, which a machine that has the same files there uses instead
 
     @staticmethod
     def of(reference: str | None) -> "Shipped":
