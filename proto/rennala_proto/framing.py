@@ -154,6 +154,7 @@ class Incoming:
         self._wanted = wanted
         self._passed = passed
         self.header = pb.Header()  # of the tensor under way, or of the last
+        self.last_bytes = 0  # of a tensor, in the last frame
         self._missing = 0  # bytes of that tensor that have yet to come
         self._has_begun = False  # the last frame had a header
         self._partial: _Unfinished | None = None  # None while a tensor is being skipped
@@ -164,6 +165,7 @@ class Incoming:
         The rows are empty for a failure, and for a tensor that lies in shared memory.
         """
         header, data = decode(frame)
+        self.last_bytes = len(data)
         self._has_begun = header is not None
         if header is not None and header.HasField("failure"):
             self._partial = None

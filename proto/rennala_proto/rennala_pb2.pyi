@@ -146,20 +146,24 @@ class Echo(_message.Message):
     def __init__(self, sent: _Optional[float] = ..., now: _Optional[float] = ..., epoch: _Optional[float] = ..., pace: _Optional[float] = ...) -> None: ...
 
 class Effort(_message.Message):
-    __slots__ = ("computed", "busy", "overdue", "dropped", "received", "receiving")
+    __slots__ = ("computed", "busy", "overdue", "dropped", "received", "receiving", "finished", "working")
     COMPUTED_FIELD_NUMBER: _ClassVar[int]
     BUSY_FIELD_NUMBER: _ClassVar[int]
     OVERDUE_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     RECEIVING_FIELD_NUMBER: _ClassVar[int]
+    FINISHED_FIELD_NUMBER: _ClassVar[int]
+    WORKING_FIELD_NUMBER: _ClassVar[int]
     computed: int
     busy: float
     overdue: int
     dropped: int
     received: int
     receiving: float
-    def __init__(self, computed: _Optional[int] = ..., busy: _Optional[float] = ..., overdue: _Optional[int] = ..., dropped: _Optional[int] = ..., received: _Optional[int] = ..., receiving: _Optional[float] = ...) -> None: ...
+    finished: int
+    working: float
+    def __init__(self, computed: _Optional[int] = ..., busy: _Optional[float] = ..., overdue: _Optional[int] = ..., dropped: _Optional[int] = ..., received: _Optional[int] = ..., receiving: _Optional[float] = ..., finished: _Optional[int] = ..., working: _Optional[float] = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("start", "level", "slope", "amplitude", "frequency", "phase")
@@ -521,7 +525,7 @@ class Plan(_message.Message):
     def __init__(self, up: _Optional[float] = ..., weight: _Optional[float] = ..., local_batch: _Optional[int] = ..., workers: _Optional[float] = ..., used: _Optional[int] = ...) -> None: ...
 
 class Gradients(_message.Message):
-    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "overrun", "effort", "row_stats", "segments")
+    __slots__ = ("run", "round", "job", "first", "count", "began", "released", "overrun", "effort", "row_stats", "segments", "seconds")
     RUN_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
@@ -533,6 +537,7 @@ class Gradients(_message.Message):
     EFFORT_FIELD_NUMBER: _ClassVar[int]
     ROW_STATS_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
     run: str
     round: int
     job: int
@@ -544,7 +549,8 @@ class Gradients(_message.Message):
     effort: Effort
     row_stats: _containers.RepeatedCompositeFieldContainer[LossStats]
     segments: _containers.RepeatedCompositeFieldContainer[Segment]
-    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., overrun: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., row_stats: _Optional[_Iterable[_Union[LossStats, _Mapping]]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ...) -> None: ...
+    seconds: float
+    def __init__(self, run: _Optional[str] = ..., round: _Optional[int] = ..., job: _Optional[int] = ..., first: _Optional[int] = ..., count: _Optional[int] = ..., began: _Optional[float] = ..., released: _Optional[float] = ..., overrun: _Optional[float] = ..., effort: _Optional[_Union[Effort, _Mapping]] = ..., row_stats: _Optional[_Iterable[_Union[LossStats, _Mapping]]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ..., seconds: _Optional[float] = ...) -> None: ...
 
 class Segment(_message.Message):
     __slots__ = ("life", "number", "round", "first", "steps", "cuts", "held", "unstepped")
@@ -617,27 +623,31 @@ class ScriptJob(_message.Message):
 class ScriptSteps(_message.Message):
     __slots__ = ("steps",)
     class Share(_message.Message):
-        __slots__ = ("worker", "first", "size")
+        __slots__ = ("worker", "first", "size", "seconds")
         WORKER_FIELD_NUMBER: _ClassVar[int]
         FIRST_FIELD_NUMBER: _ClassVar[int]
         SIZE_FIELD_NUMBER: _ClassVar[int]
+        SECONDS_FIELD_NUMBER: _ClassVar[int]
         worker: int
         first: int
         size: int
-        def __init__(self, worker: _Optional[int] = ..., first: _Optional[int] = ..., size: _Optional[int] = ...) -> None: ...
+        seconds: float
+        def __init__(self, worker: _Optional[int] = ..., first: _Optional[int] = ..., size: _Optional[int] = ..., seconds: _Optional[float] = ...) -> None: ...
     class Step(_message.Message):
-        __slots__ = ("number", "time", "pieces", "loss", "shares")
+        __slots__ = ("number", "time", "pieces", "loss", "shares", "own_seconds")
         NUMBER_FIELD_NUMBER: _ClassVar[int]
         TIME_FIELD_NUMBER: _ClassVar[int]
         PIECES_FIELD_NUMBER: _ClassVar[int]
         LOSS_FIELD_NUMBER: _ClassVar[int]
         SHARES_FIELD_NUMBER: _ClassVar[int]
+        OWN_SECONDS_FIELD_NUMBER: _ClassVar[int]
         number: int
         time: float
         pieces: int
         loss: float
         shares: _containers.RepeatedCompositeFieldContainer[ScriptSteps.Share]
-        def __init__(self, number: _Optional[int] = ..., time: _Optional[float] = ..., pieces: _Optional[int] = ..., loss: _Optional[float] = ..., shares: _Optional[_Iterable[_Union[ScriptSteps.Share, _Mapping]]] = ...) -> None: ...
+        own_seconds: float
+        def __init__(self, number: _Optional[int] = ..., time: _Optional[float] = ..., pieces: _Optional[int] = ..., loss: _Optional[float] = ..., shares: _Optional[_Iterable[_Union[ScriptSteps.Share, _Mapping]]] = ..., own_seconds: _Optional[float] = ...) -> None: ...
     STEPS_FIELD_NUMBER: _ClassVar[int]
     steps: _containers.RepeatedCompositeFieldContainer[ScriptSteps.Step]
     def __init__(self, steps: _Optional[_Iterable[_Union[ScriptSteps.Step, _Mapping]]] = ...) -> None: ...

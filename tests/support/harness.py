@@ -96,7 +96,7 @@ class Folder:
         for row in rows:
             counts = {key: row.pop(key, "").split() for key in ("counts", "late")}
             row.update({key: float(text) if text else None for key, text in row.items()})
-            for column in "train_loss", "batch_size", "step_size", "epoch":
+            for column in "train_loss", "batch_size", "step_size", "epoch", "staleness":
                 row.setdefault(column)
             for key, pairs in counts.items():
                 row[key] = dict(map(int, pair.split(":")) for pair in pairs)

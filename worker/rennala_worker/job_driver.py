@@ -8,10 +8,12 @@ import asyncio
 import math
 import secrets
 import threading
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from rennala_core.arrays import Array, frozen
@@ -27,6 +29,7 @@ from rennala_core.problems.base import Remark
 from rennala_core.spec.exchange import Exchange
 from rennala_core.worker import commands as do
 from rennala_core.worker.state import WorkerState
+from rennala_core.worker.stopwatch import Stopwatch
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.deliveries import describe, job_in, recorded_in, speculation_in
 from rennala_worker.clock import Clock
@@ -52,6 +55,7 @@ class ActiveJob(do.Progress):
     # Deadlines count from this time. It is paired with the work that was released by then.
     paced_from: tuple[float, float] | None = None
     costs: JobCosts | None = None
+    reported: int = 0  # gradients that the worker's effort counts as finished
 
     def work(self, computed: int) -> float:
         """Returns the work of the job's first gradients, or of an algorithm's first results."""
@@ -94,6 +98,9 @@ class JobDriver:
         self._remarks: deque[Remark] = deque()
         self._effort = pb.Effort()  # since this connection was made
         self._dropped_before = 0  # on earlier connections
+        self._too_early = 0  # of the dropped gradients, those whose deadline had not come
+        self._stopwatch = Stopwatch()
+        self._working_before = 0.0  # seconds that earlier connections have reported
         self._is_closed = False
 
     # The event loop calls these. None of them waits for a gradient.
@@ -105,8 +112,9 @@ class JobDriver:
             self._has_upload = has_upload
             self._has_report = has_report
             self._state.connected(uplink)
+            self._working_before += self._effort.working
             self._effort = pb.Effort()
-            self._dropped_before = self._state.dropped
+            self._dropped_before = self._state.dropped - self._too_early
 
     def close(self) -> None:
         """Stops the job, and lets the compute thread end."""
@@ -212,8 +220,9 @@ class JobDriver:
 
     def copy_effort(self, into: pb.Effort) -> None:
         with self._changed:
+            self._effort.working = self._stopwatch.seconds(self.clock.now()) - self._working_before
             into.CopyFrom(self._effort)
-            into.dropped = self._state.dropped - self._dropped_before
+            into.dropped = self._state.dropped - self._too_early - self._dropped_before
 
     # The compute thread calls these.
 
@@ -266,6 +275,7 @@ class JobDriver:
             allowed = self._deadline(job, job.computed) - began
             self._effort.computed += 1 + job.accumulator.extra
             self._effort.busy += seconds
+            self._too_early += job.is_stopped
             if job.paced_from and seconds > allowed:
                 self._effort.overdue += 1
             return self._deadline(job, job.computed + 1)
@@ -286,6 +296,9 @@ class JobDriver:
                 else:
                     job.accumulator.keep()
                     job.released_at = now
+                    self._count_finished(job, job.computed + job.extra)
+                    if not job.wants_more:
+                        self._stop_the_watch(now)
                     job.overrun = max(0.0, ready - deadline) if job.paced_from else 0.0
                     self._carry_out(self._state.released(job, now, job.accumulator.unstepped))
                     return True
@@ -319,9 +332,14 @@ class JobDriver:
     def _obey(self, commands: list[do.Command[ActiveJob]]) -> None:
         for command in commands:
             match command:
-                case do.Begin() | do.RetryRelease():
+                case do.Begin(job):
+                    if not self._stopwatch.is_running:
+                        self._stopwatch.start(job.began)
+                    self._changed.notify()
+                case do.RetryRelease():
                     self._changed.notify()
                 case do.Stop(job, set_aside):
+                    self._close_effort(job)
                     job.is_stopped = True
                     job.set_aside = job.accumulator.take() if set_aside else None
                     self._changed.notify()
@@ -329,6 +347,24 @@ class JobDriver:
                     job.accumulator.sum_from_now()
                 case do.WakeAt(time):
                     self._set_timer(time)
+
+    def _close_effort(self, job: ActiveJob) -> None:
+        """A gradient that was computed ahead of its deadline is unfinished if that has not come."""
+        now = self.clock.now()
+        self._stop_the_watch(now)
+        held = range(job.released + 1, job.computed + 1)
+        due = bisect_right(held, now, key=partial(self._deadline, job))
+        self._too_early += len(held) - due
+        if due:
+            self._count_finished(job, job.released + due + job.extra)
+
+    def _count_finished(self, job: ActiveJob, gradients: int) -> None:
+        self._effort.finished += gradients - job.reported
+        job.reported = gradients
+
+    def _stop_the_watch(self, now: float) -> None:
+        if self._stopwatch.is_running:
+            self._stopwatch.stop(now)
 
     def _set_timer(self, time: float) -> None:
         """Only events from the event loop ask for a timer, so this runs on the loop."""
@@ -367,6 +403,7 @@ class JobDriver:
             began=job.moved_at or job.began,
             released=job.released_at,
             overrun=job.overrun,
+            seconds=deliver.seconds,
         )
         describe(delivery, deliver.segments, header)
         key = (self._rank, deliver.round, deliver.first)  # seeds a codec's random rounding

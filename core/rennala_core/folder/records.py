@@ -26,6 +26,7 @@ class Row(TypedDict):
     batch_size: int | None
     step_size: float | None
     epoch: float | None
+    staleness: int | None
 
 
 COLUMNS = tuple(Row.__annotations__)
@@ -53,7 +54,7 @@ def _cell_from_text(column: str, text: str) -> object:
         return {int(worker): int(count) for worker, count in pairs}
     if column in ("round", "gradients"):
         return int(text)
-    if column == "batch_size":
+    if column in ("batch_size", "staleness"):
         return int(text) if text else None
     return float(text) if text or column == "time" else None
 
@@ -132,6 +133,13 @@ class Delays(NamedTuple):
     compute: float = 0.0  # the most that any worker's real compute ran behind its schedule
 
 
+class Spent(NamedTuple):
+    """What all the workers together have spent since the run began."""
+
+    seconds: float  # for which they were busy
+    bytes: int  # of tensors, in both directions
+
+
 class Entry(NamedTuple):
     """A finished round, and its line in record.jsonl."""
 
@@ -140,6 +148,7 @@ class Entry(NamedTuple):
     fingerprint: list[float]  # of the round's gradient, for `verify`
     delays: Delays = Delays()
     ideal: float | None = None  # when the powers alone would have ended it, from its real start
+    spent: Spent | None = None  # by its end. Format 3 did not record it
 
     def to_line(self) -> str:
         step = self.step
@@ -153,6 +162,8 @@ class Entry(NamedTuple):
             "delays": [round(delay, 7) for delay in self.delays],
             "ideal": self.ideal,
         }
+        if self.spent:
+            fields["spent"] = round(self.spent.seconds, 7), self.spent.bytes
         if step.plan:
             fields["plan"] = step.plan._asdict()
         if step.epochs:
@@ -171,7 +182,8 @@ class Entry(NamedTuple):
         calls = tuple(Call(*each) for each in fields.get("calls", ()))
         step = Step(fields["round"], used, weights, fields["factor"], plan, epochs, calls=calls)
         delays = Delays(*fields["delays"])
-        return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"])
+        spent = Spent(*fields["spent"]) if "spent" in fields else None
+        return Entry(fields["time"], step, fields["fingerprint"], delays, fields["ideal"], spent)
 
 
 def _fields(draws: Draws) -> tuple[object, ...]:

@@ -15,13 +15,27 @@ _ROOM_FOR_NOTES = 16 << 10  # bytes
 
 @dataclass
 class Account:
-    """One worker's totals: its gradients, and the bytes that it has sent and received."""
+    """One worker's totals: its gradients, the bytes of its tensors, and its seconds.
+
+    The seconds are None if they are not known, as in a run that format 3 began.
+    """
 
     id: int
     computed: int = 0
     used: int = 0
     bytes_sent: int = 0
     bytes_received: int = 0
+    busy_seconds: float | None = None  # for which it had an unfinished job
+    used_seconds: float | None = None  # the part of those that went into used gradients
+
+    @staticmethod
+    def new(worker: int) -> "Account":
+        return Account(worker, busy_seconds=0.0, used_seconds=0.0)
+
+    def add_seconds(self, *, busy: float = 0.0, used: float = 0.0) -> None:
+        if self.busy_seconds is not None and self.used_seconds is not None:
+            self.busy_seconds += busy
+            self.used_seconds += used
 
 
 @dataclass(frozen=True)

@@ -135,9 +135,11 @@ class LinearObjective(Problem):
     def evaluate(self, x: Array) -> dict[str, float]:
         predicted = self.linear.predict(x, self.scored)
         targets = self.scored.targets
+        gradient = self._exact_gradient(x)
+        metrics = {"loss": self._loss(x), "squared_gradient": float(gradient @ gradient)}
         if self.linear.classes:
-            return {"loss": self._loss(x), "accuracy": float(np.mean(predicted == targets))}
-        return {"loss": self._loss(x), "rmse": float(np.sqrt(np.mean((predicted - targets) ** 2)))}
+            return metrics | {"accuracy": float(np.mean(predicted == targets))}
+        return metrics | {"rmse": float(np.sqrt(np.mean((predicted - targets) ** 2)))}
 
     def constant(self, name: str) -> TheoryConstant:
         linear = self.linear

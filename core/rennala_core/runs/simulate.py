@@ -11,7 +11,7 @@ from rennala_core.codecs.base import Identity
 from rennala_core.coordinator.commands import Step
 from rennala_core.errors import InputError
 from rennala_core.folder import files
-from rennala_core.folder.records import Delays, Event
+from rennala_core.folder.records import Delays, Event, Spent
 from rennala_core.folder.summary import Account, Status, Summary
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
@@ -93,6 +93,9 @@ class Simulation:
         for account in summary.workers:
             totals = self._cluster.totals(account.id)
             account.computed, account.bytes_sent, account.bytes_received = totals
+            spending = self._cluster.spending
+            busy, used = spending.busy_seconds(account.id), spending.used_seconds[account.id]
+            account.add_seconds(busy=busy, used=used)
         if summary.rounds >= ROUNDS_SEEN and self._cluster.linked:  # some have links or faults
             timings = [
                 self._timing_of(each) for each in summary.workers if each.id not in self._struck
@@ -145,7 +148,7 @@ class Simulation:
             trip = self._cluster.planner.trip_time(step.used[-1].worker) if step.used else 0.0
             delays = Delays(network=trip)
             evaluated = replay.model if writer.evaluations.wants(stepped.step) else None
-            writer.record(time, stepped, delays, evaluated)
+            writer.record(time, stepped, delays, Spent(*self._cluster.spent), evaluated)
             if not carry_on(writer.summary):
                 return "stopped", "interrupted"
         best = writer.evaluations.best

@@ -16,7 +16,7 @@ from rennala_core.errors import InputError, RunError
 from rennala_core.folder import files
 from rennala_core.folder.logs import Logs
 from rennala_core.folder.reader import RunFolder
-from rennala_core.folder.records import Delays, Entry, Event, Row
+from rennala_core.folder.records import Delays, Entry, Event, Row, Spent
 from rennala_core.folder.summary import Account, Status, Summary
 from rennala_core.folder.tensors import Unscored, save_checkpoint, save_start
 from rennala_core.learning.learner import Stepped
@@ -75,7 +75,7 @@ class RunWriter:
         modelled = experiment.model_copy(update={"faults": applied})
         self.expected_times = ExpectedTimes(modelled, powers, codec, dry_runs_of(task, model.x))
         self.summary = Summary(simulated=simulated)
-        self.summary.workers = [Account(worker) for worker in range(experiment.size)]
+        self.summary.workers = list(map(Account.new, range(experiment.size)))
         self.notes = Notes(self.summary.notes)
         self._logs = Logs(folder, self.notes.add)
         evaluator = Evaluator(task.problem, clock or (lambda: 0.0))
@@ -133,6 +133,8 @@ class RunWriter:
             account.computed = before.computed
             account.bytes_sent = before.bytes_sent
             account.bytes_received = before.bytes_received
+            account.busy_seconds = before.busy_seconds
+            account.used_seconds = before.used_seconds
         for row in stored.rounds:
             self._count(row)
         self.notes.kept[:0] = stored.summary.notes
@@ -140,9 +142,16 @@ class RunWriter:
         self._begin()
         self.summary.write(self.folder)
 
-    def record(self, time: float, stepped: Stepped, delays: Delays, model: Model | None) -> None:
+    def record(
+        self,
+        time: float,
+        stepped: Stepped,
+        delays: Delays,
+        spent: Spent | None,
+        model: Model | None,
+    ) -> None:
         """Logs a round, and evaluates its model if that is given."""
-        entry = Entry(time, stepped.step, stepped.fingerprint, delays)
+        entry = Entry(time, stepped.step, stepped.fingerprint, delays, spent=spent)
         plan = stepped.step.plan
         predicted, modelled, ideal = self.expected_times.next_round(self.summary.time, entry.step)
         predicted = entry.time if self._predicts_itself else predicted
@@ -162,6 +171,7 @@ class RunWriter:
             batch_size=plan.batch_size if plan else self._batch_size,
             step_size=stepped.step_size,
             epoch=stepped.epoch,
+            staleness=entry.step.staleness,
         )
         self._logs.round(row, entry._replace(ideal=ideal))
         self._choices.consider(entry.step)

@@ -35,6 +35,7 @@ from rennala_core.simulator.cluster_faults import ClusterFaults
 from rennala_core.simulator.event_queue import EventQueue
 from rennala_core.simulator.link import Bottleneck
 from rennala_core.simulator.linked_worker import LinkedWorker
+from rennala_core.simulator.spending import Spending
 from rennala_core.simulator.workers import Context, IdealWorker, Log
 from rennala_core.spec.cluster import emulations_of, process_faults_of_server
 from rennala_core.spec.experiment import Experiment, has_free_network, method_of
@@ -88,6 +89,7 @@ class Cluster:
         self._workers_have_start = codec.holds_points and not experiment.init_from
 
         self.events = EventQueue()
+        self.spending = Spending(self.events, len(powers))
         self.planner = LinkPlanner(self._now, codec.down_bytes, codec.row_bytes)
         workload = workload_of(codec, is_proportional)
         plans = plans_for(
@@ -125,6 +127,7 @@ class Cluster:
             own_point=1 if self._workers_have_start else None,
             sums=needs_sums and exchange.uploads_sums(method, codec.point_bytes),
             may_sum=exchange.may_sum_on_slow_links(method),
+            spending=self.spending,
             algorithm=algorithm,
         )
         emulations = _emulations_of(experiment) if has_links else {}
@@ -141,7 +144,8 @@ class Cluster:
         self._alarm: int | None = None  # the event that wakes the next sleeper
         self._timer: tuple[float, int | None] = math.inf, None  # an algorithm's, and its event
         self.has_diverged = False
-        self._steps: deque[tuple[float, Step]] = deque()
+        self._steps: deque[tuple[float, Step, tuple[float, int]]] = deque()
+        self.spent = 0.0, 0  # the busy seconds and the bytes, when the last yielded step was taken
         self._recall = math.inf  # when the next worker that was left out is called back
         self._faults = ClusterFaults(experiment, self.events, self.linked, log)
         self.deadline = math.inf  # for the next step, after which the cluster counts as stalled
@@ -160,7 +164,7 @@ class Cluster:
         self.deadline = timeout
         while True:
             while self._steps:
-                last_step_time, step = self._steps.popleft()
+                last_step_time, step, self.spent = self._steps.popleft()
                 self.deadline = last_step_time + timeout
                 yield last_step_time, step
                 self._faults.round_ended(step.round)
@@ -231,7 +235,9 @@ class Cluster:
         self._timer = time, event
 
     def _end_round(self, step: Step) -> None:
-        self._steps.append((self.events.now, step))
+        spending = self.spending
+        spending.stepped(step)
+        self._steps.append((self.events.now, step, (spending.busy_seconds(), spending.bytes)))
         self._deltas.add(None, self._codec.for_points(step.plan).row_bytes)
         if self._speculator and self._broadcast:
             self._speculator.round_ended(step.counts, self.events.now - self._broadcast.time)
@@ -242,6 +248,12 @@ class Cluster:
         self._broadcast_bytes += size
         for worker in left_out:
             self._not_received[worker] += size
+        ideal_left_out = left_out.difference(self.linked)
+        self.spending.count_bytes(
+            size * (len(self.workers) - len(self.linked) - len(ideal_left_out))
+        )
+        for worker in self.spending.idle.difference(self.linked, left_out):
+            self.spending.began(worker)
         self._broadcast = _Broadcast(job, self.events.now)
         self._set_alarm(self._broadcast, index=0)
         present = self.coordinator.present

@@ -24,9 +24,10 @@ class OnArrival(NamedTuple):
 class TensorStream:
     """One direction of the tensor connection. It carries a sender's frames and their acks."""
 
-    def __init__(self, pipe: Pipe, acks: Pipe) -> None:
+    def __init__(self, pipe: Pipe, acks: Pipe, count: Callable[[int], None]) -> None:
         self.meter = Meter()
-        self.bytes = 0  # of tensors, without headers and framing
+        self.bytes = 0  # of tensors, without headers, framing and bandwidth probes
+        self._count = count
         self._pipe = pipe
         self._acks = acks
         self._events = pipe.route.events
@@ -63,7 +64,9 @@ class TensorStream:
                 return
 
     def _send(self, sender: Sender[OnArrival], frame: Frame[OnArrival]) -> None:
-        self.bytes += frame.end - frame.start
+        if frame.payload.of_tensor:  # and so it is no probe
+            self.bytes += frame.end - frame.start
+            self._count(frame.end - frame.start)
         size = frame.end - frame.start + _FRAMING_BYTES + (HEADER_BYTES if frame.begins else 0)
         sender.sent(size)
         self._pipe.send(size, partial(self._arrive, sender.window, frame, size))
@@ -84,11 +87,13 @@ class TensorStream:
 class SimulatedConnection:
     """A control connection and a tensor connection, so that no message waits behind a tensor."""
 
-    def __init__(self, down: Route, up: Route, rng: np.random.Generator) -> None:
+    def __init__(
+        self, down: Route, up: Route, rng: np.random.Generator, count: Callable[[int], None]
+    ) -> None:
         self._pipes = [Pipe(route, rng) for route in (down, up, down, up)]
         self.to_worker, self.to_server, points, uploads = self._pipes
-        self.points = TensorStream(points, acks=self.to_server)
-        self.uploads = TensorStream(uploads, acks=self.to_worker)
+        self.points = TensorStream(points, self.to_server, count)
+        self.uploads = TensorStream(uploads, self.to_worker, count)
 
     def dial(self, one_way_trips: int, then: Action) -> None:
         """Sends a handshake's messages back and forth. The last one goes to the server."""

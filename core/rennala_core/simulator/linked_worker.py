@@ -71,7 +71,7 @@ class LinkedWorker(IdealWorker):
         self._restarted: float | None = None  # when its process restarted, until it has joined
         self._lost_at: float | None = None  # when it was cut off, while it still is
         self._probed = 0.0  # when it last timed its link
-        self._connection = SimulatedConnection(self._down, self._up, self._rng)
+        self._connection = self._new_connection()
         self._points: PointSender[OnArrival] | None = None  # only while it is attached
         self._coming: list[Job] = []  # with local steps: the jobs whose points are on their way
         self._attach()
@@ -119,6 +119,7 @@ class LinkedWorker(IdealWorker):
             # The worker forgets its job, its optimizer and its point, whichever end is killed.
             self.state = WorkerState(self._context.exchange, life=self.state.step_log.life + 1)
             self._held = self._context.own_point
+            self._rest_without_job()
         elif fault.kind == "kill" and not fault.strikes_server_process:
             self._restarted = now  # the worker's own kill has ended
         is_down = self._conditions.has("kill", "disconnect")
@@ -136,13 +137,17 @@ class LinkedWorker(IdealWorker):
         self._context.log(change.time, change.event, self.worker, change.fault)
         self.apply(change)
 
+    def _new_connection(self) -> SimulatedConnection:
+        count = self._context.spending.count_bytes
+        return SimulatedConnection(self._down, self._up, self._rng, count)
+
     def _break(self) -> None:
         """Loses the connection and everything on it. The server notices at once."""
         context = self._context
         was_attached = self._points is not None
         _, self._bytes_sent, self._bytes_received = self.totals()
         self._connection.close()
-        self._connection = SimulatedConnection(self._down, self._up, self._rng)
+        self._connection = self._new_connection()
         self._points = None
         self._coming = []
         if was_attached:
@@ -207,6 +212,7 @@ class LinkedWorker(IdealWorker):
 
         def header_arrived() -> None:
             self.state.point_coming(job)
+            self._rest_without_job()
             self._flow()
 
         def point_arrived() -> None:

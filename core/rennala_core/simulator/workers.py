@@ -23,6 +23,7 @@ from rennala_core.network.planner import LinkPlanner
 from rennala_core.power.schedule import Power, Work
 from rennala_core.simulator.event_queue import EventQueue
 from rennala_core.simulator.link import Bottleneck
+from rennala_core.simulator.spending import Spending
 from rennala_core.spec.exchange import Exchange
 from rennala_core.spec.faults import Fault, Target
 from rennala_core.spec.links import Way
@@ -51,6 +52,7 @@ class Context:
     own_point: int | None  # the round of the point that a new process has without being sent it
     sums: bool  # workers keep a sum until the server asks for it, and send no single gradients
     may_sum: bool  # a worker may switch to a sum if its link cannot keep up with single gradients
+    spending: Spending
     algorithm: InProcess | None  # computes its results, since the next event depends on them
 
 
@@ -59,15 +61,8 @@ class TimedJob(do.Progress):
     """A job at a simulated worker."""
 
     work: Work  # says when each of the job's gradients ends
-    # An algorithm's results that have not been sent: the bytes of each, and its seconds.
-    answers: deque[Array] = field(default_factory=deque)
-    seconds: deque[float] = field(default_factory=deque)
-    last_ended: float | None = None
-
-    @property
-    def is_answered(self) -> bool:
-        """Whether the result that is under way has been computed."""
-        return len(self.answers) > len(self.seconds)
+    answers: deque[Array] = field(default_factory=deque)  # an algorithm's unsent results, as bytes
+    is_answered: bool = False  # the result that is under way has been computed
 
 
 def point_of(job: Job) -> int:
@@ -94,7 +89,9 @@ class IdealWorker:
     # The simulated server calls these.
 
     def send_job(self, job: Job, speculation: Speculation | None = None) -> None:
-        self._bytes_received += self._point_bytes(job, self._held)
+        size = self._point_bytes(job, self._held)
+        self._bytes_received += size
+        self._context.spending.count_bytes(size)
         self._held = point_of(job)
         self.begin(job, self._events.now, speculation)
 
@@ -121,7 +118,15 @@ class IdealWorker:
         self._tell(partial(self.state.asked, request.job, request.recorded))
 
     def cancel(self, job: int) -> None:
-        self._tell(partial(self.state.cancelled, job))
+        self._tell(partial(self._cancelled, job))
+
+    def _cancelled(self, job: int) -> None:
+        self.state.cancelled(job)
+        self._rest_without_job()
+
+    def _rest_without_job(self) -> None:
+        if self.state.current is None:
+            self._context.spending.rests(self.worker)
 
     def set_power(self, power: Power) -> None:
         self.power = power
@@ -148,6 +153,7 @@ class IdealWorker:
         """Carries out the commands about time. Those about tensors mean nothing here."""
         for command in commands:
             if isinstance(command, do.Begin):
+                self._context.spending.began(self.worker)
                 self.state.started(command.progress)
                 self._compute_next(command.progress)
             elif isinstance(command, do.RetryRelease):
@@ -175,24 +181,24 @@ class IdealWorker:
 
     def _takes_longer(self, timed: TimedJob, algorithm: InProcess) -> bool:
         """Computes a result when its first gradient ends. Returns whether it needs more of them."""
-        if not timed.is_answered:
-            data = algorithm.answer(self.worker, timed.job, timed.job.first + timed.computed)
-            timed.answers.append(data)
-            if extra := algorithm.read(data).gradients - 1:
-                timed.extra += extra
-                self._compute_next(timed)
-                return True
-        else:
+        if timed.is_answered:
+            timed.is_answered = False
             self._computed += algorithm.read(timed.answers[-1]).gradients - 1
-        now = self._events.now
-        timed.seconds.append(now - (timed.last_ended or timed.began))
-        timed.last_ended = now
-        return False
+            return False
+        data = algorithm.answer(self.worker, timed.job, timed.job.first + timed.computed)
+        timed.answers.append(data)
+        if extra := algorithm.read(data).gradients - 1:
+            timed.is_answered = True
+            timed.extra += extra
+            self._compute_next(timed)
+        return timed.is_answered
 
     def _release(self, timed: TimedJob) -> None:
         """Lets a finished gradient count and begins the next, unless the link's queue is full."""
         if timed is self.state.current and timed.computed > timed.released and timed.may_release:
             self.state.released(timed, self._events.now)
+            if not timed.wants_more:
+                self._context.spending.rests(self.worker)
             self._compute_next(timed)
             self._flow()
 
@@ -227,6 +233,7 @@ class IdealWorker:
         if deliver := self._take_upload():
             size, arrive = self._upload(deliver)
             self._bytes_sent += size
+            self._context.spending.count_bytes(size)
             arrive()
         elif announce := self._take_announcement():
             self._announcement_arrived(announce)
@@ -250,22 +257,28 @@ class IdealWorker:
         timed = deliver.progress
         if not timed.answers:
             return deliver.bytes, partial(self._upload_arrived, deliver, deliver.bytes)
-        data, seconds = timed.answers.popleft(), timed.seconds.popleft()
-        return len(data), partial(self._result_arrived, deliver, data, seconds)
+        data = timed.answers.popleft()
+        return len(data), partial(self._result_arrived, deliver, data)
 
-    def _result_arrived(self, deliver: do.Deliver[TimedJob], data: Array, seconds: float) -> None:
+    def _result_arrived(self, deliver: do.Deliver[TimedJob], data: Array) -> None:
         context, coordinator = self._context, self._context.coordinator
         assert context.algorithm and isinstance(coordinator, AlgorithmCoordinator)
         answer = context.algorithm.read(data)
+        self._count_delivery(deliver, answer.gradients)
         context.execute(
-            coordinator.answered(self.worker, deliver.job, deliver.first, answer, seconds)
+            coordinator.answered(self.worker, deliver.job, deliver.first, answer, deliver.seconds)
         )
+
+    def _count_delivery(self, deliver: do.Deliver[TimedJob], gradients: int) -> None:
+        if self._context.coordinator.wants(self.worker, deliver.job, deliver.first):
+            self._context.spending.deliveries.delivered(self.worker, gradients, deliver.seconds)
 
     def _upload_arrived(self, deliver: do.Deliver[TimedJob], size: int) -> None:
         """Does what the server does with an upload."""
         context = self._context
         worker = self.worker
-        timed, job, first, count, rows, segments = deliver
+        timed, job, first, count, rows, segments, _ = deliver
+        self._count_delivery(deliver, count)
         if context.plans:
             context.plans.upload_arrived(worker, size)
         if context.speculator and context.coordinator.wants(worker, job, first):

@@ -25,12 +25,12 @@ class Progress:
     codec: Codec
 
     computed: int = 0
-    extra: int = (
-        0  # gradients beyond one that an algorithm's results have taken. A driver adds them
-    )
+    extra: int = 0  # gradients beyond one that an algorithm's results have taken
     released: int = 0
     announced: int = 0
     sent: int = 0
+    last_release: float | None = None
+    held_seconds: float = 0.0  # that the gradients which are released and not yet sent took
     asked: bool = False  # the sum goes up as soon as the link is free
     error: str | None = None
     rest_until: float = 0.0  # the round is ending, so a real worker leaves its cores idle till then
@@ -108,6 +108,7 @@ class Deliver(NamedTuple, Generic[P]):
     size: int
     rows: int  # 1 if the gradients go as a sum
     segments: tuple[Segment, ...]
+    seconds: float  # that the gradients took
 
     @property
     def round(self) -> int:

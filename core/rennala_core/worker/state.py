@@ -190,6 +190,8 @@ class WorkerState(Generic[P]):
                 log.begin_segment(progress.job.round, progress.job.first)
             log.add_step(unstepped)
         progress.released = progress.computed
+        progress.held_seconds += now - (progress.last_release or progress.began)
+        progress.last_release = now
         if (speculation := progress.speculation) and progress.released == speculation.size:
             progress.asked = True
             progress.announced = progress.released
@@ -226,7 +228,9 @@ class WorkerState(Generic[P]):
         first = progress.job.first + progress.sent
         rows = 1 if progress.sums else size
         segments = self._log_for_upload(progress)
-        deliver = Deliver(progress, progress.job.id, first, size, rows, segments)
+        seconds = progress.held_seconds * size / progress.holds
+        deliver = Deliver(progress, progress.job.id, first, size, rows, segments, seconds)
+        progress.held_seconds -= seconds
         progress.sent += size
         progress.asked = False
         self._owed = 0

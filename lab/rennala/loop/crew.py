@@ -70,6 +70,7 @@ class Outcome(NamedTuple):
     answer: Answer | None = None
     flat: Array | None = None
     error: str = ""
+    seconds: float = 0.0  # that the worker spent on its answer
 
 
 class Crew:
@@ -216,7 +217,7 @@ class Crew:
         helper.overhead.add(max(0.0, received.time - job.began - computing - answer.sample_seconds))
         helper.answers += 1
         helper.answered_at = received.time
-        return Outcome(job, answer, parcel.flat)
+        return Outcome(job, answer, parcel.flat, seconds=received.message.answered.seconds)
 
     def _introduce(self, helper: Helper, introduction: Introduction) -> None:
         ours = shapes_of(self._passes.module)

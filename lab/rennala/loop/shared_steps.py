@@ -16,7 +16,7 @@ from torch import Tensor
 
 from rennala.loop.auditor import Auditor
 from rennala.loop.crew import Crew, Helper, Job, Outcome
-from rennala.loop.step_record import StepRecord
+from rennala.loop.step_record import DoneShare, StepRecord
 from rennala_core.errors import RunError
 from rennala_core.loop import audit, flat
 from rennala_core.loop.calls import Call, Recorder
@@ -69,6 +69,7 @@ class _Delivered(NamedTuple):
     written: dict[str, Any]  # the variables that the loss is known to write, after the share
     newly_written: Collection[str]
     outputs: list[Call]
+    seconds: float
 
 
 @dataclass
@@ -77,6 +78,7 @@ class _Step:
     pieces: list[Piece]
     inputs: StepInputs
     began: float = 0.0
+    own_seconds: float = 0.0  # that this process has spent on the pieces
     speeds: dict[int, Speed] = field(default_factory=dict)
     deal: Deal | None = None
     point: Flat | None = None  # made for the first job, as are `state` and `given`
@@ -121,11 +123,12 @@ class SharedSteps:
             each for each in idle if each.rank not in counts and self._needs_probe(each, step)
         ]
         if counts.keys() == {_OWN}:
-            result, shares = self._step_alone(step, probed), [(0, range(len(pieces)))]
+            result = self._step_alone(step, probed)
+            shares = [DoneShare(0, range(len(pieces)), step.own_seconds)]
         else:
             result, shares = self._step_together(step, counts, probed)
         assert self._crew.epoch is not None
-        self._record.add(time.monotonic() - self._crew.epoch, shares, result.loss)
+        self._record.add(time.monotonic() - self._crew.epoch, shares, step.own_seconds, result.loss)
         if self._crew.server:
             self._record.report_if_due(self._crew.server)
         return result
@@ -179,11 +182,12 @@ class SharedSteps:
         if self._crew.helpers or not self.alone:
             result.loss.item()  # waits for the device, so that the time is true
             self.alone.add((time.monotonic() - began) / len(step.pieces))
+        step.own_seconds = time.monotonic() - began
         return result
 
     def _step_together(
         self, step: _Step, counts: dict[int, int], probed: list[Helper]
-    ) -> tuple[StepResult, list[tuple[int, range]]]:
+    ) -> tuple[StepResult, list[DoneShare]]:
         deal = step.deal = Deal(counts)
         shares = dict(zip(counts, deal.shares, strict=True))
         own = shares.pop(_OWN, None)
@@ -198,7 +202,10 @@ class SharedSteps:
         began = time.monotonic()
         result = self._merge(step, deal)
         self._merging.add(time.monotonic() - began)
-        return result, [(max(share.done_by or 0, 0), share.pieces) for share in deal.shares]
+        return result, [
+            DoneShare(max(share.done_by or 0, 0), share.pieces, step.delivered[share].seconds)
+            for share in deal.shares
+        ]
 
     def _collect(self, step: _Step, deal: Deal) -> None:
         """Waits until every share is delivered, and has overdue shares computed again."""
@@ -228,6 +235,7 @@ class SharedSteps:
     def _compute_here(self, step: _Step, share: Share, *, may_be_overtaken: bool = False) -> None:
         """Computes a share in this process, and leaves the variables as a worker would."""
         assert step.deal is not None
+        began = time.monotonic()
         written = set(self._effects.names)
         snapshot = Snapshot(self._state, written, module_tensors=False)
         self._state.write(copy_of(step.given))
@@ -245,9 +253,11 @@ class SharedSteps:
         statistics = RunningStatistics(self._passes.module).copy()
         values = copy_of(self._state.values_of(written))
         newly_written = snapshot.restore()
+        seconds = time.monotonic() - began
+        step.own_seconds += seconds if self._role.computes else 0.0
         if self._role.computes and step.deal.delivered(share, _OWN):
             step.delivered[share] = _Delivered(
-                total, statistics, values, newly_written, outputs.calls
+                total, statistics, values, newly_written, outputs.calls, seconds
             )
 
     def _merge(self, step: _Step, deal: Deal) -> StepResult:
@@ -383,7 +393,12 @@ class SharedSteps:
             if outcome.job.helper.device != self._passes.device.type:
                 written = moved(written, self._passes.device)
             step.delivered[share] = _Delivered(
-                total, tensors[len(answer.dense) :], written, answer.newly_written, answer.outputs
+                total,
+                tensors[len(answer.dense) :],
+                written,
+                answer.newly_written,
+                answer.outputs,
+                outcome.seconds,
             )
 
     def _check_progress(self, since: float) -> None:

@@ -15,10 +15,17 @@ from rennala_proto import rennala_pb2 as pb
 _EVERY = 0.25  # seconds between two reports, so that a quick loop does not wake the server often
 
 
+class DoneShare(NamedTuple):
+    worker: int
+    pieces: range
+    seconds: float
+
+
 class _Ended(NamedTuple):
     number: int
     time: float
-    shares: Sequence[tuple[int, range]]  # each share's worker and pieces
+    shares: Sequence[DoneShare]
+    own_seconds: float
     loss: Tensor | float  # read only when it is reported, since reading it waits for the device
 
 
@@ -39,12 +46,15 @@ class StepRecord:
         self._unreported = 0  # of those, at the end
         self._reported_at = 0.0
 
-    def add(self, ended: float, shares: Sequence[tuple[int, range]], loss: Tensor) -> None:
+    def add(
+        self, ended: float, shares: Sequence[DoneShare], own_seconds: float, loss: Tensor
+    ) -> None:
         self.steps += 1
-        for worker, pieces in shares:
+        for worker, pieces, _ in shares:
             self.pieces[worker] += len(pieces)
         kept = loss.item() if loss.is_cpu else loss.clone()  # the script may change it in place
-        self._unsaved.append(_Ended(self._earlier_steps + self.steps, ended, shares, kept))
+        number = self._earlier_steps + self.steps
+        self._unsaved.append(_Ended(number, ended, shares, own_seconds, kept))
         self._unreported += 1
 
     def saved(self, number: int) -> None:
@@ -64,8 +74,11 @@ class StepRecord:
         for ended in islice(self._unsaved, len(self._unsaved) - self._unreported, None):
             step = message.steps.steps.add(number=ended.number, time=ended.time)
             step.loss = float(ended.loss)
-            for worker, pieces in ended.shares:
-                step.shares.add(worker=worker, first=pieces.start, size=len(pieces))
+            step.own_seconds = ended.own_seconds
+            for worker, pieces, seconds in ended.shares:
+                step.shares.add(
+                    worker=worker, first=pieces.start, size=len(pieces), seconds=seconds
+                )
                 step.pieces = max(step.pieces, pieces.stop)
         if self._unreported:
             server.send(message)

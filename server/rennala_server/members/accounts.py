@@ -3,7 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from rennala_core import limits
 from rennala_core.coordinator.commands import Step
+from rennala_core.coordinator.used_seconds import UsedSeconds
+from rennala_core.folder.records import Spent
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members.session import Session
 from rennala_server.run.base import BaseRun
@@ -40,6 +43,14 @@ class Accounts:
         self._run = run
         self._slow: set[int] = set()  # workers that have been warned about
         self._unreported: dict[int, _UnreportedWork] = {}
+        self._used_seconds = UsedSeconds()
+        self._has_seconds = all(each.busy_seconds is not None for each in self.totals)
+        self._busy_seconds = sum(each.busy_seconds or 0.0 for each in self.totals)
+        self._bytes = sum(each.bytes_sent + each.bytes_received for each in self.totals)
+
+    @property
+    def spent(self) -> Spent | None:
+        return Spent(self._busy_seconds, self._bytes) if self._has_seconds else None
 
     def settle(self, step: Step) -> None:
         """Counts a step's gradients as used, and the round's other deliveries as dropped."""
@@ -48,6 +59,8 @@ class Accounts:
             self._pending[draws.worker] -= draws.size
         self.dropped.update(self._pending)
         self._pending.clear()
+        for worker, seconds in self._used_seconds.settle(step).items():
+            self.totals[worker].add_seconds(used=seconds)
 
     def count_used(self, step: Step) -> None:
         for draws in step.used:
@@ -60,7 +73,10 @@ class Accounts:
         if (before := session.effort_reported(effort, now)) is None:
             return
         self.efforts[worker] = effort
-        self.totals[worker].computed += effort.computed - before.computed
+        self.totals[worker].computed += max(0, effort.finished - before.finished)
+        busy = _sound(effort.working - before.working)
+        self.totals[worker].add_seconds(busy=busy)
+        self._busy_seconds += busy
         self.dropped[worker] += max(0, effort.dropped - before.dropped)
         if worker not in self._run.powers:  # it is unthrottled, so measure its speed
             work = self._unreported.get(worker)
@@ -75,20 +91,23 @@ class Accounts:
             self._slow.add(worker)
             self._say_slow(worker, effort)
 
-    def count_delivered(self, worker: int, gradients: int) -> None:
+    def count_delivered(self, worker: int, gradients: int, seconds: float) -> None:
         """Counts gradients that have arrived. Those that the next step leaves out are dropped."""
         self._pending[worker] += gradients
+        self._used_seconds.delivered(worker, gradients, _sound(seconds))
 
     def count_dropped(self, worker: int, gradients: int) -> None:
         self.dropped[worker] += gradients
 
     def count_sent(self, worker: int, size: int) -> None:
-        """Counts bytes that the worker has sent to the server."""
+        """Counts bytes of tensors that the worker has sent to the server."""
         self.totals[worker].bytes_sent += size
+        self._bytes += size
 
     def count_received(self, worker: int, size: int) -> None:
-        """Counts bytes that the server has sent to the worker."""
+        """Counts bytes of tensors that the server has sent to the worker."""
         self.totals[worker].bytes_received += size
+        self._bytes += size
 
     def note_upload(self, worker: int, released: float) -> None:
         """Times an upload that has just arrived, from the release of its last gradient."""
@@ -116,3 +135,8 @@ class Accounts:
         )
         self._run.notes.add(note)
         self._run.log("slow", worker, seconds=seconds)
+
+
+def _sound(seconds: float) -> float:
+    """Returns seconds that a worker has reported, or 0 if they cannot be true."""
+    return seconds if 0 <= seconds < limits.SECONDS else 0.0

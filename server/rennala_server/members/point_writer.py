@@ -90,10 +90,10 @@ class PointWriter:
         self._may_send.set()
 
     async def write_points(
-        self, write: Callable[[bytes], Awaitable[None]], count_shared: Callable[[int], None]
+        self, write: Callable[[bytes], Awaitable[None]], count: Callable[[int], None]
     ) -> None:
-        """Writes frames until it is cancelled. `count_shared` is told each shared point's bytes."""
-        self._count_shared = count_shared
+        """Writes frames until it is cancelled. `count` is told the bytes of the points."""
+        self._count = count
         while True:
             self._may_send.clear()
             if not await self._write_frame(write):
@@ -104,6 +104,7 @@ class PointWriter:
         if (frame := self._sender.next_frame(time.monotonic())) is None:
             return False
         data = serialise(frame)
+        self._count(frame.end - frame.start)
         del frame  # so that a write which is stuck on a frozen worker keeps no old model alive
         self._sender.sent(len(data))
         await write(data)
@@ -121,6 +122,6 @@ class PointWriter:
         if self.shares and encoded.shared:
             outgoing = encoded.shared
             self._lent.append(_Lent(order.job, outgoing))
-            self._count_shared(encoded.size)
+            self._count(encoded.size)
         self._on_begin(order.round, outgoing.size)
         return Message(header, outgoing).as_tensor()

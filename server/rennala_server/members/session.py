@@ -143,7 +143,7 @@ class Session:
         report has overtaken it. `now` is on the run's clock.
         """
         before = self._effort
-        if (effort.computed, effort.received) <= (before.computed, before.received):
+        if _totals_in(effort) <= _totals_in(before):
             return None
         self._effort = effort
         if effort.received > before.received and self.is_transferring:
@@ -196,3 +196,7 @@ class Session:
             self._has_messages.clear()
             while self._outbox:
                 await write(self._outbox.popleft())
+
+
+def _totals_in(effort: pb.Effort) -> tuple[float, ...]:
+    return effort.computed, effort.finished, effort.received, effort.working

@@ -152,7 +152,8 @@ class CommandExecutor:
         self._faults.round_ended(step.round, now)
         self.dispatcher.stepped(step, now - self._run.timer.round_began)
         delays = self._run.timer.lap(now)
-        self._run.recorder.round(now, stepped, delays, self._run.learner.model, snapshot)
+        model = self._run.learner.model
+        self._run.recorder.round(now, stepped, delays, self._accounts.spent, model, snapshot)
         if self._run.learner.points:
             self._run.learner.points.keep_only(self._run.coordinator.rounds_in_use)
         self._run.count_step(stepped.step)

@@ -105,7 +105,7 @@ class DeliveryReceiver:
         if job is self._coordinator.job_of(worker):  # and not an older job, with late steps
             self._run.timer.arrived(worker, gradients)
             self._dispatcher.delivered(worker, gradients)
-        self._accounts.count_delivered(worker, count)
+        self._accounts.count_delivered(worker, count, gradients.seconds)
         delivery = delivery_of(gradients, rows)
         first = gradients.first
         # A round may use only some of a delivery's gradients if they came as separate rows.

@@ -23,7 +23,6 @@ class ResultReceiver(DeliveryReceiver):
         self._executor = executor
         self._model_bytes = run.learner.model.x.nbytes
         self._largest = max(limits.RESULT_BYTES, limits.RESULT_MODELS * self._model_bytes)
-        self._released: dict[int, float] = {}  # by worker: when its last result was
 
     def _confirm(self, session: Session, gradients: pb.Gradients) -> None:
         session.points.confirmed(gradients.job, round=0)
@@ -46,15 +45,9 @@ class ResultReceiver(DeliveryReceiver):
             error_text = f"a result was refused: {NOT_FINITE}"
             return self._refuse(session, job.id, 1, error_text, not_finite=True)
         run.timer.arrived(worker, gradients)
-        self._accounts.count_delivered(worker, answer.gradients)
-        seconds = self._seconds_of(worker, gradients)
+        self._accounts.count_delivered(worker, answer.gradients, gradients.seconds)
+        seconds = gradients.seconds if _SHORTEST < gradients.seconds < math.inf else _SHORTEST
         return self._execute(coordinator.answered(worker, job.id, gradients.first, answer, seconds))
-
-    def _seconds_of(self, worker: int, gradients: pb.Gradients) -> float:
-        """Returns the time from the job's start, or from its last result, to this result."""
-        seconds = gradients.released - max(gradients.began, self._released.get(worker, 0.0))
-        self._released[worker] = gradients.released
-        return seconds if _SHORTEST < seconds < math.inf else _SHORTEST
 
     def _flaw_in(self, header: pb.Header, job: Job) -> str | None:
         gradients, shape = header.gradients, header.shape

@@ -8,10 +8,10 @@ supervisor, which emulates one rank's link and faults, opens only `Control`.
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from functools import partial
 from importlib.metadata import version
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import grpc
 import numpy as np
@@ -39,7 +39,6 @@ EOF = grpc.aio.EOF
 _LONGEST_FINGERPRINT = 256  # numbers
 # What a write to a peer that has gone may raise.
 _PEER_GONE = grpc.aio.BaseError, grpc.RpcError, asyncio.InvalidStateError
-T = TypeVar("T")
 
 
 class Deliveries(Protocol):
@@ -112,9 +111,8 @@ class WorkerService:
         if session is None:
             return await context.write(pb.ToWorker(finish=await asyncio.shield(self._farewell)))
         self._welcome(session)
-        write = self._metered(session, context, pb.ToWorker.ByteSize)
         await self._until_closed(
-            session, self._read_messages(session, context), session.write_messages(write)
+            session, self._read_messages(session, context), session.write_messages(context.write)
         )
         return None
 
@@ -123,9 +121,8 @@ class WorkerService:
         session = self._session_named(request.session)
         packing = self._run.outcome.watch(self._problem_checks().tensors.pack(session, request))
         packed = await asyncio.shield(packing)
-        write = self._metered(session, context, pb.Chunk.ByteSize)
         for start in range(0, len(packed), CHUNK_BYTES):
-            await write(pb.Chunk(data=packed[start : start + CHUNK_BYTES]))
+            await context.write(pb.Chunk(data=packed[start : start + CHUNK_BYTES]))
 
     async def compare(self, request: pb.Fingerprint, _: object) -> pb.Compared:
         """Checks a joining worker's fingerprint, and refuses a worker that computes wrongly."""
@@ -168,25 +165,12 @@ class WorkerService:
             shares=shares,
             finishes_old_points=self._run.experiment.exchange.old_points_count,
         )
-        write = self._metered(session, context, len)
+        count = partial(self._accounts.count_received, session.worker)
         await self._until_closed(
             session,
             self._read_gradients(session, context, attach),
-            session.points.write_points(
-                write, partial(self._accounts.count_received, session.worker)
-            ),
+            session.points.write_points(context.write, count),
         )
-
-    def _metered(
-        self, session: Session, context: Context, size: Callable[[T], int]
-    ) -> Callable[[T], Awaitable[None]]:
-        """Returns a function that writes to the stream, and counts the bytes for the worker."""
-
-        def write(message: T) -> Awaitable[None]:
-            self._accounts.count_received(session.worker, size(message))
-            return context.write(message)
-
-        return write
 
     def _welcome(self, session: Session) -> None:
         """Sends the Welcome.
@@ -229,7 +213,6 @@ class WorkerService:
             silence = session.heard()
             if session.attached and silence > SILENCE * session.pace:
                 self._accounts.note_interruption(session.worker)
-            self._accounts.count_sent(session.worker, message.ByteSize())
             self._handle(session, message)
 
     def _handle(self, session: Session, message: pb.FromWorker) -> None:
@@ -302,8 +285,10 @@ class WorkerService:
         """Reads one frame, and passes on the tensor it completes. Returns False at the end."""
         if (frame := await context.read()) is EOF or not (incoming := session.incoming):
             return False
-        self._accounts.count_sent(session.worker, len(frame))
-        if whole := session.frame_arrived(frame):
+        whole = session.frame_arrived(frame)
+        if not incoming.header.HasField("bandwidth_probe"):
+            self._accounts.count_sent(session.worker, incoming.last_bytes)
+        if whole:
             await self._deliveries.take(session, *whole)
         elif incoming.bytes_so_far:
             session.tensor_moved(self._run.clock.now())

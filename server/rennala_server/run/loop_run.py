@@ -85,7 +85,7 @@ class LoopRun(BaseRun):
     def _create(self) -> None:
         """The summary comes last, because a restarted server takes it to mean a whole folder."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.summary.workers = [Account(worker) for worker in range(self.experiment.size)]
+        self.summary.workers = list(map(Account.new, range(self.experiment.size)))
         self._logs.create()
         toml = to_toml(self.experiment, filled=False)
         files.replace_text(self.folder / files.EXPERIMENT, origin_line(self.folder) + toml)
@@ -106,6 +106,7 @@ class LoopRun(BaseRun):
             batch_size=reported.pieces,
             step_size=None,
             epoch=None,
+            staleness=0,
         )
         self._logs.round(row, Entry(reported.time, step, fingerprint=[]))
         self.summary.rounds = step.round
@@ -115,6 +116,9 @@ class LoopRun(BaseRun):
             account = self.summary.workers[worker]
             account.used += count
             account.computed = max(account.computed, account.used)  # the script reports no effort
+        self.summary.workers[0].add_seconds(busy=reported.own_seconds)
+        for share in reported.shares:
+            self.summary.workers[share.worker].add_seconds(used=share.seconds)
 
     def _flush(self) -> None:
         is_due = time.monotonic() >= self._saved_at + self.experiment.checkpoint_every

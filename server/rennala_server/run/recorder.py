@@ -7,7 +7,7 @@ from functools import partial
 from rennala_core.coordinator.commands import Step
 from rennala_core.errors import RunError
 from rennala_core.folder.model_feed import ModelFeed
-from rennala_core.folder.records import Delays
+from rennala_core.folder.records import Delays, Spent
 from rennala_core.learning.learner import Stepped
 from rennala_core.learning.model import Model
 from rennala_core.loop.fed_model import Span
@@ -58,10 +58,16 @@ class Recorder(WriteQueue):
         feed.put(span, partial(self.writer.task.problem.save, model.result))
 
     def round(
-        self, ended: float, stepped: Stepped, delays: Delays, model: Model, snapshot: Model | None
+        self,
+        ended: float,
+        stepped: Stepped,
+        delays: Delays,
+        spent: Spent | None,
+        model: Model,
+        snapshot: Model | None,
     ) -> None:
         """Queues a round's record, any evaluation that is due, and a checkpoint of `snapshot`."""
-        record = partial(self.writer.record, ended, stepped, delays)
+        record = partial(self.writer.record, ended, stepped, delays, spent)
         if self._should_evaluate(stepped.step, model, time.monotonic()):
             self._models_queued += 1
             self.add(partial(self._record_and_evaluate, record, model))
