@@ -184,9 +184,9 @@ def simulate_into(
     folder: Path,
     *,
     report: bool,
-    show: Callable[[Summary], None] | None = None,
+    show: Callable[[Summary, float], None] | None = None,
 ) -> Result:
-    """Simulates into a folder that the caller has claimed, and reports progress to `show`.
+    """Simulates into a folder that the caller has claimed, and tells `show` the fraction done.
 
     Ctrl-C ends the simulation early. KeyboardInterrupt is raised once the run has been saved.
     """
@@ -197,7 +197,7 @@ def simulate_into(
 
         def carry_on(summary: Summary) -> bool:
             if show:
-                show(summary)
+                show(summary, simulation.fraction_done)
             return not interrupt.signal
 
         simulation.run(carry_on)

@@ -69,3 +69,11 @@ def describe_summary(summary: "Summary") -> list[str]:
     if metrics := describe_metrics(summary.metrics, summary.train_loss):
         lines.append(metrics)
     return lines
+
+
+def time_left(seconds: float) -> str:
+    """Words an estimate, no more exactly than it deserves."""
+    for unit, size in ("days", 86_400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit} left"
+    return f"{math.ceil(seconds)} s left"

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from rennala.console import describe_metrics, in_bytes, say
+from rennala.console import describe_metrics, in_bytes, say, time_left
 from rennala_proto import rennala_pb2 as pb
 
 if TYPE_CHECKING:
@@ -23,6 +23,8 @@ def headline(status: pb.RunStatus) -> str:
         ready = sum(worker.connected for worker in status.workers)
         return f"waiting for workers: {ready} of {len(status.workers)} are ready"
     parts = [f"round {status.round:,}/{status.rounds:,}", f"{status.time:.1f} s"]
+    if status.HasField("left"):
+        parts.append(time_left(status.left))
     if status.HasField("ratio"):
         parts.append(f"measured/predicted {status.ratio:.3f}")
     train_loss = status.train_loss if status.HasField("train_loss") else None

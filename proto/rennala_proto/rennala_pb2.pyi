@@ -264,7 +264,7 @@ class Strike(_message.Message):
     def __init__(self, fault: _Optional[str] = ..., request: _Optional[int] = ...) -> None: ...
 
 class FaultReport(_message.Message):
-    __slots__ = ("time", "kind", "begins", "direction", "link", "live", "duration", "faults")
+    __slots__ = ("time", "kind", "begins", "direction", "link", "live", "duration", "faults", "began", "shared")
     class LinkEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -280,6 +280,8 @@ class FaultReport(_message.Message):
     LIVE_FIELD_NUMBER: _ClassVar[int]
     DURATION_FIELD_NUMBER: _ClassVar[int]
     FAULTS_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_FIELD_NUMBER: _ClassVar[int]
+    SHARED_FIELD_NUMBER: _ClassVar[int]
     time: float
     kind: str
     begins: bool
@@ -288,7 +290,9 @@ class FaultReport(_message.Message):
     live: bool
     duration: float
     faults: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, time: _Optional[float] = ..., kind: _Optional[str] = ..., begins: bool = ..., direction: _Optional[str] = ..., link: _Optional[_Mapping[str, float]] = ..., live: bool = ..., duration: _Optional[float] = ..., faults: _Optional[_Iterable[str]] = ...) -> None: ...
+    began: float
+    shared: bool
+    def __init__(self, time: _Optional[float] = ..., kind: _Optional[str] = ..., begins: bool = ..., direction: _Optional[str] = ..., link: _Optional[_Mapping[str, float]] = ..., live: bool = ..., duration: _Optional[float] = ..., faults: _Optional[_Iterable[str]] = ..., began: _Optional[float] = ..., shared: bool = ...) -> None: ...
 
 class Remark(_message.Message):
     __slots__ = ("text", "echo", "fatal")
@@ -704,7 +708,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class RunStatus(_message.Message):
-    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for", "lag", "train_loss", "metrics_round")
+    __slots__ = ("status", "started", "round", "rounds", "time", "ratio", "metrics", "workers", "waiting_for", "lag", "train_loss", "metrics_round", "left", "listed")
     class MetricsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -724,6 +728,8 @@ class RunStatus(_message.Message):
     LAG_FIELD_NUMBER: _ClassVar[int]
     TRAIN_LOSS_FIELD_NUMBER: _ClassVar[int]
     METRICS_ROUND_FIELD_NUMBER: _ClassVar[int]
+    LEFT_FIELD_NUMBER: _ClassVar[int]
+    LISTED_FIELD_NUMBER: _ClassVar[int]
     status: str
     started: bool
     round: int
@@ -736,7 +742,9 @@ class RunStatus(_message.Message):
     lag: float
     train_loss: float
     metrics_round: int
-    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ..., metrics_round: _Optional[int] = ...) -> None: ...
+    left: float
+    listed: int
+    def __init__(self, status: _Optional[str] = ..., started: bool = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., time: _Optional[float] = ..., ratio: _Optional[float] = ..., metrics: _Optional[_Mapping[str, float]] = ..., workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., waiting_for: _Optional[_Iterable[int]] = ..., lag: _Optional[float] = ..., train_loss: _Optional[float] = ..., metrics_round: _Optional[int] = ..., left: _Optional[float] = ..., listed: _Optional[int] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("id", "connected", "power", "gradients", "dropped", "computed", "bytes_sent", "bytes_received", "silent", "round_trip", "faults")
@@ -769,7 +777,7 @@ class FollowRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class Update(_message.Message):
-    __slots__ = ("rounds", "events", "metrics", "status", "run", "notes", "waits_for", "reason", "work")
+    __slots__ = ("rounds", "events", "metrics", "status", "run", "notes", "waits_for", "reason", "work", "folder")
     class WorkEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -786,6 +794,7 @@ class Update(_message.Message):
     WAITS_FOR_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     WORK_FIELD_NUMBER: _ClassVar[int]
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
     rounds: bytes
     events: bytes
     metrics: bytes
@@ -795,7 +804,8 @@ class Update(_message.Message):
     waits_for: str
     reason: str
     work: _containers.ScalarMap[int, float]
-    def __init__(self, rounds: _Optional[bytes] = ..., events: _Optional[bytes] = ..., metrics: _Optional[bytes] = ..., status: _Optional[_Union[RunStatus, _Mapping]] = ..., run: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., waits_for: _Optional[str] = ..., reason: _Optional[str] = ..., work: _Optional[_Mapping[int, float]] = ...) -> None: ...
+    folder: str
+    def __init__(self, rounds: _Optional[bytes] = ..., events: _Optional[bytes] = ..., metrics: _Optional[bytes] = ..., status: _Optional[_Union[RunStatus, _Mapping]] = ..., run: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., waits_for: _Optional[str] = ..., reason: _Optional[str] = ..., work: _Optional[_Mapping[int, float]] = ..., folder: _Optional[str] = ...) -> None: ...
 
 class CancelRequest(_message.Message):
     __slots__ = ("worker",)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 
+from rennala_core.folder.records import Event
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.rpc.follow_service import FollowService
@@ -30,6 +31,7 @@ class Host(ABC):
 
     def __init__(self, run: BaseRun, on_fault: Callable[[int], None]) -> None:
         self.outcome = run.outcome
+        self._log_end = lambda: run.record(Event(run.clock.now(), "end"))
         self._members = Members(run, on_fault)
         self._ranks = self._members.ranks
 
@@ -67,6 +69,7 @@ class Host(ABC):
             self.outcome.fail(error)
         finally:
             background.cancel()
+            self._log_end()
 
     async def say_farewell(self, may_return: bool) -> None:
         """Tells the workers that the run is over, and gives them a moment to disconnect.

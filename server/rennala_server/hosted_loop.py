@@ -50,6 +50,7 @@ class HostedLoop(Host):
         if script.computes:
             members.ranks.withhold(0)
             run.present.add(0)
+            run.log("join", 0)
         members.ranks.call_on_leave(router.left)
         self.operator = OperatorService(run, members, router.cancel)
         self.followers = FollowService(run, self.operator, lambda: "the script decides each step")

@@ -16,6 +16,7 @@ from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.model_feed import ModelFeed
 from rennala_core.folder.reader import RunFolder
+from rennala_core.folder.summary import Status
 from rennala_core.folder.tensors import load_provenance
 from rennala_core.network.conditions import Conditions
 from rennala_core.plugins import in_thread
@@ -67,7 +68,7 @@ class ServerSettings:
 
 
 class Observer:
-    """Callbacks through which the server reports to whoever started it. These do nothing."""
+    """Callbacks through which the server reports to whoever started it. Most do nothing."""
 
     def bound(self, address: Address) -> None:
         """The server has claimed this address, but does not answer yet."""
@@ -83,6 +84,10 @@ class Observer:
 
     def progress(self, status: pb.RunStatus) -> None:
         """The run's status, a few times a second."""
+
+    def ending_for(self, number: signal.Signals) -> tuple[Status, str]:
+        """Returns the status and the reason of a run that this signal has interrupted."""
+        return "stopped", f"interrupted by {number.name}"
 
 
 class Server:
@@ -216,11 +221,12 @@ class Server:
 
     async def _serve(self, host: Host, address: Address, unstarted: grpc.aio.Server | None) -> None:
         self._routes.open(host.workers, host.operator, host.followers, host.outcome.fail)
-        self._on_signal(
-            lambda: host.outcome.end(
-                "stopped", f"interrupted by {self.signal and self.signal.name}"
-            )
-        )
+
+        def interrupt() -> None:
+            assert self.signal is not None
+            host.outcome.end(*self._observer.ending_for(self.signal))
+
+        self._on_signal(interrupt)
         try:
             if unstarted:
                 await self._listen(unstarted, address)

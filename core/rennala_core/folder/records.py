@@ -100,6 +100,8 @@ class Event(NamedTuple):
     direction: str | None = None
     link: dict[str, float] | None = None  # the keys that a delay fault changes, if all are numbers
     live: bool | None = None  # an operator did it
+    began: float | None = None  # when a fault was due, which pairs it with its heal
+    shared: bool | None = None  # the fault is on the server's link, and so on every worker's
     device: str | None = None  # the type of the worker's device, unless it is the CPU
     threads: int | None = None  # how many PyTorch uses at the worker
     sketch: list[list[float | None]] | None = None  # the fingerprint that is expected of a rank
@@ -108,7 +110,16 @@ class Event(NamedTuple):
     def of_fault(time: float, event: str, worker: Target, fault: Fault | None) -> "Event":
         if fault is None:
             return Event(time, event, worker)
-        return Event(time, event, worker, fault.kind, direction=fault.direction, link=fault.numbers)
+        return Event(
+            time,
+            event,
+            worker,
+            fault.kind,
+            direction=fault.direction,
+            link=fault.numbers,
+            began=fault.at,
+            shared=(fault.worker == "server" and worker != "server") or None,
+        )
 
     def as_fault(self) -> Fault:
         """Rebuilds the fault of a `fault` event. The event must hold all of the fault's keys."""

@@ -86,11 +86,14 @@ class FaultSchedule:
         times = count(fault.at, fault.every) if fault.every else [fault.at]
         self._add_next(map(fault.beginning_at, times))
 
-    def heal(self, time: float) -> None:
-        """Makes every fault that is in force end by `time`. Faults still to come are kept."""
-        self._due = [
-            each if each.begins else each._replace(time=min(each.time, time)) for each in self._due
-        ]
+    def heal(self, time: float, kind: str | None = None) -> None:
+        """Makes the faults in force, or those of one kind, end by `time`. Later faults are kept."""
+
+        def healed(each: _Due) -> _Due:
+            is_kept = each.begins or kind not in (None, each.fault.kind)
+            return each if is_kept else each._replace(time=min(each.time, time))
+
+        self._due = list(map(healed, self._due))
         heapq.heapify(self._due)
 
     def pop(self) -> Change:

@@ -14,7 +14,9 @@ from rennala_core.methods.algorithm import BUILT_IN, Algorithm
 from rennala_core.methods.base import Method
 from rennala_core.power.schedule import Power
 from rennala_core.problems.task import Task
+from rennala_core.runs.fault_spans import FaultLog, Span
 from rennala_core.simulator.cluster import Cluster
+from rennala_core.simulator.linked_worker import LinkedWorker
 from rennala_core.spec.experiment import Experiment, has_free_network, method_of
 from rennala_core.timing.overlap_floor import overlap_floor
 from rennala_core.timing.predictor import Predictor
@@ -68,6 +70,7 @@ class ExpectedTimes:
         self._known &= bool(dry_run) or not isinstance(self._method, Algorithm)
         self._experiment = experiment
         self._predicted = 0.0
+        self._faults = FaultLog()
         self._rounds = 0  # so far
         self._batch_sizes = 0  # the sum over those rounds, under overlap
         self._predictor: Predictor | None = None
@@ -93,24 +96,44 @@ class ExpectedTimes:
                 timeline.cluster.set_power(worker, self._powers[worker])
 
     def observe(self, event: Event) -> None:
-        """Models what only the run can know: an operator's faults, and a worker's start-up time."""
-        # These are the simulated workers that have a link or faults. The others ignore events.
-        linked = self._modelled.cluster.linked if self._modelled else {}
-        if not isinstance(event.worker, int) or not (worker := linked.get(event.worker)):
+        """Models what only the run can know: unscheduled faults and heals, and start-up times."""
+        if self._modelled:
+            self._note_startup(event)
+            for span in self._faults.take(event):
+                self._model(span, begins=span.event is event)
+
+    def restore(self, events: list[Event]) -> None:
+        """Does the same for the events of a stored run, the last of which is its resume."""
+        if self._modelled:
+            self._faults = FaultLog(events)
+            for event in events:
+                self._note_startup(event)
+            for span in self._faults.faults:
+                self._model(span, begins=True)
+
+    def _model(self, span: Span, *, begins: bool) -> None:
+        if span.event is None or not (worker := self._linked(span.worker)):
             return
-        if event.event == "join" and event.seconds:
+        if begins and span.event.live:  # which means that an operator did it
+            worker.faults.add(span.event._replace(time=span.start).as_fault())
+        if span.is_cut_short:
+            worker.faults.heal(span.end, span.kind)
+
+    def _note_startup(self, event: Event) -> None:
+        if event.event == "join" and event.seconds and (worker := self._linked(event.worker)):
             worker.started_in(event.seconds)
-        elif event.live and event.event == "fault":  # `live` means that an operator did it
-            worker.faults.add(event.as_fault())
-        elif event.live:
-            worker.faults.heal(event.time)
+
+    def _linked(self, worker: object) -> LinkedWorker | None:
+        """Returns the simulated worker, if it has a link or faults. The others ignore events."""
+        assert self._modelled is not None
+        return self._modelled.cluster.linked.get(worker) if isinstance(worker, int) else None
 
     def next_round(self, measured_start: float | None = None, step: Step | None = None) -> Expected:
         """Returns the next round's times. `ideal` needs the round's `measured_start`.
 
-        Under `adapt`, `step` gives the round's batch size, which is otherwise the experiment's. The
-        simulator then plans rounds of its own, so `modelled` is the time at which it had used as
-        many gradients as the run.
+        Under `adapt`, `step` gives the gradients that the round has used, in place of `batch_size`.
+        The simulator then plans rounds of its own, so `modelled` is the time at which it had used
+        as many gradients as the run.
         """
         if not self._known:
             return Expected()
@@ -120,7 +143,10 @@ class ExpectedTimes:
         if self._ideal:
             self._predicted = self._ideal.next_time()
         elif isinstance(self._method, Method) and experiment.exchange.overlap:
-            self._batch_sizes += (step.plan if step and step.plan else self._method).batch_size
+            if step and experiment.exchange.plans_adapt:  # a round may use far more than its plan
+                self._batch_sizes += sum(draws.size for draws in step.used)
+            else:
+                self._batch_sizes += self._method.batch_size
             # Under overlap, the prediction is the least time in which the powers allow these
             # rounds.
             so_far = self._rounds, self._batch_sizes

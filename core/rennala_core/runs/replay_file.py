@@ -3,6 +3,7 @@
 Simulating that file repeats the conditions of the run.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,8 +13,10 @@ from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Event
 from rennala_core.network.conditions import Conditions
+from rennala_core.runs.fault_spans import FaultLog, Span
 from rennala_core.spec.cluster import groups_of
 from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.faults import SIGNAL_KINDS
 from rennala_core.spec.loading import to_document
 from rennala_core.spec.relocation import origin_line
 
@@ -50,33 +53,29 @@ def _workers_of(experiment: Experiment) -> Iterator[dict[str, Any]]:
 def _faults_of(run: RunFolder) -> list[dict[str, Any]]:
     """Returns a `[[faults]]` table for each fault in the run's events.
 
-    A kill lasts until the new process has started up. A fault of the server that never ended is
-    left out.
+    A kill lasts until the new process has started up. A kill or a freeze of the server that never
+    ended is left out.
     """
-    faults: list[dict[str, Any]] = []
-    in_force: dict[str, list[dict[str, Any]]] = {}  # faults that await a heal, oldest first
-    restarting: dict[object, dict[str, Any]] = {}  # by target: a kill whose process is starting
-    for event in run.events:
-        # A heal has the same values here as the fault that it ends.
-        alike = repr((event.worker, event.kind, event.direction, event.link))
-        if event.event == "fault":
-            faults.append(_table_of(event, run.experiment))
-            in_force.setdefault(alike, []).append(faults[-1])
-        elif event.event == "heal" and in_force.get(alike):
-            fault = in_force[alike].pop(0)
-            fault["duration"] = max(event.time - fault["at"], _SHORTEST)
-            if event.kind == "kill":
-                restarting[event.worker] = fault
-        elif event.event == "resume" and (kill := restarting.pop("server", None)):
-            kill["duration"] = max(kill["duration"], event.time - kill["at"])
-        elif event.event == "join" and (kill := restarting.pop(event.worker, None)):
-            kill["duration"] += max(0.0, (event.seconds or 0.0) - _dialling(event, run.experiment))
-    return [fault for fault in faults if fault["worker"] != "server" or "duration" in fault]
+    faults = []
+    for span in FaultLog(run.events).faults:
+        table = _table_of(span, run.experiment)
+        end = span.end
+        if (back := span.comeback) and back.event == "resume":
+            end = max(end, back.time)
+        elif back:
+            end += max(0.0, (back.seconds or 0.0) - _dialling(back, run.experiment))
+        if end < math.inf:
+            faults.append(table | {"duration": max(end - table["at"], _SHORTEST)})
+        elif span.worker != "server" or span.kind not in SIGNAL_KINDS:
+            faults.append(table)
+    return faults
 
 
-def _table_of(event: Event, experiment: Experiment) -> dict[str, Any]:
-    """Returns the table for a `fault` event, without its duration."""
-    table = {"at": max(event.time, 0.0), "worker": event.worker, "kind": event.kind}
+def _table_of(span: Span, experiment: Experiment) -> dict[str, Any]:
+    """Returns the table for a fault, without its duration."""
+    event = span.event
+    assert event is not None
+    table = {"at": max(span.start, 0.0), "worker": span.worker, "kind": span.kind}
     link = event.link or {}
     if event.kind == "delay" and not link:
         # The event has no values if they were tables, or in format 2. Take them from the

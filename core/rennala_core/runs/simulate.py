@@ -43,6 +43,7 @@ class Simulation:
         self._powers = all_powers_of(experiment, "simulate")
         task = self._task = Task(experiment)
         experiment = self._experiment = task.experiment
+        self.fraction_done = 0.0
         self._start = task.start()
         task.look_for_shards(self._start.x)  # warns or raises if the workers hold different data
         self._replay: Replay | _AlgorithmSteps
@@ -90,6 +91,9 @@ class Simulation:
         """Adds the workers' totals and any advice on slow links, and saves the result."""
         summary = self.writer.summary
         replay = self._replay
+        cluster = self._cluster
+        has_waited = status == "stalled" and cluster.deadline < math.inf
+        self.writer.event(Event(cluster.deadline if has_waited else cluster.events.now, "end"))
         for account in summary.workers:
             totals = self._cluster.totals(account.id)
             account.computed, account.bytes_sent, account.bytes_received = totals
@@ -149,6 +153,7 @@ class Simulation:
             delays = Delays(network=trip)
             evaluated = replay.model if writer.evaluations.wants(stepped.step) else None
             writer.record(time, stepped, delays, Spent(*self._cluster.spent), evaluated)
+            self.fraction_done = max(done / experiment.rounds, time / until)
             if not carry_on(writer.summary):
                 return "stopped", "interrupted"
         best = writer.evaluations.best

@@ -107,8 +107,13 @@ class RunWriter:
         self.evaluations.evaluate(model, 0.0)
         self.checkpoint(model, 0.0)
 
-    def reopen(self, model: Model, time: float, unscored: list[Unscored], missed: int) -> None:
-        """Resumes a stored run from its checkpoint, and rebuilds the summary from the logs."""
+    def reopen(
+        self, model: Model, time: float, unscored: list[Unscored], missed: int, now: float
+    ) -> None:
+        """Resumes a stored run from its checkpoint at `time`, and rebuilds the summary.
+
+        `now` is later than `time` if the run's clock has kept going while the server was down.
+        """
         self.missed = missed
         # The logs keep their evaluations up to this round. Those of `unscored` are made again.
         scored = unscored[0].round - 1 if unscored else model.rounds
@@ -118,8 +123,9 @@ class RunWriter:
         self.summary.id = stored.summary.id
         for change in stored.power_changes():
             self.expected_times.change_power(*change)
-        for event in stored.events:
-            self.expected_times.observe(event)
+        resume = Event(now, "resume", round=model.rounds)
+        self._logs.event(resume)
+        self.expected_times.restore([*stored.events, resume])
         for step in islice(stored.planned_steps(), model.rounds):
             expected = self.expected_times.next_round(step=step)
             self.summary.predicted = expected.predicted

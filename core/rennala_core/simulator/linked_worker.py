@@ -39,12 +39,12 @@ class TimedFaults:
         self._schedule.add(fault.beginning_at(max(fault.at, self._events.now)))
         self._set_alarm()
 
-    def heal(self, time: float) -> None:
-        """Ends the faults that are in force at that time."""
-        self._events.add(time, self._heal)
+    def heal(self, time: float, kind: str) -> None:
+        """Ends the faults of that kind that are in force at that time."""
+        self._events.add(time, partial(self._heal, kind))
 
-    def _heal(self) -> None:
-        self._schedule.heal(self._events.now)
+    def _heal(self, kind: str) -> None:
+        self._schedule.heal(self._events.now, kind)
         self._set_alarm()
 
     def _set_alarm(self) -> None:

@@ -132,6 +132,7 @@ def read_live_fault(table: Any) -> Fault:
 
 def parse_value(text: str) -> Any:
     """Returns the text as a TOML value, or else as it is, so that quotes may be left off."""
+    text = re.sub(r"^([+-]?)(\.\d+([eE][+-]?\d+)?)$", r"\g<1>0\2", text)  # TOML has no .5
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError) as error:

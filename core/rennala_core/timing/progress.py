@@ -4,6 +4,8 @@ Normally each step is one nominal round. Under `adapt` and `epochs` a real round
 smaller than that, so progress is worked out from the gradients that were used.
 """
 
+import math
+
 from rennala_core.coordinator.commands import Step
 from rennala_core.spec.experiment import Experiment
 
@@ -27,3 +29,13 @@ def rounds_before(experiment: Experiment, step: Step) -> float:
     if step.plan:
         return experiment.exchange.nominal_rounds(step.round - 1, step.plan.used)
     return step.round - 1
+
+
+def seconds_left(experiment: Experiment, done: float, in_all: float, now: float) -> float | None:
+    """Estimates the seconds on the run's clock until its end, from its mean pace so far.
+
+    Returns None before the first round, and if nobody knows of rounds beyond those that are done.
+    """
+    if not 0 < done < in_all:
+        return None
+    return max(0.0, min(now * in_all / done, experiment.max_time or math.inf) - now)

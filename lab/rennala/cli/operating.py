@@ -36,6 +36,7 @@ def status(address: Server, json_: Json = False, key: Key = None) -> None:
     }
     fields["waiting_for"] = list(reply.waiting_for)
     fields["train_loss"] = reply.train_loss if reply.HasField("train_loss") else None
+    fields["seconds_left"] = reply.left if reply.HasField("left") else None
     fields["metrics"] = dict(reply.metrics)
     fields["workers"] = [
         {

@@ -30,7 +30,7 @@ from rennala.cli.options import (
     experiment_from,
     metrics_address,
 )
-from rennala.console import describe_metrics, describe_summary, log, say
+from rennala.console import describe_metrics, describe_summary, log, say, time_left
 from rennala.processes.runtime import FAILED, INTERRUPTED, exit_after
 from rennala_core.errors import InputError
 from rennala_proto.address import Address
@@ -87,16 +87,17 @@ def simulate(file: File, set_: Set = None, out: Out = None) -> None:
     from rennala.folders import Destination
 
     experiment = experiment_from(file, set_)
-    shown = time.monotonic()
+    began = shown = time.monotonic()
 
-    def show(summary: "Summary") -> None:
+    def show(summary: "Summary", fraction: float) -> None:
         nonlocal shown
         if time.monotonic() - shown > 2:
             shown = time.monotonic()
             metrics = describe_metrics(summary.metrics, summary.train_loss)
             is_open_ended = experiment.exchange.counts_gradients or experiment.epochs
             total = "" if is_open_ended else f"/{experiment.rounds:,}"
-            say(f"round {summary.rounds:,}{total}  {metrics}")
+            left = time_left((shown - began) * max(0.0, 1 / fraction - 1)) if fraction else ""
+            say(f"round {summary.rounds:,}{total}  {left}  {metrics}")
 
     with Destination.claim(out, None) as destination, _summarised(destination.folder):
         simulate_into(experiment, destination.folder, report=True, show=show)

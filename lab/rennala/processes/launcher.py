@@ -1,13 +1,14 @@
 """The launcher behind `rennala run`: it starts a server and its workers, and watches them.
 
-The server is a child process, which sends its news on a pipe. The launcher restarts a server that
-dies, passes Ctrl-C on, and records how the run ended if the server could not, or did not know why.
+The server is a child process, which sends its news on a socket. The launcher restarts a server that
+dies, passes Ctrl-C on, and records how the run ended if the server could not.
 """
 
 import json
 import os
 import select
 import signal
+import socket
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -113,7 +114,7 @@ class Launch:
             with ExitStack() as stack:
                 stack.callback(self._workers.stop)
                 stack.callback(lambda: self._server.end() if self._server else None)
-                self._pipe, self._server_end = os.pipe()
+                self._pipe, self._server_end = (end.detach() for end in socket.socketpair())
                 stack.callback(os.close, self._pipe)
                 stack.callback(os.close, self._server_end)
                 code = self._watch(interrupt)
@@ -161,6 +162,7 @@ class Launch:
                 # handlers, and is asked to stop.
                 if self._server is None or not self._heard.listening:
                     return INTERRUPTED
+                os.write(self._pipe, json.dumps(self._ending(interrupt.signal)).encode())
                 self._server.signal(signal.SIGCONT)  # a fault may have frozen it
                 self._server.signal(signal.SIGINT)
             if self._heard.began_at is not None and not stopping:
@@ -172,6 +174,12 @@ class Launch:
                 outage_is_over = self._server is None and not self._faults.keeps_server_down
                 if outage_is_over and not self._start_again():
                     return -signal.SIGKILL
+
+    def _ending(self, interrupted: int | None) -> tuple[Status, str]:
+        """Returns the status and the reason of a run whose server the launcher stops."""
+        if interrupted:
+            return "stopped", f"interrupted by {signal.Signals(interrupted).name}"
+        return "failed", str(self._heard.workers_error)
 
     def _pause(self) -> float:
         """Returns the seconds to wait for news, which never go past the server's next fault."""
@@ -248,10 +256,10 @@ class Launch:
     def _start_the_others(self, address: str) -> None:
         """Starts the live page and the workers, once the server's address is known."""
         if self._page:
-            with self._page.socket as socket:
+            with self._page.socket as listening:
                 key, secret = self._workers.operator_key, self._page.secret
-                orders = DashboardOrders(address, key, socket.fileno(), secret)
-                page = Child(orders, fds=[socket.fileno()])
+                orders = DashboardOrders(address, key, listening.fileno(), secret)
+                page = Child(orders, fds=[listening.fileno()])
             self._beyond_the_run.callback(page.end)  # so that it can show how the run ended
         self._workers.start(Address.parse(address))
 
@@ -315,8 +323,7 @@ class Launch:
             raise KeyboardInterrupt
         if error and not (self.destination.folder / files.SUMMARY).exists():
             raise error
-        # "running" means that the last server died without recording an end. "stopped" means that
-        # it obeyed a request to stop, but only the launcher knows the cause of a signal it sent.
+        # "running" means that the last server died without recording an end.
         status = RunFolder(self.destination.folder).summary.status
         if status == "running" and interrupted:
             self._mark("stopped", "interrupted while the server was down")
@@ -326,14 +333,12 @@ class Launch:
                 f"the server kept dying, and saved no round in {self.experiment.stall_timeout:g} "
                 "s; if it needs longer to start, raise stall_timeout",
             )
-        elif status == "stopped" and interrupted and not heard.workers_error:
-            self._mark("stopped", f"interrupted by {signal.Signals(interrupted).name}")
-        elif status == "running" or (status == "stopped" and heard.workers_error):
-            # Either the server died for good, or the launcher stopped it because too few workers
-            # were left. The server took that stop for the user's Ctrl-C, but it is a failure.
+        elif status == "running":
             died = RunError(f"the server {how_it_ended(code)}; continue with --resume")
             error = error or heard.workers_error or died
             self._mark("failed", str(error))
+        elif status == "failed":
+            error = error or heard.workers_error
         if error:
             raise error
         if self.report:
@@ -342,7 +347,7 @@ class Launch:
             write_report([self.destination.folder])
 
     def _mark(self, status: Status, reason: str) -> None:
-        """Writes into the summary how the run ended, over any ending that the server wrote."""
+        """Writes into the summary how the run ended, when the server could not."""
         folder = self.destination.folder
         replace(RunFolder(folder).summary, status=status, reason=reason).write(folder)
 

@@ -67,13 +67,8 @@ class ServerFaults:
 
     def _log(self, change: Change, now: float, dead: bool) -> None:
         log.info("server: %s %s", change.fault.kind, "begins" if change.begins else "ends")
-        event = Event(
-            now,
-            change.event,
-            "server",
-            change.fault.kind,
-            round=self._triggered.get(change.fault.at),
-        )
+        event = Event.of_fault(now, change.event, "server", change.fault)
+        event = event._replace(round=self._triggered.get(change.fault.at))
         path = self._folder / files.EVENTS
         with files.writing(path):
             if dead:  # the kill may have left half a line

@@ -3,6 +3,8 @@
 import gc
 import json
 import os
+import select
+import signal
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -14,6 +16,7 @@ from rennala.processes.reference import reference_fingerprints
 from rennala.processes.runtime import BAD_INPUT, FAILED, INTERRUPTED, run_loop
 from rennala.view import View
 from rennala_core.errors import InputError, RunError
+from rennala_core.folder.summary import Status
 from rennala_core.spec.loading import from_document
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.address import Address
@@ -71,7 +74,7 @@ def _reference(settings: ServerSettings, *, trusts_workers: bool = False) -> Ref
 
 
 class _Messenger(Display):
-    """A display that also sends news to the launcher, as lines of JSON on a pipe."""
+    """A display that also sends news to the launcher, as lines of JSON on a socket."""
 
     def __init__(self, pipe: int, quiet: bool) -> None:
         super().__init__(quiet)
@@ -86,6 +89,13 @@ class _Messenger(Display):
 
     def fault_is_due(self, round: int) -> None:
         self.tell(News(round=round))
+
+    def ending_for(self, number: signal.Signals) -> tuple[Status, str]:
+        """The launcher says why, just before it sends a signal of its own."""
+        if not select.select([self._pipe], [], [], 0)[0]:
+            return super().ending_for(number)
+        said = os.read(self._pipe.fileno(), 1 << 16)
+        return tuple(json.loads(said)) if said else super().ending_for(number)
 
     def tell(self, news: News) -> None:
         print(json.dumps(news), file=self._pipe, flush=True)

@@ -119,6 +119,7 @@ class Supervisor:
                 self._add(fault)
             return
         self._first = welcome
+        self._reports.append(pb.FromWorker(fault=pb.FaultReport(time=welcome.time)))
         self._known = list(emulation.faults)
         self._schedule = FaultSchedule.of(emulation)
         self._conditions = Conditions(emulation.link, emulation.seed, emulation.worker)
@@ -197,6 +198,8 @@ class Supervisor:
         self._conditions.apply(change)
         self._enforce()
         report = pb.FaultReport(time=now, kind=fault.kind, begins=change.begins, live=live)
+        report.began = fault.at
+        report.shared = fault.worker == "server"
         report.direction = fault.direction or ""
         report.duration = fault.duration or 0
         report.link.update(fault.numbers or {})

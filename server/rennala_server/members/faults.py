@@ -91,7 +91,11 @@ class Faults:
         self.in_force.pop(worker, None)
 
     def reported(self, worker: int, report: pb.FaultReport) -> None:
-        """Logs that a supervisor has begun or ended a fault."""
+        """Logs that a supervisor has begun or ended a fault, or has newly taken the rank."""
+        if not report.kind:
+            if report.time:  # before the run has begun, there can have been no fault
+                self._run.record(Event(report.time, "reset", worker))
+            return
         log.info("worker %d: %s %s", worker, report.kind, "begins" if report.begins else "ends")
         self.in_force[worker] = list(report.faults)
         event = Event(report.time, "fault" if report.begins else "heal", worker, report.kind)
@@ -102,5 +106,7 @@ class Faults:
                 link=dict(sorted(report.link.items())) or None,
                 live=report.live or None,
                 seconds=duration or None,
+                began=report.began,
+                shared=report.shared or None,
             )
         )

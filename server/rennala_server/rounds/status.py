@@ -2,6 +2,7 @@
 
 import time
 
+from rennala_core.timing.progress import seconds_left
 from rennala_proto import rennala_pb2 as pb
 from rennala_server.members import Members
 from rennala_server.run.base import BaseRun
@@ -25,6 +26,8 @@ def status_of(run: BaseRun, members: Members) -> pb.RunStatus:
         metrics_round=summary.metrics_round,
         train_loss=summary.train_loss,
         waiting_for=standing.waiting_for,
+        listed=run.experiment.listed,
+        left=seconds_left(run.experiment, standing.rounds, standing.rounds_in_all, now),
     )
     seen = {*standing.present, *(worker for worker, used in accounts.used.items() if used)}
     shown = max(run.experiment.listed, 1 + max(seen, default=0))  # leaves out unused spare ranks

@@ -63,13 +63,18 @@ class FollowService:
                 ending = run.outcome.ending
                 notes_sent += len(notes)
                 status = self.operator.snapshot()
+                reason = ending.reason if ending else None
+                if is_last and run.summary.status != "running":  # saving can change the ending
+                    status.status = run.summary.status
+                    reason = run.summary.reason
                 update = pb.Update(
                     status=status,
                     work={worker: power.work(status.time) for worker, power in run.powers.items()},
                     run=run.summary.id,
                     notes=list(map(printable, notes)),
                     waits_for="" if ending else self.waits_for(),
-                    reason=printable(ending.reason or "") if ending else None,
+                    reason=printable(reason or ""),
+                    folder=printable(str(folder.absolute())),
                     **pieces,
                 )
                 await context.write(update)

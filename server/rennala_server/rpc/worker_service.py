@@ -237,7 +237,7 @@ class WorkerService:
                 self._schedules.applied(worker, message.applied.change, message.applied.time)
             case "fault" if session.role == pb.Hello.SUPERVISOR:
                 self._faults.reported(worker, message.fault)
-                if message.fault.kind != "delay":
+                if message.fault.kind not in ("delay", ""):
                     self._accounts.note_interruption(worker)
 
     def _hear(self, session: Session, remark: pb.Remark) -> None:

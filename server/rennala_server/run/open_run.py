@@ -103,9 +103,8 @@ def _reopen(
     model = optimizer.restore(saved, int(dealer.rounds_done) if dealer else None)
     engine = _engine_for(task, optimizer, model, saved.algorithm)
     writer = RunWriter(stored.path, experiment, task, model, time.monotonic, launched)
-    writer.reopen(model, saved_at, unscored, missed)
     clock = RunClock(saved_at, epoch)
-    writer.event(Event(clock.now(), "resume", round=saved.rounds))
+    writer.reopen(model, saved_at, unscored, missed, clock.now())
     model = model._replace(positions=_stream_positions(task, saved, writer.summary))
     learner = Learner(task, optimizer, model, dealer)
     if learner.cursors:
