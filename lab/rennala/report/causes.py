@@ -23,10 +23,13 @@ def causes_of(run: Series) -> dict[str, float]:
         return {}
     # An asynchronous method has no common rounds, and so no ideal time for any.
     parts = _asynchronous(run) if np.isnan(run.ideal).all() else _by_round(run)
-    difference = run.end - float(run.predicted[-1])
+    difference = run.last - float(run.predicted[-1])
     # If no excess was found, the whole gap goes to the first cause, the network.
     fractions = parts / parts.sum() if parts.sum() > 0 else np.eye(len(CAUSES))[0]
-    return dict(zip(CAUSES, (fractions * difference).tolist(), strict=True))
+    causes = dict(zip(CAUSES, (fractions * difference).tolist(), strict=True))
+    if run.halted_by:  # the wait after the last round
+        causes["faults"] += run.end - run.last
+    return causes
 
 
 def _by_round(run: Series) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from rennala.report.series import Series
 from rennala_core.arrays import Array
@@ -26,6 +27,7 @@ STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
 }
 POINTS = 1500  # the most on one line
+_LOG_RANGE = 30  # values that span more than this factor get a logarithmic axis
 WIDTH = 6.8  # inches: two columns of a paper
 # Lines differ in all of these, so that a figure can be read in grey.
 _COLOURS = "#0b4f9c", "#e08214", "#1b9e77", "#111111", "#cc79a7", "#56b4e9", "#8c510a"
@@ -44,6 +46,13 @@ def marker(index: int) -> str:
 def shortened(label: str, most: int = 28) -> str:
     """Cuts a label to at most `most` characters, and keeps its end."""
     return label if len(label) <= most else "…" + label[1 - most :]
+
+
+def spans_decades(values: ArrayLike) -> bool:
+    """Whether the values need a logarithmic axis. Zeros, which it cannot show, are passed over."""
+    array = np.asarray(values, float)
+    known = array[np.isfinite(array) & (array != 0)]
+    return bool(len(known) and known.min() > 0 and known.max() > _LOG_RANGE * known.min())
 
 
 def new_figure(height: float = 2.8) -> tuple[Figure, Axes]:
@@ -83,7 +92,9 @@ def plot(axes: Axes, x: Array, y: Array, label: str | None, **style: Any) -> Non
     if len(known) > POINTS:
         known = known[np.linspace(0, len(known) - 1, POINTS).astype(int)]
     if len(known):
-        axes.plot(x[known], y[known], gid=label, marker="o" if len(known) == 1 else None, **style)
+        axes.plot(
+            x[known], y[known], gid=label, **{"marker": "o" if len(known) == 1 else None} | style
+        )
 
 
 def round_times(runs: list[Series]) -> Figure:
@@ -93,7 +104,7 @@ def round_times(runs: list[Series]) -> Figure:
         alone = len(runs) == 1
         colour = line_style(index)["color"]
         measured = "simulated" if run.summary.simulated else "measured"
-        plot(axes, run.rounds, run.time, measured if alone else run.name, **line_style(index))
+        plot(axes, run.rounds, run.time, measured if alone else run.label, **line_style(index))
         predicted = "predicted in hindsight" if run.in_hindsight else "predicted"
         label = predicted if alone else None
         plot(
@@ -101,7 +112,7 @@ def round_times(runs: list[Series]) -> Figure:
         )
         if alone and not run.summary.simulated and not np.allclose(run.modelled, run.predicted):
             plot(axes, run.rounds, run.modelled, "modelled", color="C1", ls=":")
-    axes.set(xlabel="round", ylabel="ends at (s)")
+    axes.set(xlabel="step" if runs[0].is_script else "round", ylabel="ends at (s)")
     legend(axes)
     return figure
 
@@ -120,7 +131,7 @@ def losses(runs: list[Series]) -> Figure | None:
         alone = len(runs) == 1
         scored = np.isfinite(run.loss).any()
         # In an overlay, a run's name goes on its evaluated loss if it has one.
-        overlay_label = None if scored else run.name
+        overlay_label = None if scored else run.label
         label = "train_loss" if alone else overlay_label
         plot(
             axes,
@@ -131,8 +142,8 @@ def losses(runs: list[Series]) -> Figure | None:
             lw=1,
             alpha=0.35 if scored else 1,
         )
-        plot(axes, run.time, run.loss, "loss" if alone else run.name, **line_style(index))
-    if values.min() > 0 and values.max() > 20 * values.min():
+        plot(axes, run.time, run.loss, "loss" if alone else run.label, **line_style(index))
+    if spans_decades(values):
         axes.set_yscale("log")
     axes.set(xlabel="time (s)", ylabel="loss")
     legend(axes)
@@ -144,8 +155,27 @@ def metric(runs: list[Series], name: str) -> Figure:
     for index, run in enumerate(runs):
         if name in run.metrics:
             times, values = run.metrics[name]
-            plot(axes, times, values, run.name, **line_style(index))
+            plot(axes, times, values, run.label, **line_style(index))
+    if spans_decades(np.concatenate([run.metrics[name][1] for run in runs if name in run.metrics])):
+        axes.set_yscale("log", nonpositive="mask")
     axes.set(xlabel="time (s)")
+    if len(runs) > 1:
+        legend(axes)
+    return figure
+
+
+def staleness(runs: list[Series]) -> Figure | None:
+    """Plots each round's staleness. Returns None if no gradient was ever out of date."""
+    if not any((run.staleness > 0).any() for run in runs):
+        return None
+    figure, axes = new_figure(2.2)
+    for index, run in enumerate(runs):
+        # A long run shows the greatest value of each stretch, since thinning would hide the peaks.
+        starts = np.arange(0, len(run.time), 1 + len(run.time) // POINTS)
+        peaks = np.fmax.reduceat(run.staleness, starts)
+        style = line_style(index) | {"ls": "none", "marker": marker(index), "ms": 2}
+        plot(axes, run.time[starts], peaks, run.label, **style)
+    axes.set(xlabel="time (s)", ylabel="steps")
     if len(runs) > 1:
         legend(axes)
     return figure

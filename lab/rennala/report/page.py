@@ -1,13 +1,15 @@
 """Chooses the figures and captions for the report of one run, or of several overlaid."""
 
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from rennala.report import figures, timeline
+import numpy as np
+
+from rennala.report import figures, overlay, timeline
 from rennala.report.causes import causes_of
 from rennala.report.saving import Panel, save_report
 from rennala.report.series import Series
+from rennala.report.story import story_of
 
 _METRICS = 12  # the most metrics that get a figure
 
@@ -19,41 +21,54 @@ def write_report(
 
     With a `figure_format`, each figure is also saved as a file.
     """
-    runs = [Series(*each) for each in zip(folders, _names(folders), strict=True)]
-    out = out or (folders[0] if len(folders) == 1 else Path())
-    causes = list(map(causes_of, runs))
-    formats = [figure_format] if figure_format else []
+    names = overlay.names_of(folders)
+    runs = list(map(Series, folders, names, overlay.distinct_labels(names)))
     return save_report(
-        "runs.html.jinja", _panels(runs), folders, out, formats, runs=runs, causes=causes
+        "run.html.jinja" if len(runs) == 1 else "overlay.html.jinja",
+        _panels(runs),
+        folders,
+        out or (folders[0] if len(folders) == 1 else Path()),
+        [figure_format] if figure_format else [],
+        runs=runs,
+        stories=list(map(story_of, runs)),
+        causes=list(map(causes_of, runs)),
+        differences=overlay.differences([run.experiment for run in runs]) if runs[1:] else {},
     )
 
 
 def _panels(runs: list[Series]) -> Iterator[Panel]:
-    yield Panel(
-        "times",
-        "Round times",
-        "Thin dashes: the paper's time for each round, with a free network and server.",
-        figures.round_times(runs),
-    )
+    caption = "When each round ended."
+    if any(np.isfinite(run.predicted).any() for run in runs):
+        caption += (
+            " Thin dashes show the paper's time, for a network and a server that cost nothing."
+        )
+    yield Panel("times", "Round times", caption, figures.round_times(runs))
     if len(runs) == 1:
-        caption = "A lane's height is the worker's power, and its label gives the peak. "
-        if runs[0].size > timeline.LANES:
-            caption += f"These are {timeline.LANES} of the workers. "
-        if runs[0].in_hindsight:
-            caption += "Powers that the experiment left out are estimated in hindsight."
-        yield Panel("workers", "Workers", caption, timeline.lanes(runs[0]))
-        yield Panel("everyone", "All workers", "", timeline.everyone(runs[0]))
+        yield Panel("workers", "Workers", _lanes_caption(runs[0]), timeline.lanes(runs[0]))
+        yield Panel(
+            "everyone",
+            "All workers",
+            "The gradients that were used, and each fault.",
+            timeline.everyone(runs[0]),
+        )
         caption = "Each round's length and bits were chosen so that its exchange would fit in it."
         yield Panel("adapt", "What adapt chose", caption, figures.choices(runs[0]))
     yield Panel("loss", "Loss", "", figures.losses(runs))
+    caption = "The most steps by which a gradient of each round was out of date."
+    yield Panel("staleness", "Staleness", caption, figures.staleness(runs))
     names = [*dict.fromkeys(name for run in runs for name in run.metrics)]
     for number, name in enumerate(names[:_METRICS], start=1):
         yield Panel(f"metric-{number}", name, "", figures.metric(runs, name))
 
 
-def _names(folders: Sequence[Path]) -> list[str]:
-    """Names each run by its folder, with more of the path if two folders have the same name."""
-    paths = [folder.resolve() for folder in folders]
-    if len({path.name for path in paths}) == len(set(paths)):
-        return [path.name for path in paths]
-    return [str(path.relative_to(os.path.commonpath(paths))) for path in paths]
+def _lanes_caption(run: Series) -> str:
+    if run.is_script:
+        caption = "A lane's height is the pieces a second that the worker gave."
+    else:
+        caption = "A lane's height is the worker's power, and its label gives the peak."
+    caption += " All lanes are to one scale. Faults lie under their lane."
+    if run.size > timeline.LANES:
+        caption += f" These are {timeline.LANES} of the workers."
+    if run.in_hindsight:
+        caption += " Powers that the experiment left out are estimated in hindsight."
+    return caption

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,12 @@ from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Entry
 from rennala_core.power.schedule import Power
 from rennala_core.runs.estimated_powers import expected_in_hindsight, powers_in_hindsight
-from rennala_core.runs.fault_spans import Span, fault_spans
+from rennala_core.runs.evaluations import has_blown_up
+from rennala_core.runs.fault_spans import AWAY, FaultLog, Span
 from rennala_core.spec.experiment import has_free_network
+
+_LAG = 1.0  # seconds, by which the server may notice a fault late
+_LONG_WAIT = 3  # times a usual round
 
 
 class Series:
@@ -25,8 +30,9 @@ class Series:
     columns of seconds: the server's step, the network's trips and the compute's overrun.
     """
 
-    def __init__(self, path: Path, name: str) -> None:
+    def __init__(self, path: Path, name: str, label: str) -> None:
         self.name = name
+        self.label = label  # a short form of the name, for a legend
         self.run = RunFolder(path)
         self.summary = self.run.summary
         self.experiment = self.run.experiment
@@ -44,7 +50,10 @@ class Series:
         gave = (account.id + 1 for account in self.summary.workers if account.used)
         self.size = max([self.experiment.listed, *gave])  # without the unused spare ranks
         self.rounds = np.arange(1, len(self.time) + 1)
-        self.end = float(self.time[-1]) if len(self.time) else 0.0
+        self.last = float(self.time[-1]) if len(self.time) else 0.0  # when its last round ended
+        self.end = self.last if self.summary.status == "finished" else self._when_it_gave_up()
+        self.staleness = self._column("staleness")
+        self.is_script = self.experiment.problem.kind == "loop"
         self.has_slow_worker = any(event.event == "slow" for event in self.run.events)
         self.in_hindsight = self.summary.hindsight is not None and bool(self.powers)
         if self.in_hindsight:
@@ -73,7 +82,15 @@ class Series:
         return (self.run.path / files.EXPERIMENT).read_text("utf-8", "replace")
 
     def work(self, worker: int, times: Array) -> Array:
-        """Returns how many gradients the worker's power allowed by each of the times."""
+        """Returns how many gradients the worker's power allowed by each of the times.
+
+        A script's run has no powers, so there it is the pieces that the worker had given.
+        """
+        if self.is_script:
+            positions, counts = self.contributions.get(worker, ([], []))
+            given = np.zeros(len(self.time) + 1)
+            given[1:][positions] = counts
+            return np.interp(times, np.concatenate([[0.0], self.time]), np.cumsum(given))
         power = self.powers[worker]
         if power.curve.constant:
             return power.rate(0.0) * times
@@ -93,22 +110,52 @@ class Series:
 
     @cached_property
     def fault_spans(self) -> list[Span]:
-        return fault_spans(self.run.events, range(self.experiment.size), self.end)
+        return FaultLog(self.run.events, self.experiment.listed).until(self.end)
 
     @cached_property
-    def fault_totals(self) -> dict[str, tuple[int, float]]:
-        """For each kind of fault, how many there were and their total seconds."""
-        totals: dict[str, tuple[int, float]] = {}
+    def faults(self) -> list[Span]:
+        """The faults, and the absences that began in mid-run and that no fault explains."""
+        cuts: dict[object, list[Span]] = {}
         for span in self.fault_spans:
-            count, seconds = totals.get(span.kind, (0, 0.0))
-            totals[span.kind] = count + 1, seconds + span.end - span.start
-        return totals
+            if span.kind not in (AWAY, "delay"):
+                cuts.setdefault(span.worker, []).append(span)
+
+        def is_explained(away: Span) -> bool:
+            own = *cuts.get(away.worker, ()), *cuts.get("server", ())
+            return any(each.start <= away.end and away.start <= each.end + _LAG for each in own)
+
+        spans = (s for s in self.fault_spans if s.kind != AWAY or (s.start and not is_explained(s)))
+        return sorted(spans, key=lambda span: span.start)
+
+    @cached_property
+    def halted_by(self) -> list[Span]:
+        """The faults that were in force while the run waited in vain for its next round."""
+        waited = self.end - self.last
+        usual = np.median(np.diff(self.time, prepend=0)) if len(self.time) else 0.0
+        if self.summary.status != "stalled" and waited < max(_LAG, _LONG_WAIT * usual):
+            return []
+        lasting = (span for span in self.faults if span.is_lasting and span.kind != "delay")
+        return [span for span in lasting if span.start <= self.last + max(waited / 2, 2 * usual)]
+
+    @property
+    def has_blown_up(self) -> bool:
+        losses = [each.metrics["loss"] for each in self.run.scores if "loss" in each.metrics]
+        return bool(losses) and has_blown_up(losses[0], losses[-1])
+
+    @property
+    def epochs(self) -> float | None:
+        return self._rows[-1]["epoch"] if self._rows else None
 
     @property
     def modelled_end(self) -> float | None:
         """When the simulator would end this run, if it is a real run with links or faults."""
         known = len(self.modelled) and np.isfinite(self.modelled[-1]) and not self.summary.simulated
         return float(self.modelled[-1]) if known and not has_free_network(self.experiment) else None
+
+    def _when_it_gave_up(self) -> float:
+        """Returns the time of the last event. Those before a resume may lie in a lost future."""
+        since_resume = takewhile(lambda event: event.event != "resume", reversed(self.run.events))
+        return max([self.last, *(event.time for event in since_resume)])
 
     def _column(self, name: str) -> Array:
         return np.array([row.get(name) for row in self._rows], float)
