@@ -56,7 +56,7 @@ def test_in_chromium_a_run_is_watched_struck_healed_and_stopped(lab):
         far.get_by_role("button", name="Partition").click()
         expect(far.locator(".faults")).to_have_text("partition")
         expect(far.locator(".state")).to_contain_text("silent")
-        expect(far.locator("rect.fault")).to_have_count(1)
+        expect(far.locator("rect[data-kind=partition]")).to_have_count(1)
         far.get_by_role("button", name="Heal").click()
         expect(far.locator(".faults")).to_have_text("")
         expect(far.locator(".state")).to_have_text("connected")

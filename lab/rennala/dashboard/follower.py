@@ -1,6 +1,7 @@
 """Follows a server's status and logs for the live page, through outages and restarts."""
 
 import asyncio
+import time
 from contextlib import suppress
 
 import grpc
@@ -14,6 +15,7 @@ from rennala_proto.dialing import Dialer
 from rennala_proto.rennala_pb2_grpc import OperatorStub
 
 TIMEOUT = 20.0  # seconds for a call
+_OVERDUE = 3.0  # seconds without a status, which comes every second
 _PAUSE = 1.0  # seconds before dialling again
 
 
@@ -24,11 +26,20 @@ class Follower:
         self.dialer = dialer
         self.update = pb.Update()
         self.before = pb.RunStatus()  # the status before the one in `update`
-        self.history = History(0)
+        self.history = History(0, 0)
         self.power = Binned(0)  # the work that each worker's power allowed, over time
         self.outage: str | None = "connecting to the server"  # why the page is not current
         self.version = 1
+        self._heard = time.monotonic()  # when the last status came
         self._changed = asyncio.Event()
+
+    @property
+    def silence(self) -> str | None:
+        """Says that the server's updates are overdue, as when it is frozen or cut off."""
+        seconds = time.monotonic() - self._heard
+        if seconds < _OVERDUE * max(1.0, len(self.update.status.workers) / 1000):
+            return None
+        return f"the server has sent nothing for {seconds:,.0f} s, so it may be frozen or cut off"
 
     async def change_from(self, version: int, patience: float) -> None:
         """Waits up to `patience` seconds for a version other than this one."""
@@ -56,7 +67,7 @@ class Follower:
         checkpoint.
         """
         status = await stub.Status(pb.StatusRequest(), timeout=TIMEOUT)
-        history = History(len(status.workers))
+        history = History(len(status.workers), status.listed)
         async for update in stub.Follow(pb.FollowRequest()):
             if len(update.status.workers) > len(status.workers):
                 return  # a spare rank was taken, and the history needs a lane for it
@@ -82,6 +93,7 @@ class Follower:
                 for n in range(len(status.workers))
             ]
             self.power.add(before.time, status.time, slice(None), np.array(work))
+        self._heard = time.monotonic()
         self.before = before
         self.update = update
         self.history = history

@@ -1,13 +1,14 @@
 """Builds the live page's history of a run from the run's logs, as their bytes arrive."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from rennala.dashboard.series import Binned, Thinned
 from rennala_core.folder.records import COLUMNS, Event, Scores, row_from_cells
+from rennala_core.runs.fault_spans import FaultLog
 from rennala_proto import rennala_pb2 as pb
 
 _METRICS = 100  # the most that are kept
@@ -31,13 +32,13 @@ class History:
     A malformed line raises ValueError, KeyError, IndexError or TypeError.
     """
 
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, listed: int) -> None:
         self.rounds = Thinned()  # round, time, predicted, modelled, train_loss
         self.metrics: dict[str, Thinned] = {}  # time, value
         self.used = Binned(workers)  # each worker's gradients that rounds used
         self.last_round_at = 0.0
-        # The events that begin or end a fault or an absence, by rank or under "server".
-        self.events: dict[object, list[Event]] = defaultdict(list)
+        self.faults = FaultLog(listed=listed)
+        self.has_joined: set[object] = set()
         self.speeds: dict[int, float] = {}  # measured gradients a second, of unthrottled workers
         self.notes: list[str] = []
         self.complaints: dict[str, float] = {}  # each refusal or drop, with its latest time
@@ -67,8 +68,9 @@ class History:
         self.last_round_at = time
 
     def _event(self, event: Event) -> None:
-        if event.event in ("join", "leave", "fault", "heal"):
-            self.events["server" if event.worker is None else event.worker].append(event)
+        self.faults.take(event)
+        if event.event == "join":
+            self.has_joined.add(event.worker)
         elif event.event == "speed" and isinstance(event.worker, int):
             self.speeds[event.worker] = event.power
         elif event.event in ("refused", "dropped"):

@@ -5,16 +5,17 @@ with the number of workers. It does not grow with the length of the run.
 """
 
 import math
+from collections import defaultdict
 from typing import Any
 
-from rennala.console import in_bytes
+from rennala.console import in_bytes, time_left
 from rennala.dashboard.follower import Follower
 from rennala.view import is_silent, state_of
-from rennala_core.runs.fault_spans import fault_spans
+from rennala_core.runs.fault_spans import AWAY, Span
 from rennala_proto import rennala_pb2 as pb
 
 LANES = 12  # on one page
-_SPANS = 200  # the most fault spans in a lane; the newest are shown
+_SPANS = 200  # the most fault spans in a lane, and in the list; the newest are shown
 
 
 def page_state(follower: Follower, first: int, *, troubled: bool, metric: str) -> dict[str, Any]:
@@ -25,9 +26,13 @@ def page_state(follower: Follower, first: int, *, troubled: bool, metric: str) -
     update = follower.update
     history = follower.history
     status = update.status
-    size = len(status.workers)
-    states = "".join(_letter(worker, size) for worker in status.workers)
-    shown = [n for n, letter in enumerate(states) if letter != "w" or not troubled]  # w is well
+    states = "".join(_letter(worker, follower) for worker in status.workers)
+    shown = [n for n, letter in enumerate(states) if letter not in ("wu" if troubled else "u")]
+    spans: defaultdict[object, list[Span]] = defaultdict(list)
+    all_spans = history.faults.until(status.time)
+    for span in all_spans:
+        spans[span.worker].append(span)
+    faults = [span for span in all_spans if span.kind != AWAY]
     # The page begins at the first shown rank from `first` on. With no such rank, it is the last.
     start = next((i for i, worker in enumerate(shown) if worker >= first), len(shown) - LANES)
     start = max(0, start) if len(shown) > LANES else 0
@@ -37,9 +42,11 @@ def page_state(follower: Follower, first: int, *, troubled: bool, metric: str) -
     return {
         "version": follower.version,
         "server": str(follower.dialer.address),
-        "outage": follower.outage,
+        "outage": follower.outage or follower.silence,
         "status": status.status,
         "reason": update.reason,
+        "folder": update.folder,
+        "left": time_left(status.left) if status.HasField("left") else "",
         "started": status.started,
         "round": status.round,
         "rounds": status.rounds,
@@ -54,34 +61,46 @@ def page_state(follower: Follower, first: int, *, troubled: bool, metric: str) -
         "scores": history.metrics[metric].columns if metric else [],
         "warnings": [*history.notes, *complaints][::-1],
         "states": states,
-        "lanes": [_lane(follower, worker) for worker in shown[start : start + LANES]],
+        "lanes": [_lane(follower, n, spans[n]) for n in shown[start : start + LANES]],
+        "server_spans": _drawn(spans["server"]),
+        "faults": [
+            (s.where, s.kind, s.start, s.end, s.is_lasting) for s in faults[: -_SPANS - 1 : -1]
+        ],
+        "fault_count": len(faults),
+        "has_pages": len(states) - states.count("u") > LANES,
         "previous": shown[max(0, start - LANES)] if start else None,
         "next": shown[start + LANES] if start + LANES < len(shown) else None,
     }
 
 
-def _letter(worker: pb.WorkerStatus, workers: int) -> str:
-    """Returns the worker's state as a letter: (a)bsent, (s)ilent, under a (f)ault, or (w)ell."""
+def _letter(worker: pb.WorkerStatus, follower: Follower) -> str:
+    """Returns a rank's state: an (u)nused spare, (a)bsent, (s)ilent, under a (f)ault, or (w)ell."""
+    status = follower.update.status
+    is_known = worker.connected or worker.id in follower.history.has_joined
+    if worker.id >= status.listed and not is_known:
+        return "u"
     if not worker.connected:
         return "a"
-    if is_silent(worker, workers):
+    if is_silent(worker, len(status.workers)):
         return "s"
     return "f" if worker.faults else "w"
 
 
-def _lane(follower: Follower, number: int) -> dict[str, Any]:
+def _drawn(spans: list[Span]) -> list[tuple[str, float, float]]:
+    return [(span.kind, span.start, span.end) for span in spans[-_SPANS:]]
+
+
+def _lane(follower: Follower, number: int, spans: list[Span]) -> dict[str, Any]:
     history = follower.history
     status = follower.update.status
     worker = status.workers[number]
     size = len(status.workers)
-    events = [*history.events.get(number, ()), *history.events.get("server", ())]
-    spans = fault_spans(events, [number], status.time) if follower.update.run else []
     speed = history.speeds.get(number)
     unthrottled = f"unthrottled, {speed:.3g}/s" if speed else "unthrottled"
     return {
         "id": number,
         "state": state_of(worker, size),
-        "letter": _letter(worker, size),
+        "letter": _letter(worker, follower),
         "faults": list(worker.faults),
         "power": f"power {worker.power:.4g}/s" if worker.HasField("power") else unthrottled,
         "used": worker.gradients,
@@ -89,7 +108,7 @@ def _lane(follower: Follower, number: int) -> dict[str, Any]:
         "link": _link(worker, follower.before, status.time),
         "power_rates": follower.power.rates(number, status.time),
         "used_rates": history.used.rates(number, status.time),
-        "spans": [(span.kind, span.start, span.end) for span in spans[-_SPANS:]],
+        "spans": _drawn(spans),
     }
 
 

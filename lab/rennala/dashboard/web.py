@@ -23,7 +23,7 @@ from rennala_core.folder.files import to_json
 from rennala_proto.dialing import Dialer
 from rennala_server.signals import stop_signals
 
-_PATIENCE = 5.0  # seconds that a request for news is held
+_PATIENCE = 1.5  # seconds that a request for news is held, so that a silent server is soon shown
 _HEADERS = {
     # Plotly sets styles from its script.
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "

@@ -11,14 +11,16 @@ function say(text, refused) {
   hiding = setTimeout(() => (answer.hidden = true), refused ? 15000 : 5000);
 }
 
+// A form that is refused stays open with its values, so that they can be corrected.
 async function press(request) {
-  $("#more").close();
+  let [text, refused] = ["The process that serves this page does not answer.", true];
   try {
     const response = await fetch("press", { method: "POST", body: JSON.stringify(request) });
-    say(await response.text(), !response.ok);
-  } catch {
-    say("The process that serves this page does not answer.", true);
-  }
+    [text, refused] = [await response.text(), !response.ok];
+  } catch {}
+  if (refused && $("#more").open) return setText($("#more-error"), text);
+  $("#more").close();
+  say(text, refused);
 }
 
 function showFieldsOfKind() {
@@ -30,6 +32,9 @@ function showFieldsOfKind() {
 
 function openForms(worker) {
   setText($("#more-name"), `Worker ${worker}`);
+  setText($("#more-error"), "");
+  for (const form of document.forms) form.reset();
+  showFieldsOfKind();
   $("#power").onsubmit = (event) => {
     event.preventDefault();
     press({ action: "power", worker, power: event.target.power.value });

@@ -7,8 +7,10 @@ const STATES = {
   f: ["under a fault", "#c62828"],
   s: ["silent", "#5b2a86"],
   a: ["absent", "#8b949e"],
+  u: ["spare", "#f0f2f4"],
 };
 const SVG = "http://www.w3.org/2000/svg";
+const STRIP = 0.3; // the height of the faults under a lane, whose own is 1
 let squares = { side: 1, columns: 1 };
 
 function area([width, rates], peak) {
@@ -16,14 +18,26 @@ function area([width, rates], peak) {
   return `M0 1${steps.join("")}V1Z`;
 }
 
-function span([kind, start, end], now) {
-  const rect = document.createElementNS(SVG, "rect");
-  const width = Math.max(end - start, now / 400);
-  const attributes = { x: start, width, height: 1, class: kind === "away" ? "away" : "fault" };
-  for (const [name, value] of Object.entries(attributes)) rect.setAttribute(name, value);
-  const title = `${kind}, from ${start.toFixed(1)} to ${end.toFixed(1)} s`;
-  rect.append(setText(document.createElementNS(SVG, "title"), title));
-  return rect;
+// Each kind of fault has a band of its own, so that none hides another.
+function strip(spans, now, top, height) {
+  const kinds = [...new Set(spans.map(([kind]) => kind))];
+  return spans.map(([kind, start, end]) => {
+    const rect = document.createElementNS(SVG, "rect");
+    const band = height / kinds.length;
+    const width = Math.max(end - start, now / 400);
+    const attributes = { x: start, width, y: top + band * kinds.indexOf(kind), height: band, "data-kind": kind };
+    for (const [name, value] of Object.entries(attributes)) rect.setAttribute(name, value);
+    const title = `${kind}, from ${start.toFixed(1)} to ${end.toFixed(1)} s`;
+    rect.append(setText(document.createElementNS(SVG, "title"), title));
+    return rect;
+  });
+}
+
+function key(kind) {
+  const [label, square] = ["span", "i"].map((tag) => document.createElement(tag));
+  square.dataset.kind = kind;
+  label.append(square, ` ${kind}`);
+  return label;
 }
 
 function newLane(worker) {
@@ -34,25 +48,29 @@ function newLane(worker) {
   return element;
 }
 
-function fill(element, lane, now) {
+function fill(element, lane, now, peak) {
   const [used, lost] = [lane.used, lane.lost].map((count) => count.toLocaleString("en"));
   setText($(".state", element), lane.state).className = `badge state ${lane.letter.replace("f", "w")}`;
   setText($(".faults", element), lane.faults.join(", "));
   setText($(".work", element), `${lane.power}, ${used} used, ${lost} lost`);
   setText($(".link", element), lane.link);
-  const peak = 1.1 * Math.max(...lane.power_rates[1], ...lane.used_rates[1]) || 1;
-  $("svg", element).setAttribute("viewBox", `0 0 ${now || 1} 1`);
+  $("svg", element).setAttribute("viewBox", `0 0 ${now || 1} ${1 + STRIP}`);
   $(".lost", element).setAttribute("d", area(lane.power_rates, peak));
   $(".used", element).setAttribute("d", area(lane.used_rates, peak));
-  const awayFirst = lane.spans.sort(([a], [b]) => (b === "away") - (a === "away"));
-  $("g", element).replaceChildren(...awayFirst.map((each) => span(each, now)));
+  $("g", element).replaceChildren(...strip(lane.spans, now, 1, STRIP));
 }
 
 // A lane's element lasts while it is shown, so that a button stays under the pointer.
-export function drawLanes({ lanes, time }) {
+export function drawLanes({ lanes, time, server_spans }) {
   const parent = $("#lanes");
   const elements = lanes.map(({ id }) => $(`#worker-${id}`) ?? newLane(id));
-  lanes.forEach((lane, index) => fill(elements[index], lane, time));
+  const peak = 1.1 * Math.max(0, ...lanes.flatMap((lane) => [...lane.power_rates[1], ...lane.used_rates[1]])) || 1;
+  lanes.forEach((lane, index) => fill(elements[index], lane, time, peak));
+  $("#server-lane").hidden = !server_spans.length;
+  $("#server-lane svg").setAttribute("viewBox", `0 0 ${time || 1} 1`);
+  $("#server-lane svg").replaceChildren(...strip(server_spans, time, 0, 1));
+  const kinds = new Set([...lanes.flatMap((lane) => lane.spans), ...server_spans].map(([kind]) => kind));
+  $("#kinds").replaceChildren(...[...kinds].map(key));
   const same = elements.length === parent.children.length && elements.every((each, i) => each === parent.children[i]);
   if (!same) parent.replaceChildren(...elements);
 }

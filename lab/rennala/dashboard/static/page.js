@@ -18,11 +18,33 @@ function clock(seconds) {
   return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }
 
-function waiting() {
-  if (hasEnded()) return `The run has ${state.status}${state.reason ? `: ${state.reason}` : ""}.`;
-  if (!state.waits_for) return "";
-  const long = state.started && state.waited > 3 ? `, for ${clock(state.waited)}` : "";
-  return `Round ${(state.round + 1).toLocaleString("en")}${long}: ${state.waits_for}.`;
+// What has happened and what it means: whether it is bad news, a headline, and the rest.
+function story() {
+  const round = state.round.toLocaleString("en");
+  const lasting = state.faults.filter(([, kind, , , isLasting]) => isLasting && kind !== "delay");
+  const blame = lasting.slice(0, 3).map(([where, kind]) => `a ${kind} of ${where}`).join(", ");
+  const isHeldUp = state.started && state.waited > 3;
+  const fault = isHeldUp && blame ? ` It was held up for ${clock(state.waited)}, during ${blame}.` : "";
+  if (hasEnded()) {
+    const isBad = !["finished", "stopped"].includes(state.status) || state.reason.includes("blown up");
+    const reason = state.reason ? `: ${state.reason}` : "";
+    return [isBad, `The run has ${state.status} after ${round} rounds${reason}.`, `${fault} Its results are in ${state.folder}.`];
+  }
+  const waits = state.waits_for ? `Round ${(state.round + 1).toLocaleString("en")}: ${state.waits_for}.` : "";
+  if (!state.started) return [false, "Training has not begun.", waits];
+  if (isHeldUp && blame) return [true, `No round has ended for ${clock(state.waited)}, during ${blame}.`, waits];
+  return [false, isHeldUp ? `No round has ended for ${clock(state.waited)}.` : "Training.", waits];
+}
+
+function drawStory() {
+  const [isBad, headline, rest] = story();
+  $("#story").classList.toggle("bad", isBad);
+  setText($("#headline"), headline);
+  setText($("#waits"), rest);
+}
+
+function faultLine([where, kind, start, end, isLasting]) {
+  return `${kind} of ${where}, from ${clock(start)}, ${isLasting ? "still in force" : `for ${clock(end - start)}`}`;
 }
 
 // A list is left alone while it is the same, so that it can be selected from.
@@ -37,6 +59,7 @@ function showOutage(text) {
   $("#outage").hidden = !outage;
   setText($("#outage"), outage ? `Not live: ${outage}. This page keeps trying.` : "");
   $("main").classList.toggle("stale", Boolean(outage));
+  $("#story").hidden = Boolean(outage);
   const status = outage ? "unknown" : state.status;
   setText($("#status"), status);
   $("#status").className = `badge ${status}`;
@@ -47,13 +70,18 @@ function draw() {
   if (!state || document.hidden) return;
   setText($("#server"), state.server);
   setText($("#round"), state.round.toLocaleString("en"));
-  setText($("#rounds"), `of ${state.rounds.toLocaleString("en")}`);
+  const knowsEnd = state.rounds > state.round || state.status === "finished"; // only a script knows its own
+  setText($("#rounds"), knowsEnd ? `of ${state.rounds.toLocaleString("en")}` : "");
+  $("#progress").hidden = !knowsEnd;
   for (const each of ["#time", "#now"]) setText($(each), clock(state.time));
   setText($("#halfway"), clock(state.time / 2));
   setText($("#ratio"), state.ratio?.toFixed(3) ?? "–");
   setText($("#score-name"), state.metric || "train_loss");
   setText($("#score"), brief(state.metric ? state.scores[1].at(-1) : state.train_loss));
-  setText($("#waits"), waiting());
+  setText($("#left"), hasEnded() ? "" : state.left);
+  drawStory();
+  setList($("#fault-list"), state.faults.map(faultLine), (text) => setText(document.createElement("li"), text));
+  setText($("#fault-count"), state.fault_count > state.faults.length ? `the latest ${state.faults.length} of ${state.fault_count}` : "");
   $("#progress").value = state.round / (state.rounds || 1);
   setList($("#metric"), state.metrics, (name) => new Option(name, name));
   setList($("#warnings"), state.warnings, (text) => setText(document.createElement("li"), text));
@@ -61,7 +89,7 @@ function draw() {
   if ($("#metric").value !== state.metric) $("#metric").value = state.metric;
   $("#previous").disabled = state.previous == null;
   $("#next").disabled = state.next == null;
-  $("#many").hidden = state.lanes.length === state.states.length && !view.troubled;
+  $("#many").hidden = !state.has_pages && !view.troubled;
   drawOverview(state);
   drawLanes(state);
   drawPlots(state);
