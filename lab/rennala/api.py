@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +12,11 @@ import numpy as np
 
 from rennala.console import log
 from rennala.folders import Destination, PathName
+from rennala_core import limits
 from rennala_core.arrays import Array
 from rennala_core.data.encoding import read_features
 from rennala_core.data.rows import Rows
+from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Row
@@ -25,8 +28,8 @@ from rennala_core.runs.expected_times import ExpectedTimes, dry_runs_of, is_pred
 from rennala_core.runs.simulate import Simulation
 from rennala_core.spec.algorithms import work_of
 from rennala_core.spec.cluster import all_powers_of
-from rennala_core.spec.experiment import Experiment, has_free_network
-from rennala_core.spec.loading import from_document, read_experiment
+from rennala_core.spec.experiment import Experiment, Source, has_free_network
+from rennala_core.spec.loading import from_document, parse_experiment
 from rennala_core.spec.problems import LinearTable
 from rennala_core.timing.theory import apply_theory, lower_bound, theorem_time
 
@@ -62,6 +65,11 @@ class Result:
     def rounds(self) -> list[Row]:
         """A dict for each row of rounds.csv. Empty cells are None, and `counts` is a dict."""
         return self._run.rounds
+
+    @property
+    def metrics(self) -> list[dict[str, Any]]:
+        """A dict for each evaluation, with its `round`, `time` and `metrics`. Round 0 is x⁰."""
+        return [scores._asdict() for scores in self._run.scores]
 
     @cached_property
     def x(self) -> Array:
@@ -100,10 +108,13 @@ def load(source: PathName | Mapping[str, Any], set: Mapping[str, Any] | None = N
     if isinstance(source, Mapping):
         name = "experiment"
         experiment = from_document(source, name, Path(), set)
+        document: str | Mapping[str, Any] = deepcopy(source)
     else:
         name = str(source)
-        experiment = read_experiment(Path(source), set)
-    return with_theory(experiment, name)
+        document = read_text(Path(source), limits.EXPERIMENT_BYTES)
+        experiment = parse_experiment(document, Path(source), set)
+    origin = Source(Path(name).absolute(), document, deepcopy(set or {}))
+    return with_theory(experiment, name).loaded_from(origin)
 
 
 def with_theory(experiment: Experiment, name: str) -> Experiment:
@@ -119,7 +130,7 @@ def predict(experiment: Experiment) -> Prediction:
 
     Nothing is trained.
     """
-    method = _checked(experiment).method
+    method = checked(experiment).method
     if not is_predictable(experiment):
         raise InputError(
             f"{method.name} has no t̄_k, because its steps may depend on the gradients; "
@@ -168,7 +179,7 @@ def run(
     from rennala.processes.launcher import Launch
 
     with Destination.claim(out, resume) as destination:
-        if not destination.is_finished(_checked(experiment)):
+        if not destination.is_finished(checked(experiment)):
             Launch(experiment, destination, ray=ray, report=report).run()
         return Result(destination.folder)
 
@@ -176,7 +187,7 @@ def run(
 def simulate(experiment: Experiment, out: PathName | None = None, *, report: bool = True) -> Result:
     """Trains as `run` does, but in virtual time and in this process."""
     with Destination.claim(out, None) as destination:
-        return simulate_into(_checked(experiment), destination.folder, report=report)
+        return simulate_into(checked(experiment), destination.folder, report=report)
 
 
 def simulate_into(
@@ -208,7 +219,7 @@ def simulate_into(
     return Result(folder)
 
 
-def _checked(experiment: object) -> Experiment:
+def checked(experiment: object) -> Experiment:
     if not isinstance(experiment, Experiment):
         raise InputError(f"expected an experiment from rennala.load(), not {experiment!r:.80}")
     return experiment

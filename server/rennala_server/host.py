@@ -31,7 +31,7 @@ class Host(ABC):
 
     def __init__(self, run: BaseRun, on_fault: Callable[[int], None]) -> None:
         self.outcome = run.outcome
-        self._log_end = lambda: run.record(Event(run.clock.now(), "end"))
+        self._base_run = run
         self._members = Members(run, on_fault)
         self._ranks = self._members.ranks
 
@@ -69,7 +69,7 @@ class Host(ABC):
             self.outcome.fail(error)
         finally:
             background.cancel()
-            self._log_end()
+            self._base_run.record(Event(self._base_run.clock.now(), "end"))
 
     async def say_farewell(self, may_return: bool) -> None:
         """Tells the workers that the run is over, and gives them a moment to disconnect.

@@ -99,7 +99,15 @@ def test_runs_overlay_and_figures_are_saved_for_a_paper(lab):
     assert (lab.path / "both" / "loss.png").read_bytes().startswith(b"\x89PNG")
     assert "_async $x^$" in (lab.path / "both" / "report.html").read_text()
     printed = lab.call("report", "_async $x^$", "--figures", "pdf").stdout
-    assert re.findall(r"(\w+)\.pdf", printed) == ["times", "workers", "everyone", "loss", "1", "2"]
+    assert re.findall(r"(\w+)\.pdf", printed) == [
+        "times",
+        "workers",
+        "everyone",
+        "loss",
+        "staleness",
+        "1",
+        "2",
+    ]
     assert "not a run folder" in lab.call("report", "both", expect=2).stderr
 
 
@@ -142,5 +150,5 @@ def test_in_a_browser_the_figures_load_and_a_users_names_stay_text(lab):
     seen = subprocess.check_output(
         [*command, (lab.path / "probe.html").as_uri()], text=True, timeout=PATIENCE
     )
-    assert '"scripts":1,"widths":[true,true,true,true]' in seen
+    assert '"scripts":1,"widths":[true,true,true,true,true]' in seen
     assert "[script&gt;.csv: scaled to mean 0 and variance 1: [script&gt;document.title" in seen

@@ -20,8 +20,8 @@ def test_a_sweep_marks_a_diverging_setting_and_names_the_best_of_each_method(lab
     results = json.loads((lab.out.path / "sweep.json").read_text())
     assert [trial["status"] for trial in results["trials"]] == ["diverged"] * 4 + ["finished"] * 4
     assert sum("diverged" in line for line in printed) == 4
-    for line, name, run in zip(printed[-2:], ["rennala", "minibatch"], "78", strict=True):
-        assert line.split()[:2] == [name, "method.step_size=0.5"]
+    for line, name, run in zip(printed[-3:-1], ["rennala", "minibatch"], "78", strict=True):
+        assert line.startswith(name) and "method.step_size=0.5" in line
         rounds = Folder(lab.out.path / run).rounds
         arrival = next(row["time"] for row in rounds if row["loss"] <= results["target_loss"])
         assert results["trials"][int(run) - 1]["time_to_target"] == arrival
@@ -79,7 +79,7 @@ def test_a_study_agrees_with_closed_forms_and_tunes_only_what_it_was_told_to(lab
     rows = table(lab)
     keys = ["method.name", "method.step_size", "workers.1.link.delay", "seed", "status", "rounds"]
     keys += ["time", "predicted", "modelled", "time_to_target", "loss", "folder"]
-    assert list(rows[0]) == keys and len(rows) == 2 * 3 * 3 * 2
+    assert list(rows[0])[: len(keys)] == keys and len(rows) == 2 * 3 * 3 * 2
     for row in rows:
         step, delay = float(row["method.step_size"]), float(row["workers.1.link.delay"])
         needed = math.ceil(math.log(2 * target) / math.log((1 - step) ** 2))

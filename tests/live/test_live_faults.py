@@ -54,7 +54,7 @@ def test_faults_strike_show_heal_count_in_the_model_and_can_be_simulated_again(l
     )
     assert Folder(lab.path / "again").summary["time"] > free + 2 + startup
     page = (lab.out.path / "report.html").read_text()
-    assert 'id="modelled"' in page and "<td>partition</td>" in page and "<td>kill</td>" in page
+    assert 'id="modelled"' in page and "<td>partition (up)</td>" in page and "<td>kill</td>" in page
     lab.verify()
 
 

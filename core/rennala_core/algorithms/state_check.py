@@ -44,7 +44,7 @@ def _sharing_memory(state: dict[str, Any]) -> tuple[str, str] | None:
     One array that is held twice is no trouble, because a checkpoint keeps it so.
     """
     owners: dict[int, str] = {}  # by id
-    arrays = []
+    arrays: list[tuple[int, int, int, str, Any]] = []
     for name, value in state.items():
         for part in _mutable_parts(value):
             is_array = isinstance(part, np.ndarray)

@@ -27,7 +27,8 @@ def save_replay_file(run: RunFolder) -> None:
     """Writes the file, unless the run had no fault and every worker had a given power."""
     experiment = run.experiment
     faults = _faults_of(run)
-    if not faults and all(group.power for group in experiment.workers):
+    is_as_planned = not faults and all(group.power for group in experiment.workers)
+    if is_as_planned and not (run.path / files.REPLAY).exists():  # as a resume may have left
         return
     document = to_document(experiment) | {"faults": faults, "workers": [*_workers_of(experiment)]}
     document.pop("chaos", None)

@@ -1,10 +1,12 @@
 """The top level of an experiment file, and the facts that follow from several of its keys."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from rennala_core import limits
 from rennala_core.data.sources import AT_WORKERS
@@ -66,6 +68,18 @@ class BestTable(Table):
     patience: Rounds | None = None
 
 
+@dataclass(frozen=True)
+class Source:
+    """What an experiment was loaded from. A study starts from that, since it changes some keys.
+
+    Two experiments are equal whatever their sources.
+    """
+
+    file: Path = field(default=Path("experiment"), compare=False)  # its paths start beside this
+    document: str | Mapping[str, Any] | None = field(default=None, compare=False)  # or its text
+    overrides: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+
 class Experiment(Table):
     """An experiment file, checked, with its defaults filled in. `rennala.load` makes one."""
 
@@ -97,6 +111,16 @@ class Experiment(Table):
     server_link: ServerLink | None = None
     faults: list[Fault] = Field(default_factory=list)
     chaos: Chaos | None = None
+
+    _source: Source = PrivateAttr(default_factory=Source)
+
+    @property
+    def source(self) -> Source:
+        return self._source
+
+    def loaded_from(self, source: Source) -> Self:
+        self._source = source
+        return self
 
     @model_validator(mode="before")
     @classmethod

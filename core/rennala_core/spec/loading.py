@@ -11,6 +11,7 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -28,6 +29,7 @@ from rennala_core.spec.update import REPLACED
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
+VARIANTS = "variants"  # the tables that only a study reads
 _EITHER = {"rounds": "epochs", "epochs": "rounds"}  # overriding one removes the other
 
 
@@ -71,7 +73,7 @@ def from_document(
     `source` names the document in errors. Relative paths start at `folder`, and absolute paths are
     passed through `find` if that is given.
     """
-    document = deepcopy(dict(document))
+    document = deepcopy({key: value for key, value in document.items() if key != VARIANTS})
     for key, value in (overrides or {}).items():
         _assign(document, key, deepcopy(value))
         if (other := _EITHER.get(key)) and other not in (overrides or {}):
@@ -139,6 +141,22 @@ def parse_value(text: str) -> Any:
         if text.lstrip().startswith(("{", "[")):
             raise InputError(f"{text!r} is not a valid TOML value: {error}") from None
         return text
+
+
+def to_inline(value: Any) -> str:
+    """Returns the text from which `parse_value` would make the value."""
+    if isinstance(value, Mapping):
+        pairs = (f"{to_inline(key)} = {to_inline(item)}" for key, item in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, np.ndarray | np.generic):
+        return to_inline(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return "[" + ", ".join(map(to_inline, value)) + "]"
+    try:
+        text = tomli_w.dumps({"value": str(value) if isinstance(value, Path) else value})
+    except TypeError:
+        raise InputError(f"{value!r:.80} cannot be the value of a key") from None
+    return text.removeprefix("value = ").strip()
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ class Shadowheart(Algorithm):
 
     Each of those two is one number, or a list with one for each worker. By default they are
     measured, starting with a first round in which every worker sends one message of one gradient.
+    A fault can make a message look very slow, so τ_i is the least so far and b_i grows gradually.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class Shadowheart(Algorithm):
     def start(self, run: Algorithm.Run) -> None:
         self.size = min(self.coordinates or math.ceil(len(run.x) / 10), len(run.x))
         self.h = np.full(run.n, self.compute or 0, float)
-        self.tau = np.full(run.n, self.send or 0, float)
+        self.tau = np.full(run.n, self.send or math.inf, float)
         self.begin_round(run)
 
     def begin_round(self, run: Algorithm.Run) -> None:
@@ -46,6 +47,8 @@ class Shadowheart(Algorithm):
         if run.k or (self.compute and self.send):
             seconds = self.equilibrium(omega, batch_size) * (1 + 1e-9)
             batches = np.floor(seconds / self.h)
+            if not self.send:
+                batches = batches.clip(max=batch_size * 2.0 ** min(run.k, 30))
             messages = np.minimum(np.floor(seconds / self.tau), math.ceil(d / self.size))
         weights = 1 / (batches * omega + batch_size * omega + messages * batch_size).clip(1)
         weights /= weights @ (batches * messages)
@@ -85,7 +88,8 @@ class Shadowheart(Algorithm):
         if not self.compute:
             self.h[result.worker] = result.seconds / batch
         if not self.send:
-            self.tau[result.worker] = max(run.now - self.began - result.seconds, 1e-9) / messages
+            each = max(run.now - self.began - result.seconds, 1e-9) / messages
+            self.tau[result.worker] = min(self.tau[result.worker], each)
         if not self.jobs:
             run.step(self.total)
             self.begin_round(run)

@@ -82,6 +82,13 @@ def sweep(
     seeds: Annotated[
         int | None, Option(min=1, metavar="N", help="Run seeds 0 to N - 1, and take the mean.")
     ] = None,
+    metric: Annotated[
+        str | None, Option(metavar="NAME", help="The metric to compare. Default: loss.")
+    ] = None,
+    target: Annotated[
+        float | None, Option(metavar="VALUE", help="The value of it that a run must reach.")
+    ] = None,
+    maximize: Annotated[bool, Option("--maximize", help="More of the metric is better.")] = False,
     set_: Set = None,
     out: Out = None,
     resume: Annotated[
@@ -100,7 +107,7 @@ def sweep(
 ) -> None:
     """Try every combination, and compare the methods at their best under each condition."""
     from rennala.folders import claimed_folder
-    from rennala.study.design import Flags
+    from rennala.study.design import Design, Flags
     from rennala.study.sweep import Sweep
 
     if not (file or resume):
@@ -112,12 +119,16 @@ def sweep(
         seeds=seeds or 0,
         live=live,
         figures=figures or "",
+        metric=metric or "",
+        target=target,
+        maximize=maximize,
     )
     with claimed_folder(out, resume) as folder:
-        study = Sweep(file, flags, folder, resume=resume is not None)
+        study = Sweep(
+            Design.of_file(file, flags) if file else None, flags, folder, resume=resume is not None
+        )
         study.run(jobs, ray)
-        lines, _ = study.conclude(study.folder, figures)
-        print(*lines, sep="\n")
+        print(*study.conclude(), sep="\n")
 
 
 def report(

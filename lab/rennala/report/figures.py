@@ -92,9 +92,8 @@ def plot(axes: Axes, x: Array, y: Array, label: str | None, **style: Any) -> Non
     if len(known) > POINTS:
         known = known[np.linspace(0, len(known) - 1, POINTS).astype(int)]
     if len(known):
-        axes.plot(
-            x[known], y[known], gid=label, **{"marker": "o" if len(known) == 1 else None} | style
-        )
+        style.setdefault("marker", "o" if len(known) == 1 else None)
+        axes.plot(x[known], y[known], gid=label, **style)
 
 
 def round_times(runs: list[Series]) -> Figure:

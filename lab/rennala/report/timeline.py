@@ -103,7 +103,8 @@ def everyone(run: Series) -> Figure | None:
     for kind, (colour, _) in _FAULTS.items():
         if spans := [(s.worker, s.start, s.end) for s in faults if s.kind == kind]:
             width = np.clip(130 / size, 0.5, 3)  # points
-            axes.hlines(*zip(*spans, strict=True), colour, lw=width, rasterized=True)
+            workers, starts, ends = zip(*spans, strict=True)
+            axes.hlines(workers, starts, ends, colour, lw=width, rasterized=True)
     if faults:
         kinds = {span.kind for span in faults}
         legend(axes, [Patch(color=_FAULTS[k][0], gid=k) for k in _FAULTS if k in kinds])

@@ -1,4 +1,4 @@
-"""Chooses a study's target loss, and each method's best setting under each condition."""
+"""Chooses a study's target, and each method's best setting under each condition."""
 
 import math
 from collections import defaultdict
@@ -6,14 +6,18 @@ from collections.abc import Callable, Iterable
 from statistics import fmean
 from typing import NamedTuple
 
-from rennala.study.design import Design, as_typed
+import numpy as np
+
+from rennala.study.axes import as_typed
+from rennala.study.design import Design
 from rennala.study.outcomes import TrialOutcome
 
 Condition = tuple[int, ...]  # for each `--across` key, the index of its value
+QUARTILES_FROM = 5  # seeds. Fewer are shown by their range
 
 
 class Spread(NamedTuple):
-    """The mean and the range of a measure over the seeds."""
+    """The mean of a measure over the seeds, and its quartiles or its range."""
 
     mean: float
     low: float
@@ -32,7 +36,10 @@ class Candidate(NamedTuple):
         values = [math.nan if (value := of(run)) is None else value for run in self.runs]
         if any(map(math.isnan, values)):
             return Spread(math.nan, math.nan, math.nan)
-        return Spread(sum(value / len(values) for value in values), min(values), max(values))
+        mean = sum(value / len(values) for value in values)
+        if len(values) < QUARTILES_FROM or not math.isfinite(mean):
+            return Spread(mean, min(values), max(values))
+        return Spread(mean, *np.percentile(values, [25, 75]).tolist())
 
     @property
     def times(self) -> list[float]:
@@ -40,18 +47,33 @@ class Candidate(NamedTuple):
         return [run.arrival.time for run in self.runs if run.arrival.time < math.inf]
 
     @property
+    def missed(self) -> int:
+        """The seeds whose runs ended without reaching the target."""
+        return sum(run.is_done for run in self.runs) - len(self.times)
+
+    @property
+    def absent(self) -> int:
+        """The seeds whose runs are missing, or have failed. Those say nothing about the method."""
+        return sum(not run.is_done for run in self.runs)
+
+    @property
     def sort_key(self) -> tuple[float, ...]:
-        """Least for the best: fewest seeds that miss, then mean time, then final loss."""
-        losses = [run.loss for run in self.runs if run.can_arrive]
-        return -len(self.times), fmean(self.times or [0]), -len(losses), fmean(losses or [0])
+        """Least for the best: most seeds that arrive, then mean time, then the final value."""
+        values = [run.goal.sign * run.value for run in self.runs if run.can_arrive]
+        return -len(self.times), fmean(self.times or [0]), -len(values), fmean(values or [0])
+
+    @property
+    def setting(self) -> str:
+        trial = self.runs[0].trial
+        return " ".join(f"{axis.key}={as_typed(trial.keys[axis.key])}" for axis in trial.tuned)
 
 
 class Comparison:
     """A study's results, with the best candidate for each method and condition in `best`.
 
-    `target` is the experiment's `target_loss`. If there is none, the target is the lowest loss that
-    all methods reach, and `set_by` is the candidate that limits it. Making a comparison sets each
-    outcome's `arrival`.
+    The target of `goal` is the study's, or the experiment's `target_loss`. If there is neither, it
+    is the best value that all methods reach, and `set_by` is the candidate that limits it. Making a
+    comparison sets each outcome's `arrival`.
     """
 
     def __init__(self, design: Design, outcomes: list[TrialOutcome]) -> None:
@@ -70,15 +92,16 @@ class Comparison:
             rivals[method, condition].append(Candidate(method, condition, runs))
 
         given = {outcome.trial.experiment.target_loss for outcome in outcomes}
-        self.target = math.nan
+        target = design.goal.target
         self.set_by: Candidate | None = None
-        if given == {None}:
-            self.target, self.set_by = _common_loss(rivals.values())
+        if given == {None} and design.target is None:
+            target, self.set_by = _common_value(rivals.values(), design.goal.sign)
         elif len(given) == 1 and (only := next(iter(given))) is not None:
-            self.target = only
+            target = only
+        self.goal = design.goal._replace(target=target)
         for outcome in outcomes:
             own = outcome.trial.experiment.target_loss  # which may itself be a condition
-            outcome.arrival = outcome.arrival_at(self.target if own is None else own)
+            outcome.arrival = outcome.arrival_at(target if own is None else own)
         self.best = {
             (method, condition): min(rivals[method, condition], key=lambda each: each.sort_key)
             for condition in self.conditions
@@ -89,33 +112,31 @@ class Comparison:
         pairs = zip(self.design.conditions, condition, strict=True)
         return [as_typed(axis.values[index]) for axis, index in pairs]
 
-    def setting_of(self, candidate: Candidate) -> str:
-        keys = candidate.runs[0].trial.keys
-        return " ".join(f"{axis.key}={as_typed(keys[axis.key])}" for axis in self.design.tuned)
-
     def edges(self) -> list[tuple[str, str, object]]:
         """Returns (method, key, value) wherever a best value is the least or greatest one tried."""
         found = []
         for candidate in self.best.values():
-            for axis in self.design.tuned if candidate.times else ():
-                value, values = candidate.runs[0].trial.keys[axis.key], axis.values
+            trial = candidate.runs[0].trial
+            for axis in trial.tuned if candidate.times else ():
+                value, values = trial.keys[axis.key], axis.values
                 if axis.is_numeric and len(values) > 1 and value in (min(values), max(values)):
                     found.append((candidate.method, axis.key, value))
         return [*dict.fromkeys(found)]
 
 
-def _common_loss(rivals: Iterable[list[Candidate]]) -> tuple[float, Candidate | None]:
-    """Returns the lowest final loss that every method reaches, and the candidate that sets it.
+def _common_value(rivals: Iterable[list[Candidate]], sign: int) -> tuple[float, Candidate | None]:
+    """Returns the best final value that every method reaches, and the candidate that sets it.
 
-    Each method must reach that loss under every condition and with every seed. A method that learns
-    nothing under a condition is ignored there, or the target would be trivial.
+    Each method must reach that value under every condition and with every seed that has been run. A
+    method that learns nothing under a condition is ignored there, or the target would be trivial.
     """
 
     def worst_seed(candidate: Candidate) -> float:
-        learnt = all(run.can_arrive and run.loss < run.first_loss for run in candidate.runs)
-        return max(run.loss for run in candidate.runs) if learnt else math.inf
+        runs = [run for run in candidate.runs if run.is_done]
+        has_learnt = runs and all(run.has_improved for run in runs)
+        return max(sign * run.value for run in runs) if has_learnt else math.inf
 
     # Take each method's best setting under each condition. The worst of those sets the target.
     best = (min(candidates, key=worst_seed) for candidates in rivals)
     last = max((c for c in best if worst_seed(c) < math.inf), key=worst_seed, default=None)
-    return (worst_seed(last), last) if last else (math.nan, None)
+    return (sign * worst_seed(last), last) if last else (math.nan, None)

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from rennala.study import tables
+from rennala.study import exports, tables
 from rennala.study.comparison import Comparison
 from rennala.study.design import Design, Trial
 from rennala.study.inputs import Inputs, changed_files
 from rennala.study.numbering import StoredRuns
 from rennala.study.older_runs import OlderRuns
 from rennala.study.outcomes import TrialOutcome
+from rennala.study.verdicts import verdict
 from rennala_core.folder.reader import RunFolder
 
 _UNFINISHED = 20  # the most unfinished runs that are listed at the end
@@ -18,6 +19,11 @@ _FIGURE_FORMATS = "pdf", "png"
 
 def report_study(folder: Path, out: Path, figure_format: str | None) -> list[Path]:
     """Writes the report of a stored study, as its last sweep left it. Returns the files."""
+    _, written = conclude(stored_comparison(folder), folder.absolute(), out, figure_format)
+    return written
+
+
+def stored_comparison(folder: Path) -> Comparison:
     folder = folder.absolute()
     design = Design.read(folder)
     if design.runs:
@@ -26,32 +32,29 @@ def report_study(folder: Path, out: Path, figure_format: str | None) -> list[Pat
         stored = StoredRuns(design, design.trials(), folder)
         stored.check_some_match()
         trials = stored.numbered(outdated=set())
-    _, written = conclude(design, trials, {}, folder, out, figure_format)
-    return written
+    return compare(design, trials, {}, folder)
+
+
+def compare(
+    design: Design, trials: list[Trial], errors: Mapping[str, str], folder: Path
+) -> Comparison:
+    """`errors` gives the reason for each run that has just failed, by the name of its folder."""
+    outcomes = [TrialOutcome.read(t, folder, design.goal, errors.get(t.name)) for t in trials]
+    return Comparison(design, _of_one_version(design, outcomes))
 
 
 def conclude(
-    design: Design,
-    trials: list[Trial],
-    errors: Mapping[str, str],
-    folder: Path,
-    out: Path,
-    figure_format: str | None,
+    study: Comparison, folder: Path, out: Path, figure_format: str | None
 ) -> tuple[list[str], list[Path]]:
-    """Writes the report and the tables. Returns the lines to print, and the report's files.
-
-    `errors` gives the reason for each run that has just failed, by the name of its folder.
-    """
+    """Writes the report and the tables. Returns the lines to print, and the report's files."""
     from rennala.study.report import write_study_report
 
-    outcomes = [TrialOutcome.read(trial, folder, errors.get(trial.name)) for trial in trials]
-    study = Comparison(design, _of_one_version(design, outcomes))
     # Figures that were saved before are saved again, or they would go on showing the old runs.
     saved = (each for each in _FIGURE_FORMATS if (out / f"loss-by-gradients.{each}").exists())
-    formats = {figure_format or design.figures, *saved} - {""}
+    formats = {figure_format or study.design.figures, *saved} - {""}
     written = write_study_report(study, folder, out, sorted(formats))
-    tables.save_csv(study, out)
-    tables.save_json(study, out)
+    exports.save_csv(study, out)
+    exports.save_json(study, out)
     lines = [f"saved: {written[0]}", ""]
     unfinished = tables.runs_table(study, only_unfinished=True)
     header, *rows = (row[:3] + row[5:] for row in unfinished)  # without the time and the loss
@@ -62,8 +65,11 @@ def conclude(
         lines.append("")
     if remarks := tables.remarks(study):
         lines += [*remarks, ""]
-    lines += tables.aligned(tables.best_table(study))
-    return lines, written
+    for condition in study.conditions:
+        name = tables.condition_name(study, condition)
+        lines += [f"{name}:"] * bool(name) + tables.aligned(tables.best_table(study, condition))
+        lines += [verdict(study, condition), ""]
+    return lines[:-1], written
 
 
 def _of_one_version(design: Design, outcomes: list[TrialOutcome]) -> list[TrialOutcome]:

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple, TypedDict
 import tomli_w
 
 from rennala.api import with_theory
+from rennala.study.axes import METHOD, SEED, VARIANT, Axis, Variant, as_typed, variants_in
+from rennala.study.goal import Goal
 from rennala_core import limits
 from rennala_core.data.text import read_text
 from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.spec.experiment import Experiment
-from rennala_core.spec.loading import parse_experiment, parse_overrides, parse_toml, parse_value
+from rennala_core.spec.loading import parse_experiment, parse_overrides, parse_toml
 
 DESIGN = "sweep.toml"
-METHOD = "method.name"
-SEED = "seed"
 RUNS = 10_000  # the most in one study
 
 _FORMAT = 2
@@ -31,31 +31,11 @@ _HOLD = 1000  # rounds at `target_loss` before a run ends, unless the file has a
 _OF_THE_CLUSTER = re.compile(r"(workers|server_link|faults|chaos)\b")
 
 
-class Axis(NamedTuple):
-    """A key of the experiment, and the values that the study tries for it."""
-
-    key: str
-    values: list[Any]
-
-    @property
-    def is_numeric(self) -> bool:
-        return all(type(value) in (int, float) for value in self.values)
-
-    @staticmethod
-    def parse(flag: str, text: str) -> "Axis":
-        key, _, values = text.partition("=")
-        if not values.strip(", "):
-            raise InputError(f"{flag} {text}: expected KEY=A,B, such as method.step_size=0.1,0.5")
-        if "[" in values or "{" in values:  # their commas are not separators
-            return Axis(key.strip(), parse_value(f"[{values}]"))
-        return Axis(key.strip(), [parse_value(v.strip()) for v in values.split(",") if v.strip()])
-
-
 class Trial(NamedTuple):
     """One run of a study.
 
-    `keys` has the run's value for each axis. `condition` has the index of its value on each
-    `--across` axis, and `setting` has the same for each `--vary` axis.
+    `keys` has the run's value for each axis, and its variant. `condition` has the index of its
+    value on each `--across` axis, and `setting` has the same for each of the `tuned` axes.
     """
 
     name: str  # of its folder
@@ -63,10 +43,13 @@ class Trial(NamedTuple):
     experiment: Experiment
     condition: tuple[int, ...]
     setting: tuple[int, ...]
+    tuned: list[Axis]
 
     @property
     def method(self) -> str:
-        return str(self.keys.get(METHOD, self.experiment.method.name))
+        """The name of its line in the figures."""
+        names = (str(self.keys[key]) for key in (VARIANT, METHOD) if key in self.keys)
+        return ", ".join(names) or self.experiment.method.name
 
     @property
     def label(self) -> str:
@@ -82,6 +65,9 @@ class Flags(TypedDict):
     seeds: int
     live: bool
     figures: str
+    metric: str
+    target: float | None
+    maximize: bool
 
 
 @dataclass(frozen=True)
@@ -99,6 +85,9 @@ class Design:
     seeds: int  # 0 means the file's own seed
     live: bool
     figures: str  # the format to save figures in, or empty
+    metric: str = ""  # to compare, in place of the loss
+    target: float | None = None
+    maximize: bool = False
     default_method: str = ""  # for runs that name no method, in place of the experiment's default
     runs: list[str] = field(default_factory=list)  # each trial's folder, as the last sweep chose
     older_runs: list[str] = field(default_factory=list)  # the folders that format 1 made
@@ -134,14 +123,20 @@ class Design:
         """
         file = self.project / Path(self.file).name
         names = {"file": str(file), "file_from_here": os.path.relpath(file, folder.resolve())}
-        files.replace_text(
-            folder / DESIGN, tomli_w.dumps({"format": _FORMAT} | asdict(self) | names)
-        )
+        keys = {key: value for key, value in asdict(self).items() if value is not None}
+        files.replace_text(folder / DESIGN, tomli_w.dumps({"format": _FORMAT} | keys | names))
 
     def amended(self, flags: Flags) -> "Design":
         """Returns the design with further flags. A key that is given again takes its new values."""
+        is_same_metric = flags["metric"] in ("", self.goal.metric)  # which keeps its old flags
+        old_target = self.target if is_same_metric else None
+        if "target_loss" in parse_overrides(flags["fixed"]) and self.goal.is_usual:
+            old_target = None
         return replace(
             self,
+            metric=flags["metric"] or self.metric,
+            target=old_target if flags["target"] is None else flags["target"],
+            maximize=flags["maximize"] or (self.maximize and is_same_metric),
             fixed=self.fixed + flags["fixed"],
             vary=self.vary + flags["vary"],
             across=self.across + flags["across"],
@@ -168,36 +163,51 @@ class Design:
         """The folder of the experiment's file, to which the experiment's paths are relative."""
         return Path(self.file).absolute().parent.resolve()
 
+    @property
+    def goal(self) -> Goal:
+        target = math.nan if self.target is None else self.target
+        return Goal(self.metric or "loss", self.maximize, target)
+
     @cached_property
     def conditions(self) -> list[Axis]:
         """The axes to compare methods under, from `--across`."""
-        return [axis for axis in self._axes("--across", self.across) if _is_plain(axis)]
+        return [axis for axis in self._axes("--across", self.across) if axis.is_plain]
 
     @cached_property
     def tuned(self) -> list[Axis]:
-        """The axes on which each method's best value is chosen, from `--vary`."""
-        return [axis for axis in self._axes("--vary", self.vary) if _is_plain(axis)]
+        """The axes on which every method's best value is chosen, from `--vary`."""
+        return [axis for axis in self._axes("--vary", self.vary) if axis.is_plain]
+
+    @cached_property
+    def variants(self) -> list[Variant]:
+        return variants_in(parse_toml(self.text, self.file), self.file)
 
     @cached_property
     def axes(self) -> list[Axis]:
-        """Every axis, including the method and the seed. The last changes fastest among trials."""
+        """The flags' axes, including the method and the seed. The last changes fastest."""
         axes = self._axes("--vary", self.vary) + self._axes("--across", self.across)
         if self.seeds:
-            # One seed over the limit is enough to be refused below.
+            # One seed over the limit is enough to be refused.
             axes.append(Axis(SEED, list(range(min(self.seeds, RUNS + 1)))))
         keys = [axis.key for axis in axes]
         if twice := next((key for key in keys if keys.count(key) > 1), None):
             raise InputError(f"{twice} is under two of --vary, --across and --seeds; choose one")
-        if not axes:
-            raise InputError("give --vary KEY=A,B to tune, --across KEY=A,B to compare, or --seeds")
-        if (size := math.prod(len(axis.values) for axis in axes)) > RUNS:
-            raise InputError(f"this makes {size:,} combinations; the limit is {RUNS:,}")
+        if not (axes or self.variants):
+            raise InputError(
+                "give --vary KEY=A,B to tune, --across KEY=A,B to compare, --seeds, or [variants]"
+            )
         return axes
 
     @property
-    def tuned_conditions(self) -> list[str]:
-        """The keys under `--vary` that describe the cluster, which `--across` suits better."""
-        return [axis.key for axis in self.tuned if _OF_THE_CLUSTER.match(axis.key)]
+    def advice(self) -> list[str]:
+        """Notes on keys under `--vary` whose values are more often compared than tuned."""
+        notes = []
+        for key, values in self.tuned:
+            if _OF_THE_CLUSTER.match(key):
+                notes.append(f"--vary picks the best {key}; to compare its values, use --across")
+            elif all(isinstance(value, str) for value in values):
+                notes.append(f"--vary picks the best {key}; for a line for each, use [variants]")
+        return notes
 
     def trials(self) -> list[Trial]:
         """Returns a trial for each combination. Raises InputError if one is no valid experiment."""
@@ -211,24 +221,34 @@ class Design:
         return [each._replace(name=str(name)) for each, name in zip(trials, self.runs, strict=True)]
 
     def _trials(self, experiment_for: Callable[[dict[str, Any]], Experiment]) -> list[Trial]:
-        combinations = list(itertools.product(*(range(len(axis.values)) for axis in self.axes)))
-        trials = []
-        for number, indexes in enumerate(combinations, start=1):
-            at = {axis.key: index for axis, index in zip(self.axes, indexes, strict=True)}
-            keys = {axis.key: axis.values[at[axis.key]] for axis in self.axes}
-            condition = tuple(at[axis.key] for axis in self.conditions)
-            setting = tuple(at[axis.key] for axis in self.tuned)
-            # Padded with zeros, as in 001 to 120, so that the folders sort.
-            name = f"{number:0{len(str(len(combinations)))}}"
-            trials.append(Trial(name, keys, experiment_for(keys), condition, setting))
+        grids = [(each, self._axes_of(each)) for each in self.variants or [Variant("", {}, [])]]
+        size = sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids)
+        if size > RUNS:
+            raise InputError(f"this makes {size:,} combinations; the limit is {RUNS:,}")
+        trials: list[Trial] = []
+        for variant, axes in grids:
+            tuned = [axis for axis in axes if axis.is_plain and axis not in self.conditions]
+            for indexes in itertools.product(*(range(len(axis.values)) for axis in axes)):
+                at = {axis.key: index for axis, index in zip(axes, indexes, strict=True)}
+                keys = {axis.key: axis.values[at[axis.key]] for axis in axes}
+                experiment = experiment_for(variant.fixed | keys)
+                # Padded with zeros, as in 001 to 120, so that the folders sort.
+                name = f"{len(trials) + 1:0{len(str(size))}}"
+                keys = {VARIANT: variant.name} | keys if self.variants else keys
+                condition = tuple(at[axis.key] for axis in self.conditions)
+                setting = tuple(at[axis.key] for axis in tuned)
+                trials.append(Trial(name, keys, experiment, condition, setting, tuned))
         return trials
+
+    def _axes_of(self, variant: Variant) -> list[Axis]:
+        """A key that the variant sets or varies is left out of the flags' axes."""
+        for key in variant.own_keys & {axis.key for axis in self.conditions}:
+            raise InputError(f"{key} is under --across, so {variant.name!r} cannot have its own")
+        return [*variant.vary, *(axis for axis in self.axes if axis.key not in variant.own_keys)]
 
     def _experiment(self, keys: dict[str, Any]) -> Experiment:
         experiment = parse_experiment(self.text, Path(self.file), self._overrides(keys))
-        experiment = with_theory(experiment, self.file)
-        if experiment.target_loss is not None and experiment.target_hold is None:
-            return experiment.model_copy(update={"target_hold": _HOLD})
-        return experiment
+        return _with_hold(with_theory(experiment, self.file))
 
     def _experiment_without_files(self, keys: dict[str, Any]) -> Experiment:
         """Parses a trial's experiment without opening the user's data or code.
@@ -240,11 +260,15 @@ class Design:
         for key in "local", "method.bits":  # bits are refused where there is no [local]
             overrides.pop(key, None)  # so that it is assigned last
             overrides[key] = None
-        return parse_experiment(self.text, Path(self.file), overrides)
+        return _with_hold(parse_experiment(self.text, Path(self.file), overrides))
 
     def _overrides(self, keys: dict[str, Any]) -> dict[str, Any]:
         """Returns a trial's overrides, with `default_method` if nothing else names a method."""
         overrides = parse_overrides(self.fixed) | keys
+        if not self.goal.is_usual:  # a run that stopped at a loss might miss another target
+            overrides |= {"target_loss": None, "target_hold": None}
+        elif self.target is not None:
+            overrides["target_loss"] = self.target
         if not self.default_method:
             return overrides
         table = parse_toml(self.text, self.file).get("method", {})
@@ -264,22 +288,11 @@ class Design:
         return list({axis.key: axis for axis in (Axis.parse(flag, t) for t in texts)}.values())
 
 
+def _with_hold(experiment: Experiment) -> Experiment:
+    if experiment.target_loss is not None and experiment.target_hold is None:
+        return experiment.model_copy(update={"target_hold": _HOLD})
+    return experiment
+
+
 def numbered_folders(study: Path) -> list[str]:
     return sorted((path.name for path in study.iterdir() if path.name.isdecimal()), key=int)
-
-
-def as_typed(value: Any) -> str:
-    """Formats a value as a user would type it: with TOML's brackets, but no quotes."""
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}={as_typed(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(as_typed, value)) + "]"
-    return str(value).lower() if isinstance(value, bool) else str(value)
-
-
-def _is_plain(axis: Axis) -> bool:
-    """Whether the axis is neither the method nor the seed.
-
-    Methods are always compared and seeds are always averaged, whichever flag names them.
-    """
-    return axis.key not in (METHOD, SEED)

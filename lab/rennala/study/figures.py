@@ -11,17 +11,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from rennala.report.figures import WIDTH, add_legend, line_style, marker, plot
-from rennala.study.comparison import Comparison, Condition, Spread
-from rennala.study.design import Axis
+from rennala.report.figures import WIDTH, add_legend, line_style, marker, plot, spans_decades
+from rennala.study.axes import Axis
+from rennala.study.comparison import QUARTILES_FROM, Candidate, Comparison, Condition, Spread
 from rennala.study.labels import axis_name, is_time, panel_title, value_labels, wrapped
-from rennala.study.outcomes import LossCurve, TrialOutcome
+from rennala.study.outcomes import Curve, TrialOutcome
 
 Measure = Callable[[TrialOutcome], float | None]
 
 PANELS = 24  # the most in one figure
 _COLUMNS = 3
-_LOG_RANGE = 50  # values that span more than this factor get a logarithmic axis
+_GRID = 300  # points of a band
 
 
 def against_condition(study: Comparison, measure: Measure, label: str) -> Figure | None:
@@ -61,34 +61,49 @@ def clocks(study: Comparison) -> Figure | None:
     return _finish(figure, panels, study, drawn, "time of the whole run (s)", list(measures))
 
 
-def loss_curves(study: Comparison, against: str, label: str) -> Figure | None:
-    """Plots the loss against "time" or "gradients", with a panel for each condition.
-
-    Each method's first seed is a full line, and up to four more seeds are faint.
-    """
+def curves(study: Comparison, against: str, label: str) -> Figure | None:
+    """Plots the study's metric against "time" or "gradients", with a panel for each condition."""
     # Sort so that the first condition changes along a row of panels.
     conditions = sorted(study.conditions, key=lambda each: each[::-1])
     columns = len({each[:1] for each in conditions})
     figure, panels = _grid([panel_title(study, each) for each in conditions], columns, same_x=False)
-    losses = []
+    values = []
     for axes, condition in zip(panels, conditions, strict=False):
+        ends = []
         for index, method in enumerate(study.methods):
-            runs = [run for run in study.best[method, condition].runs if run.can_arrive]
-            for seed, run in enumerate(runs[:5]):
-                # Begin the curve at time 0 and 0 gradients, with the initial loss.
-                curve = LossCurve(*np.insert(run.curve(), 0, (0, 0, run.first_loss), axis=1))
-                weight = {"lw": 0.6, "alpha": 0.3} if seed else {"lw": 1.3}
-                plot(axes, getattr(curve, against), curve.loss, None, **line_style(index) | weight)
-                losses += curve.loss[np.isfinite(curve.loss)].tolist()
-        if math.isfinite(study.target):
-            axes.axhline(study.target, color="0.5", lw=0.6)
-        axes.locator_params("x", nbins=4)
-    if not losses:
+            seeds = [run.curve() for run in study.best[method, condition].runs if run.can_arrive]
+            _draw_seeds(axes, seeds, against, index)
+            values += [value for each in seeds for value in each.value if math.isfinite(value)]
+            ends += [getattr(each, against)[-1] for each in seeds]
+        if math.isfinite(study.goal.target):
+            axes.axhline(study.goal.target, color="0.5", lw=0.6)
+        if spans_decades(ends):
+            axes.set_xscale("log", nonpositive="mask")
+        else:
+            axes.locator_params("x", nbins=4)
+    if not values:
         return None
-    _scale_y(panels[0], losses)
-    _label(figure, panels, label, "loss")
+    _scale_y(panels[0], values)
+    _label(figure, panels, label, study.goal.metric)
     _legend(figure, study.methods, markers=False)
     return figure
+
+
+def _draw_seeds(axes: Axes, seeds: list[Curve], against: str, index: int) -> None:
+    """Draws the median and quartiles of many seeds, or else each seed with the first in bold."""
+    style = line_style(index)
+    if len(seeds) < QUARTILES_FROM:
+        for seed, curve in enumerate(seeds):
+            weight = {"lw": 0.6, "alpha": 0.3} if seed else {"lw": 1.3}
+            plot(axes, getattr(curve, against), curve.value, None, **style | weight)
+        return
+    known = np.unique(np.concatenate([getattr(curve, against) for curve in seeds]))
+    x = known[np.unique(np.linspace(0, len(known) - 1, _GRID).round().astype(int))]
+    # Each seed holds its last evaluation until its next, and after its end.
+    held = [c.value[np.searchsorted(getattr(c, against), x, "right").clip(1) - 1] for c in seeds]
+    low, median, high = np.percentile(held, [25, 50, 75], axis=0)
+    plot(axes, x, median, None, **style, lw=1.3)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.2, lw=0)
 
 
 def _others(study: Comparison) -> list[Condition]:
@@ -104,10 +119,16 @@ def _series(
 ) -> tuple[list[float], list[Spread]]:
     """Returns the x values and the spreads of one method's line in one panel."""
     if not study.design.conditions:
-        return [study.methods.index(method)], [study.best[method, ()].spread(measure)]
+        return [study.methods.index(method)], [_spread(study.best[method, ()], measure)]
     points = sorted((x, index) for index, x in enumerate(_positions(study.design.conditions[0])))
-    spreads = [study.best[method, (index, *other[1:])].spread(measure) for _, index in points]
+    spreads = [_spread(study.best[method, (index, *other[1:])], measure) for _, index in points]
     return [x for x, _ in points], spreads
+
+
+def _spread(candidate: Candidate, measure: Measure) -> Spread:
+    """A run that is missing has not missed the target, so it is left out."""
+    done = [run for run in candidate.runs if run.is_done]
+    return candidate._replace(runs=done).spread(measure) if done else Spread(*[math.nan] * 3)
 
 
 def _positions(axis: Axis) -> list[float]:
@@ -115,11 +136,13 @@ def _positions(axis: Axis) -> list[float]:
 
 
 def _draw(axes: Axes, x: list[float], spreads: list[Spread], index: int) -> list[float]:
-    """Draws the means, with bars over the seeds' range, and returns the ends of the bars."""
-    mean, low, high = np.where(np.isfinite(spreads), spreads, np.nan).T
-    errors = np.maximum([mean - low, high - mean], 0)
-    axes.errorbar(x, mean, errors, lw=1.2, elinewidth=0.8, capsize=2, **_style(index))
-    return [*low[np.isfinite(low)], *high[np.isfinite(high)]]
+    """Draws the means, with a bar for each spread, and returns the values that it has drawn."""
+    mean, low, high = drawn = np.where(np.isfinite(spreads), spreads, np.nan).T
+    style = _style(index)
+    axes.plot(x, mean, lw=1.2, **style)
+    middle, reach = (low + high) / 2, (high - low) / 2
+    axes.errorbar(x, middle, reach, fmt="none", ecolor=style["color"], elinewidth=0.8, capsize=2)
+    return [*drawn[np.isfinite(drawn)]]
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -211,8 +234,8 @@ def _scale_x(panels: list[Axes], axis: Axis) -> None:
 
 
 def _scale_y(axes: Axes, values: list[float], *, from_zero: bool = False) -> None:
-    if min(values) > 0 and max(values) > _LOG_RANGE * min(values):
-        axes.set_yscale("log")
+    if spans_decades(values):
+        axes.set_yscale("log", nonpositive="mask")
         axes.margins(y=0.1)
     elif from_zero:
         axes.set_ylim(0, 1.1 * max(values) or 1)
@@ -221,10 +244,10 @@ def _scale_y(axes: Axes, values: list[float], *, from_zero: bool = False) -> Non
 def _label(figure: Figure, panels: list[Axes], x: str, y: str) -> None:
     if len(panels) == 1:
         panels[0].set_xlabel(x, parse_math=False)
-        panels[0].set_ylabel(y)
+        panels[0].set_ylabel(wrapped(y, 30), parse_math=False)
     else:
         figure.supxlabel(x, size=9, parse_math=False)
-        figure.supylabel(y, size=9)
+        figure.supylabel(wrapped(y, 34), size=9, parse_math=False, ma="center")
 
 
 def _legend(figure: Figure, names: Sequence[str], *, markers: bool) -> None:

@@ -4,8 +4,8 @@ import re
 import textwrap
 from typing import Any
 
+from rennala.study.axes import Axis, as_typed
 from rennala.study.comparison import Comparison, Condition
-from rennala.study.design import Axis, as_typed
 
 _NAMES = {
     "workers.count": "workers",

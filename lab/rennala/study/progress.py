@@ -2,12 +2,13 @@
 
 import math
 import sys
+import time
 from typing import Self
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from rennala.console import say
+from rennala.console import say, time_left
 from rennala.study.outcomes import TrialOutcome
 
 _WARNINGS = 3  # the most that are shown; the report has more
@@ -16,7 +17,9 @@ _WARNINGS = 3  # the most that are shown; the report has more
 class StudyProgress:
     def __init__(self, done: int, total: int) -> None:
         self._done = done
+        self._done_before = done
         self._total = total
+        self._began = time.monotonic()
         columns = MofNCompleteColumn(), *Progress.get_default_columns()
         self._bar = Progress(
             *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
@@ -39,8 +42,10 @@ class StudyProgress:
         self._done += 1
         self._bar.advance(self._task)
         if self._bar.disable or run.status == "failed":
-            loss = "" if math.isnan(run.loss) else f", loss {run.loss:.6g}"
-            say(f"[{self._done}/{self._total}] {run.trial.label}: {run.status}{loss}")
+            value = "" if math.isnan(run.value) else f", {run.goal.metric} {run.value:.6g}"
+            pace = (time.monotonic() - self._began) / (self._done - self._done_before)
+            left = f" ({time_left(pace * rest)})" if (rest := self._total - self._done) else ""
+            say(f"[{self._done}/{self._total}] {run.trial.label}: {run.status}{value}{left}")
         if run.status == "failed" and run.summary.reason not in self._errors:
             self._errors.add(run.summary.reason)
             say(f"error: {run.summary.reason}")

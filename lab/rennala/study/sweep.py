@@ -1,5 +1,6 @@
 """Carries a study from start to end: checks its folder, does its missing runs, and concludes."""
 
+import math
 import os
 import shlex
 import shutil
@@ -11,7 +12,7 @@ from pathlib import Path
 from rennala.console import log
 from rennala.interrupts import stop_as_ctrl_c
 from rennala.processes.ray_cluster import require_ray
-from rennala.study.conclusion import conclude
+from rennala.study.conclusion import compare, conclude
 from rennala.study.design import DESIGN, Design, Flags, Trial
 from rennala.study.inputs import listed
 from rennala.study.numbering import StoredRuns
@@ -26,27 +27,24 @@ from rennala_core.spec.cluster import all_powers_of
 class Sweep:
     """One call of `rennala sweep`, in a folder that the caller has claimed.
 
-    With no `file`, it continues the study that `folder` holds, amended by any `flags`.
+    With no `design`, it continues the study that `folder` holds, amended by the `flags`.
     """
 
-    def __init__(
-        self, file: Path | None, flags: Flags | None, folder: Path, *, resume: bool
-    ) -> None:
+    def __init__(self, design: Design | None, flags: Flags, folder: Path, *, resume: bool) -> None:
         folder = folder.absolute()
         self.folder = folder
         self._is_new = not (folder / DESIGN).exists()
         if self._is_new:
-            if not file:
+            if not design:
                 raise InputError(f"{folder} holds no study, since it has no {DESIGN}")
             if any(folder.iterdir()):
                 raise InputError(f"{folder} is not empty; choose another --out")
             files.check_unused(folder)
         elif not resume:
             raise InputError(f"{folder} holds a study; --resume it, or choose another --out")
-        if file and flags:
-            self.design = Design.of_file(file, flags)
-        else:
-            self.design = Design.read(folder).amended(flags) if flags else Design.read(folder)
+        self.design = design or Design.read(folder).amended(flags)
+        if not math.isfinite(self.design.target or 0):
+            raise InputError(f"the target must be a finite number, and not {self.design.target}")
         self._is_amended = False
         if not self._is_new:
             stored = Design.read(folder)
@@ -76,10 +74,12 @@ class Sweep:
             reason, is_bad_input = next(iter(self._errors.values()))
             raise (InputError if is_bad_input else RunError)(f"every run failed: {reason}")
 
-    def conclude(self, out: Path, figure_format: str | None) -> tuple[list[str], list[Path]]:
-        """Writes the report and the tables. Returns the lines to print, and the report's files."""
+    def conclude(self) -> list[str]:
+        """Writes the report and the tables, and returns the lines to print."""
         errors = {name: failure.reason for name, failure in self._errors.items()}
-        return conclude(self.design, self._trials, errors, self.folder, out, figure_format)
+        study = compare(self.design, self._trials, errors, self.folder)
+        lines, _ = conclude(study, self.folder, self.folder, None)
+        return lines
 
     def _bring_up_to_date(self, jobs: int | None, ray: str | None) -> None:
         """Does the missing runs, and then once more those that an edit has outdated meanwhile."""
@@ -146,8 +146,8 @@ class Sweep:
         if not live:
             for trial in self._trials:
                 all_powers_of(trial.experiment, "simulate")  # raises if a worker has no power
-        for key in self.design.tuned_conditions:
-            log.warning("note: --vary picks the best %s; to compare its values, use --across", key)
+        for note in self.design.advice:
+            log.warning("note: %s", note)
 
     def _start(self, trials: list[Trial], jobs: int | None, ray: str | None) -> Endings:
         if not ray:
@@ -159,8 +159,19 @@ class Sweep:
         return run_on_ray(trials, self.folder, self.design.project, ray, jobs)
 
     def _outcome(self, trial: Trial) -> TrialOutcome:
+        """Raises InputError if the run shows that the study's metric does not exist."""
         failure = self._errors.get(trial.name)
-        return TrialOutcome.read(trial, self.folder, failure.reason if failure else None)
+        error = failure.reason if failure else None
+        outcome = TrialOutcome.read(trial, self.folder, self.design.goal, error)
+        metric = self.design.metric
+        if metric and outcome.is_done and not outcome.values_of(metric):
+            known = sorted({name for scores in outcome.scores for name in scores.metrics})
+            has = f"it has {', '.join(known)}" if known else "the problem evaluates nothing"
+            raise InputError(
+                f"run {trial.name} has no metric {metric!r}; {has}. Then go on with: "
+                f"rennala sweep --resume {shlex.quote(str(self.folder))} --metric NAME"
+            )
+        return outcome
 
     def _leave_nothing_if_nothing_ran(self) -> None:
         """Removes a new study that has no run, so that the same command works once it is mended."""

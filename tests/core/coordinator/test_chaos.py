@@ -286,6 +286,10 @@ def test_the_protocol_is_safe_under_faults_and_live_after_them(start, check):
     assert rare_events or len(seeds) < 100
 
 
+def test_an_outage_does_not_make_shadowheart_plan_an_endless_round():
+    check_algorithm(8437)
+
+
 @pytest.mark.parametrize("seed", [1026, 1245, 1574, 2897])
 def test_rare_orders_of_events_make_progress_too(seed):
     """A refusal just before a disconnection, and answers that overtake an upload."""
