@@ -66,6 +66,7 @@ def _lanes_caption(run: Series) -> str:
         caption = "A lane's height is the pieces a second that the worker gave."
     else:
         caption = "A lane's height is the worker's power, and its label gives the peak."
+        caption += " Unused gradients are drawn to their total, and not at their times."
     caption += " All lanes are to one scale. Faults lie under their lane."
     if run.size > timeline.LANES:
         caption += f" These are {timeline.LANES} of the workers."

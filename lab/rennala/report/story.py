@@ -94,7 +94,8 @@ def _accidents(run: Series) -> list[str]:
     if run.faults and not run.halted_by:
         said.append(f"It met {_counted(len(run.faults), 'fault')}, listed below.")
     if resumes := sum(event.event == "resume" for event in events):
-        said.append(f"Its server resumed from a checkpoint {_counted(resumes, 'time')}.")
+        how_often = "once" if resumes == 1 else f"{resumes:,} times"
+        said.append(f"Its server resumed from a checkpoint {how_often}.")
     return said
 
 
