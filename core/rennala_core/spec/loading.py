@@ -30,6 +30,8 @@ from rennala_core.spec.update import REPLACED
 AnyTable = TypeVar("AnyTable", bound=Table)
 
 VARIANTS = "variants"  # the tables that only a study reads
+# TOML has no .5. The first group passes over quoted text.
+_BARE_FRACTION = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')|(?<![^\s\[,=+-])\.(?=\d)""")
 _EITHER = {"rounds": "epochs", "epochs": "rounds"}  # overriding one removes the other
 
 
@@ -134,9 +136,9 @@ def read_live_fault(table: Any) -> Fault:
 
 def parse_value(text: str) -> Any:
     """Returns the text as a TOML value, or else as it is, so that quotes may be left off."""
-    text = re.sub(r"^([+-]?)(\.\d+([eE][+-]?\d+)?)$", r"\g<1>0\2", text)  # TOML has no .5
+    with_zeros = _BARE_FRACTION.sub(lambda found: found[1] or "0.", text)
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return tomllib.loads(f"value = {with_zeros}")["value"]
     except (ValueError, RecursionError) as error:
         if text.lstrip().startswith(("{", "[")):
             raise InputError(f"{text!r} is not a valid TOML value: {error}") from None

@@ -65,8 +65,7 @@ def apply_theory(experiment: Experiment) -> Experiment:
     filled = {
         "batch_size": batch_size,
         "step_size": _step_size(theory, traits_of(experiment).theorems, batch_size, rounds),
-        "update": "accelerated" if theory.setting == "smooth-convex" else "sgd",
-        "average": theory.setting == "convex",
+        **_update_of(theory),
     }
     method = method.model_copy(
         update={key: value for key, value in filled.items() if key not in method.model_fields_set}
@@ -90,15 +89,21 @@ def describe_theory(experiment: Experiment) -> str:
     ) + ("" if _follows(experiment, theory) else _OVERRIDDEN)
 
 
+def _update_of(theory: TheoryTable) -> dict[str, object]:
+    update = "accelerated" if theory.setting == "smooth-convex" else "sgd"
+    return {"update": update, "average": theory.setting == "convex"}
+
+
 def _follows(experiment: Experiment, theory: TheoryTable) -> bool:
-    """Whether the run has the theorem's step size, and at least its batch size and rounds."""
+    """Whether the run has the theorem's steps, and at least its batch size and rounds."""
     method = experiment.method
     batch_size, rounds = _sizes(theory)
     step_size = _step_size(
         theory, traits_of(experiment).theorems, method.batch_size, experiment.rounds
     )
     enough = method.batch_size >= batch_size and experiment.rounds >= rounds
-    return enough and math.isclose(method.step_size, step_size)
+    same_update = all(getattr(method, key) == value for key, value in _update_of(theory).items())
+    return enough and same_update and math.isclose(method.step_size, step_size)
 
 
 def theorem_time(experiment: Experiment, powers: dict[int, Power]) -> float | None:

@@ -177,7 +177,7 @@ def worker(
     key: Key = None,
     wait: Annotated[
         float | None,
-        Option(min=0, metavar="SECONDS", help="Exit 1 if no server answers. Default: for ever."),
+        Option(min=0, metavar="SECONDS", help="Exit 1 if no server answers in this time."),
     ] = None,
     insecure: Annotated[
         bool, Option("--insecure", help="Join another user's server on loopback.")

@@ -10,6 +10,7 @@ from rennala.study.comparison import Comparison, Condition
 _NAMES = {
     "workers.count": "workers",
     "workers.decay": "decay of the powers",
+    "workers.cost.args.s": "shape s of the random cost",
     "chaos.every": "mean time between faults",
     "chaos.duration": "mean length of a fault",
 }

@@ -87,8 +87,8 @@ class Metrics(Collector):
             (CounterMetricFamily, "gradients_used", "Gradients used in a step.", "gradients"),
             (CounterMetricFamily, "gradients_dropped", "Gradients computed in vain.", "dropped"),
             (CounterMetricFamily, "gradients_computed", "Gradients finished.", "computed"),
-            (CounterMetricFamily, "bytes_sent", "Bytes that the worker sent.", "bytes_sent"),
-            (CounterMetricFamily, "bytes_received", "Bytes that it received.", "bytes_received"),
+            (CounterMetricFamily, "bytes_sent", "Bytes of its gradients.", "bytes_sent"),
+            (CounterMetricFamily, "bytes_received", "Bytes of its points.", "bytes_received"),
             (GaugeMetricFamily, "worker_connected", "1 if the worker is present.", "connected"),
         ):
             family = kind(f"rennala_{name}", text, labels=["worker"])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rennala
-from rennala_core.spec.loading import parse_overrides, to_toml
+from rennala_core.spec.loading import parse_overrides, parse_value, to_toml
 
 FULL = """# Größe
 rounds = 1e3
@@ -137,3 +137,16 @@ def test_a_damaged_file_is_refused_by_name_or_loads(tmp_path, position, cut, jun
         assert rennala.load(tmp_path / "e.toml").size >= 1
     except rennala.InputError as error:
         assert "e.toml" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("-.5e1", -5),
+        ("[.9,.99]", [0.9, 0.99]),
+        ('{a=.5, b="c .5"}', {"a": 0.5, "b": "c .5"}),
+        ("run-.5", "run-.5"),
+    ],
+)
+def test_a_fraction_needs_no_zero_on_the_command_line(text, value):
+    assert parse_value(text) == value

@@ -68,3 +68,10 @@ def test_the_sharded_lower_bound():
 def test_a_users_problem_must_give_its_constants():
     with pytest.raises(rennala.InputError, match=r"theory\.variance: .* give it in \[theory\]"):
         theory_of(own_problem("Centres"), "nonconvex")
+
+
+@pytest.mark.parametrize("method", [{}, {"update": "adam"}, {"average": False}], ids=str)
+def test_another_update_than_the_theorems_is_said_to_void_its_guarantee(method):
+    document = {"problem": {"kind": "quadratic", "dimension": 2}, "theory": {"setting": "convex"}}
+    said = describe_theory(rennala.load(document | {"method": method}))
+    assert ("overrides" in said) == bool(method)
