@@ -1,5 +1,6 @@
 """A run on three Ray nodes, one of which is removed. test_ray.py starts this with no network."""
 
+import csv
 import os
 import sys
 from pathlib import Path
@@ -88,11 +89,11 @@ def study(lab, cluster):
 
     def folders_after_resume(*flags):
         lab.call("sweep", "--resume", "far", *flags)
-        return [row.split(",")[-1] for row in (lab.path / "far" / "sweep.csv").read_text().split()]
+        return [row["folder"] for row in csv.DictReader((lab.path / "far" / "sweep.csv").open())]
 
-    assert folders_after_resume()[1:] == ["1", "2"]
+    assert folders_after_resume() == ["1", "2"]
     (lab.path / "helpers" / "centre.py").write_text("CENTRE = 30")
-    assert folders_after_resume("--ray", cluster.address)[1:] == ["3", "4"]
+    assert folders_after_resume("--ray", cluster.address) == ["3", "4"]
 
 
 if __name__ == "__main__":

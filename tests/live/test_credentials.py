@@ -107,7 +107,7 @@ def test_health_and_metrics(lab):
     found = wait_for(scrape)
     assert found["gradients_used_total", "0"] == 4 * found["rounds_total",]
     assert found["gradients_used_total", "1"] == 0 and found["lag_seconds",] > 0
-    wait_for(lambda: scrape()["gradients_dropped_total", "1"] >= 20)
+    assert found["gradients_dropped_total", "1"] == 0  # it has never finished one
 
 
 def test_after_sigterm_the_server_has_saved_and_its_workers_await_the_next(lab):

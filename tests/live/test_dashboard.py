@@ -98,7 +98,7 @@ def test_in_chromium_any_of_a_thousand_workers_can_be_found_on_a_phone(lab):
         expect(page.locator(".lane .state").first).to_have_text("connected")
         page.get_by_role("button", name="Next").click()
         expect(page.locator(".lane .name").first).to_have_text("Worker 712")
-        assert page.locator(".lane").count() == 12
+        assert page.locator("#lanes .lane").count() == 12
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
         lab.call("stop", server.address)
         expect(page.locator("#status")).to_have_text("stopped")

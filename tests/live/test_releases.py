@@ -122,6 +122,8 @@ def test_with_no_link_or_fault_a_simulation_has_the_releases_bits(lab, old):
     for run, file in product(runs, ["rounds.csv", "record.jsonl", "model.safetensors"]):
         then, now = (lab.path / name / run / file for name in ("then", "now"))
         then, now = then.read_bytes(), now.read_bytes()
-        if file == "rounds.csv":  # less the three columns that it has gained
-            now = re.sub(rb"(,[^,\n]*){3}\n", b"\n", now)
+        if file == "rounds.csv":  # less the four columns that it has gained
+            now = re.sub(rb"(,[^,\n]*){4}\n", b"\n", now)
+        if file == "record.jsonl":
+            now = re.sub(rb',"spent":\[.*?\]', b"", now)
         assert then == now, (run, file)

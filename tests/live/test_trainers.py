@@ -148,4 +148,4 @@ def test_another_machine_joins_and_cuts_its_own_batches(lab):
     expected = run_in(lab.path / "plain", script, 3)[1]
     torch.testing.assert_close(outcome(lab, run)[1], expected, rtol=0, atol=1e-5)
     joiner.wait()
-    assert [event["worker"] for event in lab.out.events("join")] == [1]
+    assert [event["worker"] for event in lab.out.events("join")] == [0, 1]

@@ -12,6 +12,7 @@ from rennala_core.errors import InputError
 from rennala_core.folder import files
 from rennala_core.folder.reader import RunFolder
 from rennala_core.folder.records import Entry
+from rennala_core.folder.summary import Account
 from rennala_core.power.schedule import Power
 from rennala_core.runs.estimated_powers import expected_in_hindsight, powers_in_hindsight
 from rennala_core.runs.evaluations import has_blown_up
@@ -80,6 +81,13 @@ class Series:
     @cached_property
     def toml(self) -> str:
         return (self.run.path / files.EXPERIMENT).read_text("utf-8", "replace")
+
+    def account_of(self, worker: int) -> Account:
+        """Format 1 kept no totals, so there only the used gradients are known."""
+        if self.summary.workers:
+            return self.summary.workers[worker]
+        used = int(self.contributions[worker][1].sum()) if worker in self.contributions else 0
+        return Account(worker, computed=used, used=used)
 
     def work(self, worker: int, times: Array) -> Array:
         """Returns how many gradients the worker's power allowed by each of the times.

@@ -122,7 +122,7 @@ def _draw_lane(
     Nobody records when an unused gradient was computed. So those are spread evenly over the power
     that was not used, and their area agrees with the worker's totals.
     """
-    account = run.summary.workers[worker]
+    account = run.account_of(worker)
     allowed = float(run.work(worker, grid[-1:])[0])
     each = 1.0  # the work of a gradient
     if not run.is_script and run.powers[worker].cost and account.used and account.used_seconds:
