@@ -91,14 +91,13 @@ def sweep(lab, *flags, expect=0, **keys):
     return lab.call("sweep", lab.write(**document), *flags, "--out", "out", expect=expect)
 
 
-def test_bars_are_the_quartiles_of_five_seeds(lab):
+def test_bars_are_the_range_and_the_quartiles_of_five_seeds(lab):
     workers = [{"power": 1, "cost": {"distribution": "expon"}}]
     sweep(lab, "--seeds", "5", "--target", ".01", workers=workers)
     study = rennala.Study(lab.out.path)
-    ((low, high),) = (
-        each[:, 1] for each in study.figure("time").axes[0].collections[0].get_segments()
-    )
-    assert [low, high] == pytest.approx(np.percentile(study.table.time_to_target, [25, 75]))
+    bars = [each.get_segments()[0][:, 1] for each in study.figure("time").axes[0].collections]
+    expected = np.percentile(study.table.time_to_target, [0, 100, 25, 75])
+    assert np.concatenate(bars) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("names", ["rennala,minibatch", "minibatch,rennala"])
@@ -125,6 +124,24 @@ def test_a_hold_that_max_time_cuts_short_is_said(lab, max_time, is_cut_short):
     keys = {"rounds": 100, "target_loss": 0.01, "target_hold": 5, "max_time": max_time}
     said = sweep(lab, "--seeds", "1", **keys).stdout
     assert ("unconfirmed" in said) == ("ended too soon" in said) == is_cut_short
+
+
+@pytest.mark.parametrize(("rounds", "is_unconfirmed"), [(31, True), (40, False)])
+def test_another_metric_must_hold_its_target_for_a_tenth_of_the_run(lab, rounds, is_unconfirmed):
+    assert rounds_to(4e-8, 0.5) == 29
+    flags = "--seeds", "1", "--metric", "squared_gradient", "--target", "4e-8"
+    sweep(lab, *flags, problem=LINE, rounds=rounds)
+    assert rennala.Study(lab.out.path).table.unconfirmed.tolist() == [is_unconfirmed]
+
+
+def test_a_slower_method_that_spends_less_is_named_and_chaos_can_have_no_faults(lab):
+    flags = "--across", "chaos={kinds=[],every=0.01}"
+    method = {"batch_size": 4, "step_size": 0.5}
+    variants = {"Two": {}, "One": {"set": {"workers.count": 1}}}
+    workers = [{"count": 2, "power": 10, "decay": 1}]
+    said = sweep(lab, *flags, "--target=0.01", method=method, workers=workers, variants=variants)
+    # Two workers need 0.3 s for four gradients, and so 0.6 worker-seconds. One needs 0.4 s.
+    assert "Two wins" in said.stdout and "One spends 33% fewer worker-seconds" in said.stdout
 
 
 def test_a_metric_can_be_maximized_afterwards_and_an_unknown_one_is_named(lab):

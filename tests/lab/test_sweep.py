@@ -96,7 +96,7 @@ def test_a_study_agrees_with_closed_forms_and_tunes_only_what_it_was_told_to(lab
     best = [trial for trial in trials(lab) if trial["best"]]
     assert len(best) == 2 * 3 * 2 and {t["settings"]["method.step_size"] for t in best} == {0.5}
     assert {trial["gradients_to_target"] for trial in best} == {3 * size}
-    assert "edge of what was tried: rennala at method.step_size=0.5" in printed
+    assert "condition: rennala at method.step_size=0.5 (try higher)" in printed
     assert "36 runs" in (lab.out.path / "report.html").read_text()
     for name in "time", "gradients", "clocks", "loss", "loss-by-gradients":
         figure = (lab.out.path / f"{name}.pdf").read_bytes()

@@ -120,7 +120,7 @@ def _drawn(emulation: Emulation) -> Iterator[Fault]:
     strikes a single worker, every worker has its own stream at 1/n of the rate, which takes n times
     fewer draws.
     """
-    if (chaos := emulation.chaos) is None:
+    if (chaos := emulation.chaos) is None or not chaos.kinds:
         return
     alone = chaos.together == 1
     stream = (emulation.worker,) if alone else ()

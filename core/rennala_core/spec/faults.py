@@ -109,7 +109,7 @@ class Chaos(Table):
 
     every: Interval = 5.0  # mean seconds between faults, in the whole cluster
     duration: Interval = 1.0  # mean seconds that a fault lasts
-    kinds: Annotated[list[Kind], Field(min_length=1)] = list(KINDS)
+    kinds: list[Kind] = Field(default_factory=lambda: list(KINDS))  # none, for a study's baseline
     together: Annotated[Whole, Field(ge=1)] = 1  # how many workers each fault strikes
 
 

@@ -218,6 +218,8 @@ def _describe(error: ErrorDetails) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
     if error["type"] == "value_error":
         message = str(error["ctx"]["error"])
+    elif error["type"] == "too_short" and not error["input"]:
+        message = "must not be empty"
     elif error["type"] == "missing":
         message = "is missing; add it"
     elif error["type"] == "list_type" and key in (".workers", ".faults"):

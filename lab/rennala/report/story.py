@@ -4,8 +4,10 @@ from typing import Literal, NamedTuple
 
 from rennala.console import describe_metrics, seconds
 from rennala.report.series import Series
+from rennala_core.errors import RunError
 from rennala_core.folder import files
 from rennala_core.runs.fault_spans import AWAY
+from rennala_core.runs.record_checks import check_pieces
 
 _NAMED = 3  # the most faults or workers that one sentence names
 _VERBS = {
@@ -69,13 +71,17 @@ def _result(run: Series) -> list[str]:
     summary = run.summary
     said = []
     if metrics := describe_metrics(summary.metrics, summary.train_loss):
-        said.append(f"At the end: {metrics}.")
+        said.append(f"{'In the last step' if run.is_script else 'At the end'}: {metrics}.")
     if summary.best and (table := run.experiment.best):
         said.append(
             f"The best model is that of round {summary.best.round:,}, with {table.metric} "
             f"{summary.best.value:.4g}. It is in {files.BEST}."
         )
     if run.is_script:
+        try:
+            said.append(f"Each of its {check_pieces(run.run):,} pieces was used exactly once.")
+        except RunError as error:
+            said.append(_sentence(f"Its record does not verify: {error}"))
         said.append("The script's own outputs have its model and its metrics.")
     return said
 
@@ -93,9 +99,11 @@ def _accidents(run: Series) -> list[str]:
         said.append(f"{_counted(len(dropped), 'worker')} were dropped in all.")
     if run.faults and not run.halted_by:
         said.append(f"It met {_counted(len(run.faults), 'fault')}, listed below.")
-    if resumes := sum(event.event == "resume" for event in events):
-        how_often = "once" if resumes == 1 else f"{resumes:,} times"
-        said.append(f"Its server resumed from a checkpoint {how_often}.")
+    if (resumes := [event for event in events if event.event == "resume"]) and not run.is_script:
+        rounds = _some([f"{event.round or 0:,}" for event in resumes])
+        said.append(
+            f"Its server went back to its checkpoint at round {rounds}, and did the rest again."
+        )
     return said
 
 

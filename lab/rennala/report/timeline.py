@@ -120,7 +120,7 @@ def _draw_lane(
     """Draws one worker's lane, and returns the colours that it has.
 
     Nobody records when an unused gradient was computed. So those are spread evenly over the power
-    that was not used, and their area agrees with the worker's totals.
+    that was not used while the worker was alive. Their area agrees with the worker's totals.
     """
     account = run.account_of(worker)
     allowed = float(run.work(worker, grid[-1:])[0])
@@ -128,8 +128,13 @@ def _draw_lane(
     if not run.is_script and run.powers[worker].cost and account.used and account.used_seconds:
         each = account.used_seconds / run.end * allowed / account.used
     used = height * np.minimum(each * _fraction_used(run, worker, (grid[:-1] + grid[1:]) / 2), 1)
-    unused = max(allowed / each - account.used, 1e-9)
-    wasted = (height - used) * np.clip((account.computed - account.used) / unused, 0, 1)
+    room = height - used
+    for span in run.fault_spans:
+        if span.worker == worker and span.kind in ("kill", "freeze"):
+            end = span.comeback.time if span.comeback else span.end
+            room = room * ((grid[1:] <= span.start) | (grid[:-1] >= end))
+    fits = allowed / each * room.sum() / (height.sum() or 1)  # gradients
+    wasted = room * np.clip((account.computed - account.used) / max(fits, 1e-9), 0, 1)
     colours = set()
     bottom = np.full(_SLICES, float(base))
     for part, colour in (used, _USED), (wasted, _WASTED), (height - used - wasted, _SPARE):

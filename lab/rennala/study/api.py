@@ -54,7 +54,8 @@ class Study:
         from rennala.study.report import drawings
 
         known = drawings(self._study)
-        known.setdefault(self._study.goal.metric, known["loss"])
+        for ending in "", "-by-gradients":
+            known.setdefault(self._study.goal.metric + ending, known[f"loss{ending}"])
         if name not in known:
             raise InputError(f"there is no figure {name!r}; choose from {', '.join(known)}")
         with matplotlib.rc_context(STYLE):

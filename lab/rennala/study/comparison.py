@@ -13,15 +13,17 @@ from rennala.study.design import Design
 from rennala.study.outcomes import TrialOutcome
 
 Condition = tuple[int, ...]  # for each `--across` key, the index of its value
-QUARTILES_FROM = 5  # seeds. Fewer are shown by their range
+QUARTILES_FROM = 5  # seeds
 
 
 class Spread(NamedTuple):
-    """The mean of a measure over the seeds, and its quartiles or its range."""
+    """The mean of a measure over the seeds, its range, and with enough seeds its quartiles."""
 
     mean: float
     low: float
     high: float
+    lower_quartile: float = math.nan
+    upper_quartile: float = math.nan
 
 
 class Candidate(NamedTuple):
@@ -39,7 +41,7 @@ class Candidate(NamedTuple):
         mean = sum(value / len(values) for value in values)
         if len(values) < QUARTILES_FROM or not math.isfinite(mean):
             return Spread(mean, min(values), max(values))
-        return Spread(mean, *np.percentile(values, [25, 75]).tolist())
+        return Spread(mean, *np.percentile(values, [0, 100, 25, 75]).tolist())
 
     @property
     def times(self) -> list[float]:
@@ -112,15 +114,16 @@ class Comparison:
         pairs = zip(self.design.conditions, condition, strict=True)
         return [as_typed(axis.values[index]) for axis, index in pairs]
 
-    def edges(self) -> list[tuple[str, str, object]]:
-        """Returns (method, key, value) wherever a best value is the least or greatest one tried."""
+    def edges(self) -> list[str]:
+        """Names each best value that is the least or the greatest one tried."""
         found = []
         for candidate in self.best.values():
             trial = candidate.runs[0].trial
             for axis in trial.tuned if candidate.times else ():
                 value, values = trial.keys[axis.key], axis.values
                 if axis.is_numeric and len(values) > 1 and value in (min(values), max(values)):
-                    found.append((candidate.method, axis.key, value))
+                    way = "lower" if value == min(values) else "higher"
+                    found.append(f"{candidate.method} at {axis.key}={value} (try {way})")
         return [*dict.fromkeys(found)]
 
 

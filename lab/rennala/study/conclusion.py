@@ -65,6 +65,8 @@ def conclude(
         lines.append("")
     if remarks := tables.remarks(study):
         lines += [*remarks, ""]
+    if study.seeds > 1:
+        lines += [f"Means of {study.seeds} seeds, with their range in brackets.", ""]
     for condition in study.conditions:
         name = tables.condition_name(study, condition)
         lines += [f"{name}:"] * bool(name) + tables.aligned(tables.best_table(study, condition))

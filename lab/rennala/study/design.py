@@ -266,7 +266,7 @@ class Design:
         """Returns a trial's overrides, with `default_method` if nothing else names a method."""
         overrides = parse_overrides(self.fixed) | keys
         if not self.goal.is_usual:  # a run that stopped at a loss might miss another target
-            overrides |= {"target_loss": None, "target_hold": None}
+            overrides["target_loss"] = None
         elif self.target is not None:
             overrides["target_loss"] = self.target
         if not self.default_method:

@@ -36,6 +36,7 @@ def run_rows(study: Comparison) -> Iterator[dict[str, Any]]:
             "staleness": run.staleness,
             "busy_seconds": _total([each.busy_seconds for each in summary.workers]),
             "used_seconds": _total([each.used_seconds for each in summary.workers]),
+            "unconfirmed": arrival.is_unconfirmed,
             "best": any(run is each for each in best.runs),
         }
         results.setdefault(study.goal.metric, run.value)

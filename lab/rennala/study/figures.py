@@ -136,12 +136,16 @@ def _positions(axis: Axis) -> list[float]:
 
 
 def _draw(axes: Axes, x: list[float], spreads: list[Spread], index: int) -> list[float]:
-    """Draws the means, with a bar for each spread, and returns the values that it has drawn."""
-    mean, low, high = drawn = np.where(np.isfinite(spreads), spreads, np.nan).T
+    """Draws the means, with whiskers for the range and a box for any quartiles.
+
+    Returns the values that it has drawn.
+    """
+    mean, low, high, *quartiles = drawn = np.where(np.isfinite(spreads), spreads, np.nan).T
     style = _style(index)
     axes.plot(x, mean, lw=1.2, **style)
     middle, reach = (low + high) / 2, (high - low) / 2
     axes.errorbar(x, middle, reach, fmt="none", ecolor=style["color"], elinewidth=0.8, capsize=2)
+    axes.vlines(x, quartiles[0], quartiles[1], style["color"], lw=6, alpha=0.3)
     return [*drawn[np.isfinite(drawn)]]
 
 

@@ -19,6 +19,7 @@ from rennala_core.folder.summary import Summary
 from rennala_core.runs.evaluations import has_blown_up
 
 DONE = "finished", "stalled", "diverged"  # doing such a run again would tell nothing new
+_HOLD = 0.1  # of its rounds, for which a run with no `target_hold` must have stayed at the target
 
 
 class Curve(NamedTuple):
@@ -148,7 +149,7 @@ class TrialOutcome:
         seconds, size = next((each.spent for each in entries), None) or (math.nan, math.nan)
         held = curve.round[-1] - round
         hold = self.trial.experiment.target_hold
-        is_unconfirmed = bool(held < (1 if hold is None else hold))
+        is_unconfirmed = bool(held < (_HOLD * curve.round[-1] if hold is None else hold))
         return Arrival(
             float(curve.time[first]), self.gradients_by(round), seconds, size, is_unconfirmed
         )

@@ -38,7 +38,6 @@ def write_study_report(
             (tables.condition_name(study, c), verdict(study, c), tables.best_table(study, c))
             for c in study.conditions
         ],
-        spread=_spread_name(study),
         runs=tables.runs_table(study),
         warnings=sorted(warnings.items(), key=lambda pair: pair[1])[:_WARNINGS],
     )
@@ -56,10 +55,11 @@ def drawings(study: Comparison) -> dict[str, Drawing]:
     first = "Each method at its best setting, until it stays at the target."
     lines = "The grey line is the target."
     if study.seeds > 1:
-        first += f" A point is the mean of {study.seeds} seeds, and a bar is {_spread_name(study)}."
+        first += f" A point is the mean of {study.seeds} seeds, and a whisker is their range."
     if len(study.conditions) > figures.PANELS:
         first += f" At most {figures.PANELS} panels are drawn."
     if study.seeds >= QUARTILES_FROM:
+        first += " A box is their quartiles."
         lines += " A line is the median of the seeds, and a band is their quartiles."
     elif study.seeds > 1:
         lines += " Faint lines are other seeds."
@@ -86,7 +86,9 @@ def drawings(study: Comparison) -> dict[str, Drawing]:
         ),
         "gradients": spent("gradients", "gradients", "Those that the same runs had used by then."),
         "worker-seconds": spent(
-            "worker_seconds", "worker-seconds", "The seconds for which all the workers were busy."
+            "worker_seconds",
+            "worker-seconds",
+            "The seconds for which workers had an unfinished job, summed over the workers.",
         ),
         "bytes": spent("bytes", "bytes", "The tensors that crossed all links, in both directions."),
         "staleness": Drawing(
@@ -107,7 +109,3 @@ def _panels(study: Comparison) -> Iterator[Panel]:
     for name, (title, caption, draw) in drawings(study).items():
         if name != "staleness" or has_staleness:
             yield Panel(name, title, caption, draw())
-
-
-def _spread_name(study: Comparison) -> str:
-    return "their quartiles" if study.seeds >= QUARTILES_FROM else "their range"

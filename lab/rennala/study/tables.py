@@ -124,12 +124,13 @@ def remarks(study: Comparison) -> list[str]:
     if unconfirmed := [run.trial.name for run in best if run.arrival.is_unconfirmed]:
         said.append(
             f"Run {_first_few(unconfirmed, _NAMED, ', ')}: unconfirmed, because it ended at the "
-            "target before it had held it (for target_hold rounds, or one more evaluation). To be "
-            "sure that it stays, raise rounds or max_time."
+            "target before it had held it for target_hold rounds, or without that key for a tenth "
+            "of its rounds. To be sure that it stays, raise rounds or max_time."
         )
     if edges := study.edges():
-        named = [f"{method} at {key}={value}" for method, key, value in edges]
-        said.append(f"Best at the edge of what was tried: {_first_few(named, _NAMED, '; ')}.")
+        where = ", under at least one condition" if study.design.conditions else ""
+        named = _first_few(edges, _NAMED, "; ")
+        said.append(f"Best at the edge of what was tried{where}: {named}.")
     return said
 
 

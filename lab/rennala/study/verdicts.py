@@ -8,6 +8,7 @@ from rennala.console import seconds
 from rennala.study.comparison import Candidate, Comparison, Condition
 
 _TIE = 1e-9  # times that differ by less than this fraction differ only by rounding
+_THRIFTY = 0.97  # of the winner's worker-seconds, below which a slower method's are mentioned
 
 
 class Ranking(NamedTuple):
@@ -43,6 +44,10 @@ def time_of(candidate: Candidate) -> float:
     return fmean(candidate.times)
 
 
+def _worker_seconds(candidate: Candidate) -> float:
+    return fmean(run.arrival.worker_seconds for run in candidate.runs if run.is_done) or math.nan
+
+
 def verdict(study: Comparison, condition: Condition) -> str:
     ranking = Ranking.of(study, condition)
     said = []
@@ -56,6 +61,10 @@ def verdict(study: Comparison, condition: Condition) -> str:
     for each in ranking.slower:
         margin = ratio(ranking.margin(each) or 1)
         said.append(f"{each.method} takes {margin} times as long{_doubt(each, winners[0])}.")
+    if winners and ranking.slower:
+        thrifty = min(ranking.slower, key=_worker_seconds)
+        if (share := _worker_seconds(thrifty) / _worker_seconds(winners[0])) < _THRIFTY:
+            said.append(f"{thrifty.method} spends {1 - share:.0%} fewer worker-seconds, though.")
     for each in ranking.missed:
         seeds = f" with {each.missed} of {len(each.runs)} seeds" if each.times else ""
         said.append(f"{each.method} does not reach the target{seeds}.")
