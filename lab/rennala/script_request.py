@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rennala.api import load
+from rennala_core import limits
+from rennala_core.data.text import read_text
 from rennala_core.spec.experiment import Experiment
+from rennala_core.spec.loading import parse_toml
 
-MOST_WORKERS = 16  # of a run that others may join
+_MOST_WORKERS = 16  # of a run that others may join
 
 
 class Request(NamedTuple):
@@ -27,7 +30,10 @@ class Request(NamedTuple):
         return f"{self.script}:__main__"
 
     def load(self, keys: dict[str, Any] | None = None) -> Experiment:
-        return load(self.file or {}, self.overrides | (keys or {}))
+        text = read_text(self.file, limits.EXPERIMENT_BYTES) if self.file else ""
+        needs_spares = self.is_open and "max_workers" not in parse_toml(text, str(self.file))
+        spares = {"max_workers": _MOST_WORKERS} if needs_spares else {}
+        return load(self.file or {}, spares | self.overrides | (keys or {}))
 
 
 class Surroundings:

@@ -22,7 +22,8 @@ def headline(status: pb.RunStatus) -> str:
     if not status.started:
         ready = sum(worker.connected for worker in status.workers)
         return f"waiting for workers: {ready} of {len(status.workers)} are ready"
-    parts = [f"round {status.round:,}/{status.rounds:,}", f"{status.time:.1f} s"]
+    knows_end = status.rounds > status.round or status.status == "finished"  # a script's does not
+    parts = [f"round {status.round:,}" + f"/{status.rounds:,}" * knows_end, f"{status.time:.1f} s"]
     if status.HasField("left"):
         parts.append(time_left(status.left))
     if status.HasField("ratio"):

@@ -65,3 +65,9 @@ def unwrap(data: Array, reader: Reader) -> Parcel:
         return Parcel(rest[size:], rest[:size], is_shared=False)
     handle = pb.Shared.FromString(rest[:handle_size].tobytes())
     return Parcel(rest[handle_size:], reader.view(handle, size), is_shared=True)
+
+
+def shared_bytes(parcel: Array) -> int:
+    """Returns the bytes of the tensors that the parcel leaves in shared memory."""
+    size, handle_size = _HEAD.unpack(parcel[: _HEAD.size].tobytes().ljust(_HEAD.size, b"\0"))
+    return int(size) if handle_size else 0

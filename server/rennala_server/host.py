@@ -35,6 +35,9 @@ class Host(ABC):
         self._members = Members(run, on_fault)
         self._ranks = self._members.ranks
 
+    def keep_listed_ranks(self) -> None:
+        self._ranks.keep_before(self._base_run.experiment.listed)
+
     @abstractmethod
     async def _in_background(self) -> None:
         """Runs beside the gRPC handlers, and is cancelled when the run ends."""

@@ -220,6 +220,8 @@ class Server:
         await self._serve(host, address, server)
 
     async def _serve(self, host: Host, address: Address, unstarted: grpc.aio.Server | None) -> None:
+        if self._settings.launched:
+            host.keep_listed_ranks()
         self._routes.open(host.workers, host.operator, host.followers, host.outcome.fail)
 
         def interrupt() -> None:

@@ -143,7 +143,7 @@ torch.save(model.state_dict(), "result.pt")
 def test_another_machine_joins_and_cuts_its_own_batches(lab):
     (script := lab.path / "train.py").write_text(JOINED)
     flags = "--out", "out", "--listen", "127.0.0.1:0", "--set", "method.batch_size=3"
-    run = launch(lab, script, 1, flags=flags, workers=[{}], max_workers=2, min_workers=2)
+    run = launch(lab, script, 1, flags=flags, workers=[{}], min_workers=2)
     joiner = lab.start("launch", "--join", run.address, "--micro-batch", 3, script, 1, env=None)
     expected = run_in(lab.path / "plain", script, 3)[1]
     torch.testing.assert_close(outcome(lab, run)[1], expected, rtol=0, atol=1e-5)

@@ -5,7 +5,7 @@ import torch
 from rennala.loop.shared_steps import Role
 from rennala.processes.orders import LaunchOptions
 from rennala.processes.ssh.commands import Hosts
-from rennala.script_request import MOST_WORKERS, Request
+from rennala.script_request import Request
 from rennala_core.errors import InputError
 from rennala_core.spec.cluster import emulations_of
 from rennala_core.spec.experiment import Experiment, has_free_network
@@ -52,13 +52,9 @@ def experiment_of(request: Request, gpus: list[int], accumulation: int | None) -
 
 def machines_of(request: Request, gpus: list[int]) -> dict[str, object]:
     """Returns the keys for the workers that the user has not named."""
-    said = request.load().model_fields_set
-    keys: dict[str, object] = {}
-    if "workers" not in said:
-        keys["workers"] = [{"count": request.workers or len(gpus) or _WORKERS_ON_A_CPU}]
-    if request.is_open and "max_workers" not in said:
-        keys["max_workers"] = MOST_WORKERS
-    return keys
+    if "workers" in request.load().model_fields_set:
+        return {}
+    return {"workers": [{"count": request.workers or len(gpus) or _WORKERS_ON_A_CPU}]}
 
 
 def gpus_for(device: torch.device) -> list[int]:

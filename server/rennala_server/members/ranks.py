@@ -61,6 +61,7 @@ class Ranks:
         self.size = size
         self._open = size  # the ranks from this one on are given to nobody
         self._withheld: set[int] = set()  # and so are these
+        self._kept = 0  # the ranks before this one go only to workers that ask for them
         self._ranks = [_Rank() for _ in range(size)]
         self._on_leave: Callable[[Session], None] = lambda session: None
         self.by_key: dict[str, Session] = {}  # every open session, by its secret key
@@ -162,6 +163,10 @@ class Ranks:
         """Keeps a rank for a worker that never connects, which is a script's own process."""
         self._withheld.add(number)
 
+    def keep_before(self, first_spare: int) -> None:
+        """Keeps the listed ranks for a launcher's own workers, if there are spares for others."""
+        self._kept = first_spare
+
     def reserve(self, number: int) -> None:
         """Keeps a rank for a while, for a worker that will come back as a supervisor."""
         self._ranks[number].reserved_until = time.monotonic() + 5 * SILENCE
@@ -201,7 +206,8 @@ class Ranks:
             had.append(self._rank_of[hello.identity])
         while self._first_free < self.size and self._ranks[self._first_free].sessions:
             self._first_free += 1
-        numbers = chain(had, range(self._first_free, self.size))
+        first = max(self._first_free, self._kept if self._kept < self._open else 0)
+        numbers = chain(had, range(first, self.size))
         candidates = (n for n in numbers if n < self._open and n not in self._withheld)
         return next((n for n in candidates if self._ranks[n].is_open_to(hello.identity)), None)
 

@@ -5,6 +5,7 @@ takes no decision with it. The router never looks inside a job or an answer.
 """
 
 import asyncio
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import cast
@@ -13,10 +14,13 @@ from rennala_core.arrays import Array
 from rennala_core.folder.summary import Status
 from rennala_proto import rennala_pb2 as pb
 from rennala_proto.framing import Outgoing, ProtocolError
+from rennala_proto.parcels import shared_bytes
 from rennala_proto.script_socket import Buffer, framed, read_from_script
 from rennala_server.members import Members
 from rennala_server.members.session import Session
 from rennala_server.run.loop_run import LoopRun
+
+log = logging.getLogger("rennala")
 
 _NEVER = 1e6  # seconds for which a worker announces no count, since nobody would ask for its sum
 
@@ -93,6 +97,7 @@ class ScriptRouter:
             epoch=self._run.clock.epoch,
             speculation=pb.Speculation(size=job.pieces, seconds=_NEVER),
         )
+        self._members.accounts.count_received(job.worker, shared_bytes(payload))
         session.points.send_whole(pb.Header(compute=order), Outgoing(payload))
 
     def _tell(self, message: pb.ToScript, payload: Sequence[Buffer] = ()) -> None:
@@ -104,6 +109,8 @@ class ScriptRouter:
     def joined(self, session: Session, startup: float) -> None:
         self._members.note_join(session, startup)
         self._run.present.add(session.worker)
+        if self._run.clock.epoch is not None:
+            log.info("worker %d joined", session.worker)
         joined = pb.ToScript.Joined(worker=session.worker, shares=session.shares)
         self._tell(pb.ToScript(joined=joined))
 
@@ -154,6 +161,8 @@ class ScriptRouter:
                 self._give_up(session, header.failure.error or "it failed")
         elif job := self._job_of(session, header.gradients.job):
             del self._jobs[session.worker]
+            shared = min(shared_bytes(rows[0]), job.largest_answer)
+            self._members.accounts.count_sent(session.worker, shared)
             seconds = header.gradients.released - header.gradients.began
             answered = pb.ToScript.Answered(ticket=job.ticket, seconds=seconds)
             self._tell(pb.ToScript(answered=answered), [rows[0].data])
