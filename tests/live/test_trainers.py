@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(not find_spec("peft"), reason="the scripts need 
 
 
 def scripts(*, thorough):
-    """`make test` takes each scenario through one library, and `make test-scripts` the other."""
+    """`make test` takes each scenario through one library, and `make test-thorough` the other."""
     return [
         pytest.param(script, id=name, marks=[pytest.mark.thorough] * (name == thorough))
         for name, script in (("Trainer", TRAINER), ("Lightning", LIGHTNING))
