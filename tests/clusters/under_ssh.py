@@ -1,6 +1,8 @@
 import shutil
 import time
 
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
 from support import sshd
 from support.harness import ENDLESS, ROOT, is_gone, wait_for
 
@@ -17,7 +19,9 @@ def test_an_unchanged_script_trains_under_adapt_and_survives_a_kill(lab, tmp_pat
         run.wait()
         wait_for(lambda: all(machine.is_clean for machine in machines))
     print(run.results)
-    assert lab.out.summary["metrics"]["val_accuracy"] > 0.95 and lab.out.events("leave", worker=1)
+    logged = EventAccumulator(str(lab.path / "tuned" / "lightning_logs" / "version_0")).Reload()
+    assert logged.Scalars("val_accuracy")[-1].value > 0.95
+    assert lab.out.events("leave", worker=1)
     assert "verified" in lab.call("verify", "out", env=None).stdout
 
 
