@@ -49,6 +49,11 @@ class Candidate(NamedTuple):
         return [run.arrival.time for run in self.runs if run.arrival.time < math.inf]
 
     @property
+    def done(self) -> "Candidate":
+        """The same candidate, without the runs that are missing or have failed."""
+        return self._replace(runs=[run for run in self.runs if run.is_done])
+
+    @property
     def missed(self) -> int:
         """The seeds whose runs ended without reaching the target."""
         return sum(run.is_done for run in self.runs) - len(self.times)
@@ -135,7 +140,7 @@ def _common_value(rivals: Iterable[list[Candidate]], sign: int) -> tuple[float, 
     """
 
     def worst_seed(candidate: Candidate) -> float:
-        runs = [run for run in candidate.runs if run.is_done]
+        runs = candidate.done.runs
         has_learnt = runs and all(run.has_improved for run in runs)
         return max(sign * run.value for run in runs) if has_learnt else math.inf
 

@@ -127,8 +127,8 @@ def _series(
 
 def _spread(candidate: Candidate, measure: Measure) -> Spread:
     """A run that is missing has not missed the target, so it is left out."""
-    done = [run for run in candidate.runs if run.is_done]
-    return candidate._replace(runs=done).spread(measure) if done else Spread(*[math.nan] * 3)
+    done = candidate.done
+    return done.spread(measure) if done.runs else Spread(*[math.nan] * 3)
 
 
 def _positions(axis: Axis) -> list[float]:

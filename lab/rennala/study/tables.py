@@ -25,7 +25,7 @@ def best_table(study: Comparison, condition: Condition) -> Table:
     ranking = Ranking.of(study, condition)
 
     def row(best: Candidate) -> dict[str, str]:
-        done = best._replace(runs=[run for run in best.runs if run.is_done])
+        done = best.done
 
         def mean(of: Callable[[TrialOutcome], float], show: Callable[[float], str]) -> str:
             value = done.spread(of).mean if done.runs else math.nan
@@ -34,7 +34,7 @@ def best_table(study: Comparison, condition: Condition) -> Table:
         margin = ranking.margin(best)
         return {
             "method": best.method,
-            f"time to {study.goal.words}": _time_cell(best, done),
+            f"time to {study.goal.words}": _time_cell(best),
             "over the best": ratio(margin) if margin else "",
             "best setting": best.setting,
             "gradients": mean(lambda run: run.arrival.gradients, "{:,.0f}".format),
@@ -52,7 +52,8 @@ def best_table(study: Comparison, condition: Condition) -> Table:
     return [header, *([each[name] for name in header] for each in rows)]
 
 
-def _time_cell(best: Candidate, done: Candidate) -> str:
+def _time_cell(best: Candidate) -> str:
+    done = best.done
     if not done.runs:
         return "no result"
     if best.missed:

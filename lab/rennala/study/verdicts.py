@@ -45,7 +45,7 @@ def time_of(candidate: Candidate) -> float:
 
 
 def _worker_seconds(candidate: Candidate) -> float:
-    return fmean(run.arrival.worker_seconds for run in candidate.runs if run.is_done) or math.nan
+    return fmean(run.arrival.worker_seconds for run in candidate.done.runs) or math.nan
 
 
 def verdict(study: Comparison, condition: Condition) -> str:
