@@ -72,7 +72,7 @@ def describe_summary(summary: "Summary") -> list[str]:
 
 
 def time_left(seconds: float) -> str:
-    """Words an estimate, no more exactly than it deserves."""
+    """Formats an estimate of the remaining time in one whole unit, as in "8 min left"."""
     for unit, size in ("days", 86_400), ("h", 3600), ("min", 60):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit} left"

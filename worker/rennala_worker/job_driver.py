@@ -349,7 +349,10 @@ class JobDriver:
                     self._set_timer(time)
 
     def _close_effort(self, job: ActiveJob) -> None:
-        """A gradient that was computed ahead of its deadline is unfinished if that has not come."""
+        """Counts the seconds and the finished gradients of a job that is being stopped.
+
+        A throttled worker computes ahead, so a gradient counts only once its deadline has passed.
+        """
         now = self.clock.now()
         self._stop_the_watch(now)
         held = range(job.released + 1, job.computed + 1)

@@ -18,7 +18,7 @@ from rennala_core.plugins import where
 
 
 def check_state(algorithm: Algorithm) -> None:
-    """Raises an InputError that names the attribute and its line."""
+    """Raises InputError, with the name and line, for an attribute that a resume would change."""
     cls = type(algorithm)
     for name, value in vars(algorithm).items():
         try:

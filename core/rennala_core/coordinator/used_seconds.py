@@ -6,7 +6,7 @@ from rennala_core.coordinator.commands import Step
 
 
 class UsedSeconds:
-    """Each delivery says how long it took. A step that uses part of one gets that part of it."""
+    """Adds up each worker's delivered seconds, and credits the fraction that a step has used."""
 
     def __init__(self) -> None:
         # By worker, since the last step

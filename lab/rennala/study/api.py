@@ -131,7 +131,7 @@ def _axes(name: str, axes: Mapping[str, Iterable[Any]]) -> list[str]:
 
 
 def _frame(rows: Iterable[dict[str, Any]]) -> "DataFrame":
-    """A column in which nothing is known holds NaN, as it would if it were read from the file."""
+    """Makes a DataFrame. An empty column holds NaN, as it does when pandas reads sweep.csv."""
     from pandas import DataFrame
 
     frame = DataFrame(rows)

@@ -164,7 +164,7 @@ class Ranks:
         self._withheld.add(number)
 
     def keep_before(self, first_spare: int) -> None:
-        """Keeps the listed ranks for a launcher's own workers, if there are spares for others."""
+        """Keeps the earlier ranks for a launcher's own workers, if the run has spare ranks."""
         self._kept = first_spare
 
     def reserve(self, number: int) -> None:
